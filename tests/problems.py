@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import fkaczmarz as fk
-from fkaczmarz.problem.plan import make_plan
+from fkaczmarz.inputs.plan import make_plan
 
 
 def gaussian(rng, *shape, complex=False):
@@ -59,7 +59,7 @@ def deny_factors(monkeypatch):
     def cramped(*arguments):
         return (plan := make_plan(*arguments)) and replace(plan, factored=False, wide=False)
 
-    monkeypatch.setattr("fkaczmarz.problem.setup.make_plan", cramped)
+    monkeypatch.setattr("fkaczmarz.engine.setup.make_plan", cramped)
 
 
 def wide(array):

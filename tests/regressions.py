@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fkaczmarz.problem.plan import make_plan
+from fkaczmarz.inputs.plan import make_plan
 from problems import gaussian
 
 

@@ -9,7 +9,7 @@ PACKAGE = ROOT / "src" / "fkaczmarz"
 #: Each module or package may import only from itself and those before it.
 LAYERS = [
     "errors", "arrays", "machine", "solution", "storage", "formats", "linalg", "passes", "runtime",
-    "factorization", "packing", "problem", "accuracy", "kaczmarz", "methods", "regression", "api", "sklearn",
+    "packing", "inputs", "engine", "kaczmarz", "methods", "svd", "regression", "api", "sklearn",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

@@ -10,7 +10,7 @@ import numpy as np
 
 import fkaczmarz as fk
 from fkaczmarz.arrays import EPS, Array
-from fkaczmarz.problem.plan import make_plan
+from fkaczmarz.inputs.plan import make_plan
 from honesty_search.exact import Exact
 from honesty_search.systems import System
 
@@ -30,9 +30,9 @@ def solve(system: System) -> fk.Solution:
         warnings.simplefilter("ignore", fk.ConvergenceWarning)
         if system.route == "large":
             stack.enter_context(patch("fkaczmarz.methods.auto._SMALL", 0))
-            stack.enter_context(patch("fkaczmarz.problem.factoring._QUICK_QR", 0))
+            stack.enter_context(patch("fkaczmarz.engine.factoring._QUICK_QR", 0))
         elif system.route == "cramped":
-            stack.enter_context(patch("fkaczmarz.problem.setup.make_plan", cramped))
+            stack.enter_context(patch("fkaczmarz.engine.setup.make_plan", cramped))
         return fk.solve(system.u, system.v, system.y, threads=1, **system.options)
 
 

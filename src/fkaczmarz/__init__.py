@@ -7,7 +7,7 @@ private, and may change.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from fkaczmarz.errors import ConvergenceWarning, InputError
+from fkaczmarz.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from fkaczmarz.api.fit import fit
@@ -24,6 +24,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "InputError",
+    "InputWarning",
     "Model",
     "Solution",
     "fit",

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 Span: TypeAlias = tuple[int, int]
+#: What a pass adds up over rows. Plain arrays, so that a checkpoint can hold them.
+Sums: TypeAlias = tuple[Array, ...]
 
 EPS = float(np.finfo(np.float64).eps)
 KB, MB, GB = 2**10, 2**20, 2**30

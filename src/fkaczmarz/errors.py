@@ -13,6 +13,10 @@ class ConvergenceWarning(UserWarning):
     """A solve ended with the status ``not_converged``."""
 
 
+class InputWarning(UserWarning):
+    """The input was accepted, but may not mean what the user thinks. The message says what was done."""
+
+
 class DamagedChunkError(InputError):
     """A chunk of a store is missing, cut short or altered."""
 

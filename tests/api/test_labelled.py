@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import fkaczmarz as fk
-from fkaczmarz.problem.inputs import Opener
+from fkaczmarz.inputs.opening import Opener
 from fkaczmarz.storage.scratch import Workspace
 from saved_forms import as_lists, save_spark
 

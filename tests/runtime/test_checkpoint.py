@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import fkaczmarz as fk
+from fkaczmarz.inputs import fingerprint
 from fkaczmarz.passes.kernels import Gradient, Gram
 from fkaczmarz.passes.rows import Rows, Scaling
-from fkaczmarz.problem import identity
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.limits import Stop
@@ -114,7 +114,7 @@ def test_another_problem_is_refused(changed, tmp_path):
 
 @pytest.mark.parametrize("name", ["u.npy", "u.zarr"])
 def test_a_large_u_is_known_without_a_pass(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(identity, "LARGEST_HASHED", 0)
+    monkeypatch.setattr(fingerprint, "LARGEST_HASHED", 0)
     u, v, y = system(110_000, 4, 6)
 
     def write():

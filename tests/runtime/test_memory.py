@@ -9,8 +9,8 @@ import zarr
 
 from commands import SYSTEM, fk, report, save
 from fkaczmarz import machine
-from fkaczmarz.problem.plan import FACTORED_SQUARES, Footprint, Sizes, make_plan
-from fkaczmarz.problem.settings import METHODS, Settings
+from fkaczmarz.inputs.plan import FACTORED_SQUARES, Footprint, Sizes, make_plan
+from fkaczmarz.inputs.settings import METHODS, Settings
 from fkaczmarz.runtime.budget import parse_size
 from problems import error, system
 

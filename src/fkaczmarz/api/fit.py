@@ -16,13 +16,13 @@ from fkaczmarz.api.solve import check_outputs
 from fkaczmarz.arrays import Array, double
 from fkaczmarz.errors import ConvergenceWarning, InputError
 from fkaczmarz.formats.sources import local_paths
+from fkaczmarz.inputs.matching import check_names
+from fkaczmarz.inputs.opening import Opener, describe
+from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.problem.inputs import Opener, describe
-from fkaczmarz.problem.matching import check_names
-from fkaczmarz.problem.settings import Settings
 from fkaczmarz.regression import model_file
 from fkaczmarz.regression.fitting import Fit
-from fkaczmarz.regression.missing import Complete, drop_missing
+from fkaczmarz.regression.missing import CompleteCases, drop_missing
 from fkaczmarz.regression.model import Model, as_model
 from fkaczmarz.regression.request import Request, parse_ridges
 from fkaczmarz.regression.updating import continued, past_of, require_same_design
@@ -101,7 +101,7 @@ def fit(
         lenient = missing == "drop" or (weights is not None and not align)
         opener = Opener(runtime.stack, replace(runtime.workspace, missing_as_nan=lenient))
         inputs = opener.system(u, v, y, weights, transpose_u, transpose_v, s, align)
-        data = drop_missing(runtime, inputs) if missing == "drop" else Complete(inputs, 0, np.arange(0))
+        data = drop_missing(runtime, inputs) if missing == "drop" else CompleteCases(inputs, 0, np.arange(0))
         means = None if x_mean is None else _read_means(runtime, opener, data, x_mean, align)
         if old is not None:
             require_same_design(old, data.inputs, means)
@@ -128,7 +128,7 @@ def fit(
     return model
 
 
-def _read_means(runtime: Runtime, opener: Opener, data: Complete, source: Any, align: bool) -> Array:
+def _read_means(runtime: Runtime, opener: Opener, data: CompleteCases, source: Any, align: bool) -> Array:
     """The n means of X, with 0 for the columns that were dropped."""
     inputs = data.inputs
     role, last = ("U", inputs.u) if inputs.v is None else ("V", inputs.v)

@@ -115,7 +115,7 @@ def write_store(source: Store, writer: Writer, runtime: Runtime, options: Option
         parts["column_norms"] = _write_array(writer, "column_norms", written.column_norms, checksums)
         del written
         if options.gram:
-            from fkaczmarz.factorization.factor import stored_factor
+            from fkaczmarz.passes.reducer import stored_factor
 
             runtime.announce("Factoring", None)
             with writer.open_rows() as rows:

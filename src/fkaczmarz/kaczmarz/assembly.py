@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, squares
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.v_products import v_adjoint_times
 from fkaczmarz.kaczmarz.columns import (
     Columns,
     ColumnStepper,
@@ -24,8 +26,6 @@ from fkaczmarz.kaczmarz.side import Iterates, Map, OrthonormalSide, Side
 from fkaczmarz.kaczmarz.transform import Transform
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.rows import Rows, Scaling
-from fkaczmarz.problem.run import Run
-from fkaczmarz.problem.v_products import v_adjoint_times
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.sampled import run_length
 from fkaczmarz.storage.scratch import ScratchStore

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, ceil_div, show_bytes, spans
+from fkaczmarz.engine.run import Run
 from fkaczmarz.kaczmarz.transform import Transform
 from fkaczmarz.passes.base import Pass
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.passes.threads import blas_threads
-from fkaczmarz.problem.run import Run
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.scratch import ScratchStore, require_space
 from fkaczmarz.storage.staging import stage

@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fkaczmarz.accuracy.examiners import Spectrum
-from fkaczmarz.accuracy.probing import ProbeExaminer
-from fkaczmarz.accuracy.ranges import Range, u_normal, v_normal
 from fkaczmarz.arrays import Array, DType, norms
+from fkaczmarz.engine.ranges import Range, u_normal, v_normal
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.v_products import v_sizes
+from fkaczmarz.kaczmarz.examiners import Spectrum
+from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.kaczmarz.transform import Transform
 from fkaczmarz.linalg.triangles import Operator, probes
 from fkaczmarz.passes.kernels import Squares
-from fkaczmarz.problem.run import Run
-from fkaczmarz.problem.v_products import v_sizes
 
 #: A direction is dominant if it holds this share of ‖A‖²_F. Taking it out then saves two row steps in three.
 _DOMINANT = 2 / 3

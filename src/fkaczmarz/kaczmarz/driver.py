@@ -16,9 +16,9 @@ from enum import Enum, auto
 import numpy as np
 
 from fkaczmarz.arrays import Array, norms, ratio
+from fkaczmarz.engine.run import Run
 from fkaczmarz.kaczmarz.side import Move, OrthonormalSide, Side
 from fkaczmarz.kaczmarz.steps import Trace
-from fkaczmarz.problem.run import Run
 
 #: The limit where the user sets none. Convergence that theory puts beyond it is not waited for.
 MOST_ROUNDS = 200_000

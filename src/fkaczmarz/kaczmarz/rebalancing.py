@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.accuracy.examiners import Examiner, FactorExaminer, Spectrum
-from fkaczmarz.accuracy.probing import ProbeExaminer
 from fkaczmarz.arrays import Array, adjoint_times
-from fkaczmarz.factorization.factor import Reducer
-from fkaczmarz.factorization.factorization import Factorization
-from fkaczmarz.factorization.row_space import RowSpace
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.engine.factoring import Factorizer
+from fkaczmarz.engine.run import Run
 from fkaczmarz.kaczmarz.deflation import rebalance_by_probes
+from fkaczmarz.kaczmarz.examiners import Examiner, FactorExaminer, Spectrum
+from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.kaczmarz.side import Map
 from fkaczmarz.kaczmarz.transform import Transform
+from fkaczmarz.linalg.factorization import Factorization
+from fkaczmarz.linalg.row_space import RowSpace
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import rank_cut, scaled_extremes
-from fkaczmarz.problem.factoring import Factorizer
-from fkaczmarz.problem.run import Run
+from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.storage.base import ArrayStore
 
 #: Steps crawl when τ is this many times k. Below that, a larger sample and a copy cost more than they save.

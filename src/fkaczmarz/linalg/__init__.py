@@ -1,1 +1,1 @@
-"""Small dense algebra, on arrays only."""
+"""Factors, rank, solving and error bounds. Arrays go in and arrays come out."""

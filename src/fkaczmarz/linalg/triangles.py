@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fkaczmarz.arrays import EPS, Array, adjoint_times, norms
+from fkaczmarz.arrays import EPS, Array, Sums, adjoint_times, norms
 
 Operator = Callable[[Array], Array]
+#: Columns that LAPACK reflects at a time.
+PANEL = 64
 
 
 def solve_upper(triangle: Array, vectors: Array, *, adjoint: bool = False) -> Array:
@@ -63,3 +65,20 @@ def scaled_extremes(triangle: Array, scales: Array | None = None, steps: int = 4
 def rank_cut(rows: int, columns: int) -> float:
     """The size below which a singular value of a matrix with unit columns is taken for rounding error."""
     return EPS * max(64.0, float(columns), float(rows) ** 0.5)
+
+
+def merge_triangles(first: Sums, second: Sums) -> Sums:
+    """(R, Q*b, leftover norms) of two sets of rows together, from those of each."""
+    triangle, width = first[0], len(first[0])
+    factor, apply = get_lapack_funcs(("tpqrt", "tpmqrt"), (triangle,))
+    triangle, reflectors, panels, _ = factor(width, min(PANEL, width), triangle, second[0])
+    if not first[1].size:
+        return triangle, first[1], first[2]
+    top, rest, _ = apply(width, reflectors, panels, first[1], second[1], trans=adjoint_flag(triangle))
+    with np.errstate(all="ignore"):
+        return triangle, top, np.hypot(np.hypot(first[2], second[2]), norms(rest))
+
+
+def adjoint_flag(matrix: Array) -> str:
+    """How LAPACK is asked to apply the adjoint of a matrix of this type."""
+    return "C" if matrix.dtype.kind == "c" else "T"

@@ -3,18 +3,18 @@
 import math
 from dataclasses import dataclass
 
-from fkaczmarz.accuracy.examiners import FactorExaminer
-from fkaczmarz.accuracy.outcome import Outcome, conclude
-from fkaczmarz.accuracy.probing import ProbeExaminer
 from fkaczmarz.arrays import MB
+from fkaczmarz.engine.factoring import Factorizer
+from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.run import Run
+from fkaczmarz.kaczmarz.examiners import FactorExaminer
+from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.machine import DiskWatch
 from fkaczmarz.methods.cg import solve_unfactored
 from fkaczmarz.methods.descent.costs import LARGE_BYTES, Forecast, Rates, direct_seconds, single_seconds
 from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.methods.interlaced import solve_interlaced
 from fkaczmarz.methods.pcg import GiveWay, SampleOrder, descend, solve_pcg
-from fkaczmarz.problem.factoring import Factorizer
-from fkaczmarz.problem.run import Run
 
 _SMALL = 16 * MB
 #: Up to this condition number, and on a U that is not large, Kaczmarz steps take no time to speak of. Elsewhere

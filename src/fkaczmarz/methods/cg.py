@@ -8,17 +8,17 @@ import math
 
 import numpy as np
 
-from fkaczmarz.accuracy.krylov import Krylov, iterate, probe
-from fkaczmarz.accuracy.outcome import Outcome
-from fkaczmarz.accuracy.probing import ProbeExaminer, verdict_from_range
-from fkaczmarz.accuracy.ranges import u_normal, v_normal
-from fkaczmarz.accuracy.verdict import Verdict, gradient_at
 from fkaczmarz.arrays import EPS, Array, norms, ratio, squares
+from fkaczmarz.engine.krylov import Krylov, iterate, probe
+from fkaczmarz.engine.levelling import levelling_weights
+from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.ranges import u_normal, v_normal
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
+from fkaczmarz.engine.verdict import Verdict, gradient_at
+from fkaczmarz.kaczmarz.probing import ProbeExaminer, verdict_from_range
 from fkaczmarz.linalg.triangles import Operator
 from fkaczmarz.passes.kernels import Gradient, Squares
-from fkaczmarz.problem.levelling import levelling_weights
-from fkaczmarz.problem.run import Run
-from fkaczmarz.problem.v_products import v_adjoint_times, v_sizes, v_times
 
 _MOST_STEPS = 5000
 #: With columns of one size, a singular value below this cannot be told from zero by these means. Beside the

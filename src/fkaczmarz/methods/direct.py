@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fkaczmarz.accuracy.outcome import Outcome, conclude
-from fkaczmarz.accuracy.refinement import refine
-from fkaczmarz.accuracy.verdict import Verdict, gradient_at, judge
 from fkaczmarz.arrays import Array, norms
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.engine.factoring import UNRESOLVED, Factorizer
+from fkaczmarz.engine.forming import NEGLIGIBLE
+from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.refinement import refine
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.verdict import Verdict, gradient_at, judge
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.methods.pcg import descend
-from fkaczmarz.problem.factoring import UNRESOLVED, Factorizer
-from fkaczmarz.problem.forming import NEGLIGIBLE
-from fkaczmarz.problem.run import Run
 
 #: A residual below this share of ‖y‖ has fewer than six digits when it is found by subtraction.
 _INEXACT = 2e-5

@@ -11,16 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkaczmarz.accuracy.examiners import Examiner, Spectrum
-from fkaczmarz.accuracy.outcome import Outcome
-from fkaczmarz.accuracy.verdict import Verdict
 from fkaczmarz.arrays import EPS
+from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.verdict import Verdict
 from fkaczmarz.kaczmarz.assembly import Assembly
 from fkaczmarz.kaczmarz.driver import MOST_ROUNDS, Driver, Lane, Pace, Pause
+from fkaczmarz.kaczmarz.examiners import Examiner, Spectrum
 from fkaczmarz.kaczmarz.rebalancing import rebalance
 from fkaczmarz.kaczmarz.side import Side
 from fkaczmarz.passes.threads import blas_threads
-from fkaczmarz.problem.run import Run
 
 #: A check that misses by less than this only shows that the goal was too lax.
 _NEAR_MISS = 100.0

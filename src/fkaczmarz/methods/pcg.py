@@ -14,19 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkaczmarz.accuracy.outcome import Outcome, conclude
-from fkaczmarz.accuracy.refinement import refine
-from fkaczmarz.accuracy.verdict import Verdict, gradient_at, judge
 from fkaczmarz.arrays import EPS, Array, inner_products, norms
-from fkaczmarz.factorization.factor import ROUGHNESS_MARGIN
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.engine.factoring import Factorizer
+from fkaczmarz.engine.forming import NEGLIGIBLE
+from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.refinement import refine
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.verdict import Verdict, gradient_at, judge
+from fkaczmarz.linalg.factor import ROUGHNESS_MARGIN
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.methods.descent.costs import Forecast, Rates
 from fkaczmarz.methods.descent.scaling_metric import ScalingMetric
 from fkaczmarz.methods.descent.within_pass import head_start
 from fkaczmarz.passes.kernels import Squares
-from fkaczmarz.problem.factoring import Factorizer
-from fkaczmarz.problem.forming import NEGLIGIBLE
-from fkaczmarz.problem.run import Run
 
 #: U is this many times steeper in some direction than its sample is: the sample has missed rows that matter.
 _SUSPECT, _UNFAITHFUL = 10.0, 1000.0

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fkaczmarz.accuracy.outcome import Outcome, measured
-from fkaczmarz.accuracy.verdict import Evidence, decide
 from fkaczmarz.arrays import Array, adjoint_times, norms
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.engine.forming import form_beta
+from fkaczmarz.engine.outcome import Outcome, measured
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.verdict import Evidence, decide
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import solve_upper
 from fkaczmarz.passes.graded import GradedQR, graded_qr
-from fkaczmarz.problem.forming import form_beta
-from fkaczmarz.problem.run import Run
 
 #: One random perturbation can understate the effect of rounding. This makes that a one in fifty chance for a
 #: single direction, on top of the perturbation being several rounding errors.

@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from fkaczmarz.accuracy.outcome import Outcome, measured
-from fkaczmarz.accuracy.verdict import judge
 from fkaczmarz.arrays import Array, adjoint, norms
-from fkaczmarz.factorization.factor import Factor
-from fkaczmarz.factorization.factorization import Factorization
-from fkaczmarz.factorization.row_space import RowSpace
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.engine.outcome import Outcome, measured
+from fkaczmarz.engine.rank_report import report_rank
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes
+from fkaczmarz.engine.verdict import judge
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.factorization import Factorization
+from fkaczmarz.linalg.row_space import RowSpace
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.methods.stiff import solve_stiff
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.graded import jittered
-from fkaczmarz.problem.rank_report import report_rank
-from fkaczmarz.problem.run import Run
-from fkaczmarz.problem.v_products import v_adjoint_times, v_sizes
 
 
 def solve_wide(run: Run) -> Outcome:

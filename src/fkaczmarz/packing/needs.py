@@ -77,7 +77,7 @@ def disk_needed(source: Store, layout: ChunkPlan, options: Options) -> int:
 
 def _factor_fits(layout: ChunkPlan, budget: Budget) -> bool:
     """The factor is computed from the finished row copy, for which an array of no size stands in here."""
-    from fkaczmarz.factorization.factor import factor_fits
+    from fkaczmarz.passes.reducer import factor_fits
 
     request = layout.request
     rows = ArrayStore("rows", np.broadcast_to(np.zeros((), request.dtype), request.shape))

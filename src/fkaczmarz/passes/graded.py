@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import EPS, Array, adjoint
-from fkaczmarz.passes.kernels import Summed, Sums
+from fkaczmarz.arrays import EPS, Array, Sums, adjoint
+from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
 
 

@@ -1,16 +1,13 @@
 """The passes of a solve. Each reads its rows once; A and b are as ``Rows`` presents them."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, adjoint_times, double, squares
+from fkaczmarz.arrays import Array, Sums, adjoint_times, double, squares
 from fkaczmarz.passes.base import Pass
 from fkaczmarz.passes.rows import Rows
-
-#: A partial result. Plain arrays, so that a checkpoint can hold one.
-Sums: TypeAlias = tuple[Array, ...]
 
 
 class Summed(Pass[Sums]):

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, adjoint_times, squares
-from fkaczmarz.passes.kernels import Summed, Sums
+from fkaczmarz.arrays import Array, Sums, adjoint_times, squares
+from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
 
 #: The rounding errors of this gradient over those of a plain one. A head has at least 17 bits up to k = 2¹⁷.

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fkaczmarz.arrays import Array, norms
-from fkaczmarz.passes.kernels import Summed, Sums
+from fkaczmarz.arrays import Array, Sums, norms
+from fkaczmarz.linalg.triangles import PANEL, adjoint_flag, merge_triangles
+from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
-
-_PANEL = 64
 
 
 @dataclass
@@ -56,23 +55,11 @@ class Triangularize(Summed):
             matrix, targets = _shorten(matrix, max(filled, width)), _shorten(targets, max(filled, width))
         matrix[filled:], targets[filled:] = 0, 0
         factor, apply = get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
-        reflectors, panels, _ = factor(min(_PANEL, width), matrix, overwrite_a=True)
+        reflectors, panels, _ = factor(min(PANEL, width), matrix, overwrite_a=True)
         if targets.size:
-            targets, _ = apply(reflectors, panels, targets, trans=_adjoint(matrix), overwrite_c=True)
+            targets, _ = apply(reflectors, panels, targets, trans=adjoint_flag(matrix), overwrite_c=True)
         part = np.triu(reflectors[:width]), targets[:width].copy(), norms(targets[width:])
         return self.merge(total, part) if total else part
-
-
-def merge_triangles(first: Sums, second: Sums) -> Sums:
-    """(R, Q*b, leftover norms) of two sets of rows together, from those of each."""
-    triangle, width = first[0], len(first[0])
-    factor, apply = get_lapack_funcs(("tpqrt", "tpmqrt"), (triangle,))
-    triangle, reflectors, panels, _ = factor(width, min(_PANEL, width), triangle, second[0])
-    if not first[1].size:
-        return triangle, first[1], first[2]
-    top, rest, _ = apply(width, reflectors, panels, first[1], second[1], trans=_adjoint(triangle))
-    with np.errstate(all="ignore"):
-        return triangle, top, np.hypot(np.hypot(first[2], second[2]), norms(rest))
 
 
 def _shorten(matrix: Array, height: int) -> Array:
@@ -82,7 +69,3 @@ def _shorten(matrix: Array, height: int) -> Array:
     for column in range(1, matrix.shape[1]):
         short[:, column] = matrix[:height, column]
     return short
-
-
-def _adjoint(matrix: Array) -> str:
-    return "C" if matrix.dtype.kind == "c" else "T"

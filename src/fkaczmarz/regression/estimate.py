@@ -7,22 +7,22 @@ from itertools import pairwise
 
 import numpy as np
 
-from fkaczmarz.accuracy.outcome import Outcome, conclude
-from fkaczmarz.accuracy.verdict import Evidence, Verdict, decide, explain_precision, judge
 from fkaczmarz.arrays import Array, norms, ratio
+from fkaczmarz.engine.factoring import Factorizer
+from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.rank_report import report_rank
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.summary import Summary, WeightTotals
+from fkaczmarz.engine.verdict import Evidence, Verdict, decide, explain_precision, judge
 from fkaczmarz.errors import InputError
-from fkaczmarz.factorization.factor import Factor
-from fkaczmarz.factorization.factorization import Factorization
-from fkaczmarz.factorization.rank import Constant
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.factorization import Factorization
+from fkaczmarz.linalg.rank import Constant
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.passes.rows import Rows, Scaling
-from fkaczmarz.problem.factoring import Factorizer
-from fkaczmarz.problem.rank_report import report_rank
-from fkaczmarz.problem.run import Run
 from fkaczmarz.regression import path
 from fkaczmarz.regression.reduction import Folds, Summarizer
 from fkaczmarz.regression.request import Request
-from fkaczmarz.regression.summary import Mass, Summary
 from fkaczmarz.regression.uncertainty import Uncertainty
 from fkaczmarz.solution import Status
 from fkaczmarz.storage.base import ArrayStore
@@ -39,7 +39,7 @@ class Estimate:
     #: The weighted norms of the residuals, and of y less its mean if there is an intercept.
     residuals: Array
     totals: Array
-    mass: Mass
+    mass: WeightTotals
     #: The means of U (k) and of y, if there is an intercept.
     means: tuple[Array, Array] | None = None
     status: Status = Status.CONVERGED
@@ -97,8 +97,8 @@ class Estimator:
 
     def estimate(self) -> Estimate:
         run = self.run
-        masses = [Mass.of(run.problem.rows, *fold) for fold in pairwise(self.edges)]
-        require_rows(run, sum(masses, Mass()))
+        masses = [WeightTotals.of(run.problem.rows, *fold) for fold in pairwise(self.edges)]
+        require_rows(run, sum(masses, WeightTotals()))
         if empty := [fold for fold, mass in zip(pairwise(self.edges), masses, strict=True) if not mass.rows]:
             raise InputError(
                 f"Rows {empty[0][0]} to {empty[0][1] - 1} make up a whole fold, and all have the weight 0, so it "
@@ -153,7 +153,8 @@ class Estimator:
         """For the rows of ``summary`` scaled to one size, whose weights are then about equal."""
         rows, root = summary.mass.rows, abs(factor.triangle[0, 0]) if summary.constant else 1.0
         return path.factorize(
-            self._factorizer, replace(summary, factor=factor, mass=Mass(rows, root, root / rows**0.25))
+            self._factorizer,
+            replace(summary, factor=factor, mass=WeightTotals(rows, root, root / rows**0.25)),
         )
 
     def _by_ridge(
@@ -207,7 +208,7 @@ class Estimator:
         return errors
 
 
-def require_rows(run: Run, mass: Mass) -> None:
+def require_rows(run: Run, mass: WeightTotals) -> None:
     if not mass.rows:
         weights = run.problem.inputs.weights
         assert weights is not None

@@ -5,23 +5,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xxhash
 
 from fkaczmarz.arrays import Array, ratio
-from fkaczmarz.problem.plan import Plan, make_plan
-from fkaczmarz.problem.run import Run
-from fkaczmarz.problem.scaled import measure
-from fkaczmarz.problem.settings import Settings
-from fkaczmarz.problem.setup import set_up
-from fkaczmarz.problem.v_products import v_times
-from fkaczmarz.regression.cramped import estimate_unfactored
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.setup import set_up
+from fkaczmarz.engine.summary import WeightTotals
+from fkaczmarz.engine.v_products import v_times
+from fkaczmarz.inputs.fingerprint import digest_of, v_digest
+from fkaczmarz.inputs.plan import Plan, make_plan
+from fkaczmarz.inputs.scaled import measure
+from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.regression.estimate import Estimate, Estimator
-from fkaczmarz.regression.missing import Complete
+from fkaczmarz.regression.matrix_free import estimate_unfactored
+from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.prediction import explained
 from fkaczmarz.regression.request import Request
-from fkaczmarz.regression.summary import Mass, Past
-from fkaczmarz.regression.updating import different_v, past_of, v_digest
+from fkaczmarz.regression.update_state import UpdateState
+from fkaczmarz.regression.updating import different_v, past_of
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import PathName, Runtime
 from fkaczmarz.solution import Status
@@ -37,7 +38,7 @@ class Fit:
     """A fit of ``data``, which adds to the rows of ``old`` if there is one."""
 
     runtime: Runtime
-    data: Complete
+    data: CompleteCases
     settings: Settings
     request: Request
     x_mean: Array | None
@@ -90,17 +91,20 @@ class Fit:
 
         def planner(spare: int) -> Plan | None:
             # A summary is k × k however few the rows are.
-            tall, direct = replace(sizes, m=max(sizes.m, sizes.k)), replace(self.settings, method="direct")
-            plan = make_plan(tall, direct, spare - held, threads)
+            tall, direct = (
+                replace(sizes, m=max(sizes.m, sizes.k), held=held),
+                replace(self.settings, method="direct"),
+            )
+            plan = make_plan(tall, direct, spare, threads)
             if plan or needs:
                 return plan
-            plan = make_plan(sizes, self.settings, spare - vectors, threads)
+            plan = make_plan(replace(sizes, held=vectors), self.settings, spare, threads)
             return plan and replace(plan, factored=False)
 
         task = f"fit this problem (m = {sizes.m}, k = {sizes.k}, n = {sizes.n})"
         return self.runtime.project(planner, task + f" with {' and '.join(needs)}" * bool(needs))
 
-    def _identity(self, past: Past | None) -> dict[str, Any]:
+    def _identity(self, past: UpdateState | None) -> dict[str, Any]:
         """What tells a checkpoint of this fit from one of a solve or of another fit."""
         request = self.request
         return {
@@ -110,8 +114,8 @@ class Fit:
             "--folds": request.folds,
             "--errors": request.errors,
             "--missing": request.missing,
-            "--x_mean": None if self.x_mean is None else _digest(self.x_mean),
-            "--update": past and _digest(past.summary.factor.triangle, past.summary.factor.projected),
+            "--x_mean": None if self.x_mean is None else digest_of(self.x_mean),
+            "--update": past and digest_of(past.summary.factor.triangle, past.summary.factor.projected),
         }
 
     def _advise(self, run: Run, found: Estimate) -> None:
@@ -164,7 +168,7 @@ class Fit:
         past = None
         if found.summary is not None:
             summary, automatic = found.summary.rescaled(scaling, -1), request.ridges is None
-            past = Past(summary, digest, inputs.u.epsilon, self.settings.rcond, automatic)
+            past = UpdateState(summary, digest, inputs.u.epsilon, self.settings.rcond, automatic)
         notes = [note for store in inputs.named.values() for note in store.warnings]
         return Model(
             beta=shaped(beta),
@@ -212,16 +216,10 @@ def _nothing(run: Run, request: Request, failure: str) -> Estimate:
         unknown,
         unknown.copy(),
         unknown,
-        Mass(),
+        WeightTotals(),
         None,
         Status.NOT_CONVERGED,
         1.0,
         failure,
         ridges=ridges,
     )
-
-
-def _digest(*arrays: Array) -> str:
-    return xxhash.xxh3_128(
-        b"".join(xxhash.xxh3_128(array.tobytes()).digest() for array in arrays)
-    ).hexdigest()

@@ -7,10 +7,10 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.passes.base import Pass
 from fkaczmarz.passes.rows import Rows, tasks
-from fkaczmarz.problem.inputs import Inputs
-from fkaczmarz.runtime.budget import THREAD_BYTES
+from fkaczmarz.runtime.memory import THREAD_BYTES
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import Store, View
 from fkaczmarz.storage.scratch import ScratchStore
@@ -23,7 +23,7 @@ _DROPPED = -0.0
 
 
 @dataclass(frozen=True)
-class Complete:
+class CompleteCases:
     """``inputs`` with the weight 0 for ``dropped_rows`` rows, and zeros in the ``dropped_columns`` of V."""
 
     inputs: Inputs
@@ -68,7 +68,7 @@ class _Gaps(Pass[Array]):
         return gaps
 
 
-def drop_missing(runtime: Runtime, inputs: Inputs) -> Complete:
+def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
     """Read the inputs once. Infinities are not missing, and are left for the fit to refuse."""
     least = max(staging_bytes(store) for store in inputs.named.values())
     runtime.project(lambda spare: spare * 3 // 4 >= least + 16 * MB, "look for missing values")
@@ -110,7 +110,7 @@ def drop_missing(runtime: Runtime, inputs: Inputs) -> Complete:
         )
     if given:
         weights.warnings = given.warnings
-    return Complete(replace(inputs, u=u, y=y, weights=weights if dropped else given), dropped, columns)
+    return CompleteCases(replace(inputs, u=u, y=y, weights=weights if dropped else given), dropped, columns)
 
 
 class ZeroedColumns(View):

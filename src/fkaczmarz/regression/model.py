@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.regression import model_file
+from fkaczmarz.regression import model_file, released_names
 from fkaczmarz.regression.prediction import Linear, apply_coefficients
-from fkaczmarz.regression.summary import Past
+from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.solution import Status
 
 #: How many coefficients a report lists for each column of y.
 _LARGEST = 10
+
+released_names.register()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +56,7 @@ class Model:
     peak_memory_bytes: int = field(repr=False)
     resumed: bool = field(repr=False)
     warnings: list[str]
-    _past: Past | None = field(default=None, repr=False)
+    _past: UpdateState | None = field(default=None, repr=False)
 
     def predict(self, u: Any, v: Any = None, **options: Any) -> Any:
         """The predictions for the factors ``u`` and ``v``, or without ``v`` for raw rows of X.

@@ -15,10 +15,11 @@ import numpy as np
 
 from fkaczmarz import __version__
 from fkaczmarz.arrays import MB, Array
+from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.errors import InputError
-from fkaczmarz.factorization.factor import Factor
 from fkaczmarz.formats.outputs.results import check_output
-from fkaczmarz.regression.summary import Mass, Past, Summary
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.solution import Status
 from fkaczmarz.storage.atomic import replacing, require_apart, require_writable
 from fkaczmarz.storage.faults import passes_through
@@ -116,7 +117,7 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         )
         _put_attributes(file, **{name: fields[name] for name in _ATTRIBUTES})
         _put_datasets(file, **{name: fields[name] for name in _DATASETS})
-        past: Past | None = fields["_past"]
+        past: UpdateState | None = fields["_past"]
         if past is not None:
             group, summary, factor = file.create_group("summary"), past.summary, past.summary.factor
             _put_attributes(
@@ -161,7 +162,7 @@ def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str
         return fields
 
 
-def _read_past(group: Any, fields: dict[str, Any], sides: int) -> Past:
+def _read_past(group: Any, fields: dict[str, Any], sides: int) -> UpdateState:
     width = fields["components"] + fields["fit_intercept"]
     factor = Factor(
         _dataset(group, "triangle", [width, width], "fc"),
@@ -171,10 +172,10 @@ def _read_past(group: Any, fields: dict[str, Any], sides: int) -> Past:
     )
     roots = (_attribute(group, name, float) for name in ("root_of_weight", "root_of_weight_norm"))
     shifts = [("shift", width - 1), ("target_shift", sides)] if fields["fit_intercept"] else []
-    return Past(
+    return UpdateState(
         Summary(
             factor,
-            Mass(fields["rows"], *roots),
+            WeightTotals(fields["rows"], *roots),
             *(_dataset(group, name, [size], "fc") for name, size in shifts),
         ),
         _attribute(group, "v_digest", str) if "v_digest" in group.attrs else "",

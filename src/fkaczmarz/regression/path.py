@@ -8,14 +8,14 @@ import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint, adjoint_times, norms, ratio
+from fkaczmarz.engine.factoring import Factorizer
+from fkaczmarz.engine.summary import Summary
 from fkaczmarz.errors import InputError
-from fkaczmarz.factorization.factorization import Factorization
-from fkaczmarz.factorization.rank import Constant
-from fkaczmarz.factorization.solver import Solver
-from fkaczmarz.problem.factoring import Factorizer
-from fkaczmarz.problem.scaled import Problem
+from fkaczmarz.inputs.scaled import Problem
+from fkaczmarz.linalg.factorization import Factorization
+from fkaczmarz.linalg.rank import Constant
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.regression.reduction import Folds
-from fkaczmarz.regression.summary import Summary
 
 #: An SVD errs by ε σ_max. Where σ_min and the damping are both this far below σ_max, a score would keep under
 #: 8 digits, and QR takes over, which is accurate for columns of any size.

@@ -13,12 +13,12 @@ from fkaczmarz.arrays import MB, Array, DType, double, norms
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output, write_output
 from fkaczmarz.formats.sources import local_paths
+from fkaczmarz.inputs.opening import Opener, describe
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import Combination, Product
 from fkaczmarz.passes.rows import Rows, Scaling, tasks
-from fkaczmarz.problem.inputs import Opener, describe
 from fkaczmarz.regression.missing import ZeroedColumns, in_pieces
-from fkaczmarz.runtime.budget import REMOTE_READERS, THREAD_BYTES
+from fkaczmarz.runtime.memory import REMOTE_READERS, THREAD_BYTES
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.labels.base import sliced

@@ -7,16 +7,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, MB, Array, Span, norms
-from fkaczmarz.factorization.factor import Factor, Reducer, cholesky
-from fkaczmarz.factorization.split import WORST_CONDITION, Split, plain_factor
+from fkaczmarz.arrays import EPS, MB, Array, Span, Sums, norms
+from fkaczmarz.engine.factoring import qr_is_quick
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.summary import Summary, WeightTotals
+from fkaczmarz.linalg.factor import Factor, cholesky
+from fkaczmarz.linalg.split import WORST_CONDITION, Split, plain_factor
 from fkaczmarz.linalg.triangles import solve_upper
 from fkaczmarz.passes.finite import refuse_not_finite
-from fkaczmarz.passes.kernels import Summed, Sums
+from fkaczmarz.passes.kernels import Summed
+from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.passes.rows import Rows
-from fkaczmarz.problem.factoring import qr_is_quick
-from fkaczmarz.problem.run import Run
-from fkaczmarz.regression.summary import Mass, Summary
 from fkaczmarz.storage.base import Store
 
 _SAMPLED_ROWS = 255
@@ -51,7 +52,7 @@ class Folds:
 
     rows: Rows
     parts: list[Sums]
-    masses: list[Mass]
+    masses: list[WeightTotals]
     merge: Callable[[Sums, Sums], Sums]
     factor: Callable[[Sums], Factor]
     whole: Summary
@@ -61,7 +62,7 @@ class Folds:
 
         def walk(low: int, high: int, outside: list[Sums]) -> Iterator[tuple[Summary, Summary]]:
             if high - low == 1:
-                others = sum(self.masses[:low] + self.masses[high:], Mass())
+                others = sum(self.masses[:low] + self.masses[high:], WeightTotals())
                 yield (
                     _summary(self.rows, self._factor(outside[0]), others),
                     _summary(self.rows, self._factor(self.parts[low]), self.masses[low]),
@@ -80,7 +81,7 @@ class Folds:
 class Summarizer:
     """Reduces the folds between ``edges``. A checkpoint keeps each one that is done."""
 
-    def __init__(self, run: Run, intercept: bool, edges: list[int], masses: list[Mass]) -> None:
+    def __init__(self, run: Run, intercept: bool, edges: list[int], masses: list[WeightTotals]) -> None:
         self._run, self._folds, self._masses = run, list(pairwise(edges)), masses
         #: The condition number up to which one Gram matrix is likely to meet the tolerance.
         self._allowed = min((run.settings.tol / 100 / EPS) ** 0.5, WORST_CONDITION)
@@ -146,7 +147,7 @@ class Summarizer:
         run.checkpoint.keep("fit.fold.split", split)
         del gram, total
         run.runtime.announce("resolving what the Gram matrix loses")
-        more = self._sweep(split.job(self._reducer()), spans)
+        more = self._sweep(self._reducer().remainders_job(split), spans)
         parts = [first + second for first, second in zip(parts, more, strict=True)]
         whole = split.factor(reduce(job.merge, parts))
         return self._result(parts, job, split.factor, whole) if whole.condition <= WORST_CONDITION else None
@@ -156,7 +157,12 @@ class Summarizer:
     ) -> Folds:
         rows = self._rows()
         return Folds(
-            rows, parts, self._masses, job.merge, factor, _summary(rows, whole, sum(self._masses, Mass()))
+            rows,
+            parts,
+            self._masses,
+            job.merge,
+            factor,
+            _summary(rows, whole, sum(self._masses, WeightTotals())),
         )
 
     def _rows(self) -> Rows:
@@ -215,7 +221,7 @@ def _medians(values: Array) -> Array:
     return np.where(np.isfinite(middle), middle, 0)
 
 
-def _summary(rows: Rows, factor: Factor, mass: Mass) -> Summary:
+def _summary(rows: Rows, factor: Factor, mass: WeightTotals) -> Summary:
     scaling = rows.scaling
     if scaling.shift is None or scaling.target_shift is None:
         return Summary(factor, mass)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.errors import InputError
-from fkaczmarz.problem.settings import require_choice
+from fkaczmarz.inputs.settings import require_choice
 from fkaczmarz.runtime.limits import require_number
 
 

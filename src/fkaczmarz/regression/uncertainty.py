@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, spans
-from fkaczmarz.factorization.factor import Reducer
-from fkaczmarz.factorization.solver import Solver
-from fkaczmarz.factorization.split import semidefinite_root
-from fkaczmarz.passes.kernels import Summed, Sums
+from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, spans
+from fkaczmarz.engine.forming import quick_beta
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.summary import Summary
+from fkaczmarz.linalg.solver import Solver
+from fkaczmarz.linalg.split import semidefinite_root
+from fkaczmarz.passes.kernels import Summed
+from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.passes.rows import Rows
-from fkaczmarz.problem.forming import quick_beta
-from fkaczmarz.problem.run import Run
-from fkaczmarz.regression.summary import Summary
 
 #: Rows are whitened before they are summed, at three times the cost, if a variance would otherwise err by more.
 _WORST_ERROR = 1e-8

@@ -3,20 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
-import xxhash
 
-from fkaczmarz.arrays import MB, Array, double
+from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
-from fkaczmarz.problem.inputs import Inputs
+from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
-from fkaczmarz.regression.summary import Past
+from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.storage.base import Store
 
 _START_AGAIN = "or fit all the rows anew without `update`"
 
 
-def past_of(old: Model) -> Past:
+def past_of(old: Model) -> UpdateState:
     if old.status == "not_converged":
         raise InputError(f"The model to update did not converge. Finish its fit first, {_START_AGAIN}.")
     if old._past is None:
@@ -94,12 +93,3 @@ def different_v(v: Store) -> InputError:
         f"{v.titled('V')} differs from the V that the model to update was fitted with, so the columns of U mean "
         f"something else. Express the new rows in the same V, {_START_AGAIN}."
     )
-
-
-def v_digest(tall: Store) -> str:
-    """A hash of the values of V, read from its transpose, whatever its format and its type."""
-    digest, dtype = xxhash.xxh3_128(), double(tall.dtype).newbyteorder("<")
-    for _, block in tall.scan_all(MB // 4):
-        # Adding zero turns −0 into 0.
-        digest.update(np.ascontiguousarray(block + dtype.type(0), dtype).view(np.uint8).data)
-    return digest.hexdigest()

@@ -16,9 +16,6 @@ from fkaczmarz.storage.scratch import Workspace
 
 T = TypeVar("T")
 
-#: For each thread: its stack, its share of the allocator, and the buffers of BLAS and of one pass.
-THREAD_BYTES = 6 * MB
-REMOTE_READERS = 16
 #: The interpreter with NumPy, SciPy, h5py and zarr loaded, and the working space of BLAS.
 INTERPRETER = 112 * MB
 #: Of that, what comes after NumPy and SciPy are loaded, and what SciPy takes.

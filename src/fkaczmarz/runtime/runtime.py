@@ -9,9 +9,9 @@ from itertools import accumulate
 from typing import Any, Self, TypeAlias
 
 from fkaczmarz import machine
-from fkaczmarz.arrays import MB, Span
+from fkaczmarz.arrays import MB, Span, Sums
 from fkaczmarz.passes.base import Pass, Runner, T
-from fkaczmarz.passes.kernels import Summed, Sums
+from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, tasks
 from fkaczmarz.passes.runners import open_runner, preload
 from fkaczmarz.passes.threads import ThreadRunner
@@ -19,6 +19,7 @@ from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.limits import Limits, Stop, Tally
+from fkaczmarz.runtime.memory import Allotment, Needs, allot
 
 PathName: TypeAlias = str | os.PathLike[str]
 #: Told an activity, and the fraction of it that is done if that is known.
@@ -75,6 +76,10 @@ class Runtime:
         """What ``planner`` makes of the bytes that are left now that the sources are open."""
         self.budget = self.budget.refreshed()
         return self.budget.project(planner, task)
+
+    def allot(self, needs: Needs, task: str) -> Allotment:
+        """Threads and room for a stage. Without them, refuse to do ``task``, and name the smallest cap."""
+        return self.project(lambda spare: allot(needs, spare, self.budget.threads), task)
 
     def start(self, workers: int, *, alone: bool = False) -> None:
         """Start ``workers`` threads, and connect to the cluster unless this machine must work ``alone``."""

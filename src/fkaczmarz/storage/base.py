@@ -50,6 +50,10 @@ class Store(ABC):
     #: What the source calls its rows and its columns, if anything.
     row_labels: Axis = ()
     column_labels: Axis = ()
+    #: The ``epsilon`` of each column, for a table whose columns were saved in different types.
+    column_epsilons: Array | None = None
+    #: For each column, a number that was subtracted as it was read. See ``Workspace.allow_origins``.
+    origins: Array | None = None
 
     def __init__(
         self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None
@@ -216,10 +220,21 @@ class Store(ABC):
         """A name for each column, or None if the source has none."""
         return names_of(self.column_labels)
 
+    def note_column_types(self, epsilons: Array) -> None:
+        """Record the precision in which each column was saved. ``epsilon`` becomes the coarsest."""
+        self.epsilon = float(epsilons.max())
+        self.column_epsilons = None if (epsilons == self.epsilon).all() else epsilons
+
+    @property
+    def epsilons(self) -> Array:
+        """The ``epsilon`` of each column."""
+        return np.full(self.shape[1], self.epsilon) if self.column_epsilons is None else self.column_epsilons
+
     def stand_for(self, source: "Store") -> None:
         """Take over what ``source`` knows about its values, as a copy or a view of it must."""
         self.vector, self.warnings, self.epsilon = source.vector, source.warnings, source.epsilon
         self.row_labels, self.column_labels = source.row_labels, source.column_labels
+        self.column_epsilons, self.origins = source.column_epsilons, source.origins
         self.part_of = source.part_of  # type: ignore[method-assign]
 
     def titled(self, role: str) -> str:
@@ -276,6 +291,8 @@ class View(Store):
         self.stand_for(base)
         if self.dtype != base.dtype:
             self.epsilon = max(self.epsilon, epsilon_of(self.dtype))
+            if self.column_epsilons is not None:
+                self.note_column_types(np.maximum(self.column_epsilons, epsilon_of(self.dtype)))
         self.in_memory, self.decoded, self.column_major = base.in_memory, base.decoded, base.column_major
         self.overhead, self.remote, self.scan_verifies = base.overhead, base.remote, base.scan_verifies
         self.on_close(base.close)
@@ -305,6 +322,7 @@ class Transposed(View):
         self.native = native
         self.shape, self.chunks = base.shape[::-1], base.chunks[::-1]
         self.row_labels, self.column_labels = base.column_labels, base.row_labels
+        self.column_epsilons = self.origins = None
         self.column_major = not base.column_major and self.shape[1] > 1
         self.vector = False
         # Checksums follow the rows of the base, so a scan across them cannot use them.

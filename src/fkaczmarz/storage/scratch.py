@@ -28,6 +28,11 @@ class Workspace:
     sharers: int = 1
     #: The passes run on a cluster, so a source that its workers can compute is not worth a copy here.
     on_cluster: bool = False
+    #: Numbers that stand for a missing value.
+    na: tuple[float, ...] = ()
+    #: The caller centres the columns and reads ``Store.origins``. So a table may subtract an origin from a column
+    #: of integers that the type of its matrix would round.
+    allow_origins: bool = False
 
     def __post_init__(self) -> None:
         if self.scratch is not None and not os.path.isdir(self.scratch):

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import accumulate
 
 import numpy as np
@@ -44,7 +44,8 @@ class StackedStore(Store):
             self.on_close(stack.pop_all().close)
         self._tops, self._band = list(accumulate(heights, initial=0)), lead.band_rows
         self.format = ", ".join(dict.fromkeys(part.format for part in parts))
-        self.vector, self.epsilon = all(part.vector for part in parts), max(part.epsilon for part in parts)
+        self.vector = all(part.vector for part in parts)
+        self.note_column_types(reduce(np.maximum, (part.epsilons for part in parts)))
         self.decoded, self.column_major = lead.decoded, lead.column_major
         self.overhead, self.remote = max(part.overhead for part in parts), any(part.remote for part in parts)
         self.sparse = all(part.sparse for part in parts)

@@ -40,11 +40,8 @@ class TableStore(Store):
             dtype = np.dtype(float)
         *self._tops, height = accumulate(table.heights, initial=0)
         super().__init__(roles.name, (height,) if roles.is_vector() else (height, sum(widths)), dtype)
-        self.format, self.row_labels, self.epsilon = (
-            table.format,
-            table.row_labels,
-            max(map(epsilon_of, set(types))),
-        )
+        self.format, self.row_labels = table.format, table.row_labels
+        self.note_column_types(np.repeat([epsilon_of(each) for each in types], widths))
         roles.annotate(self, widths, table.labels)
         self._copy: Store | None = None
         self._lock = threading.Lock()
@@ -76,7 +73,7 @@ class TableStore(Store):
         # Separate columns are written one after another, so that few of them need be decoded at once.
         with Canvas(self.shape, self.dtype, self._workspace, by_column=len(self._widths) > 1) as canvas:
 
-            def fill(segment: int, share: int) -> set[DType]:
+            def fill(segment: int, share: int) -> set[tuple[int, DType]]:
                 with self._table.reader(segment) as read:
                     return {
                         dtype
@@ -92,13 +89,17 @@ class TableStore(Store):
                     stop.set()
                     pool.shutdown(cancel_futures=True)
             self._table.release()
-            self.epsilon = max([self.epsilon, *map(epsilon_of, types)])
+            epsilons = self.epsilons.copy()
+            for j, dtype in types:
+                own = epsilons[self._lefts[j] : self._lefts[j] + self._widths[j]]
+                np.maximum(own, epsilon_of(dtype), out=own)
+            self.note_column_types(epsilons)
             return canvas.store(self.name)
 
     def _fill(
         self, canvas: Canvas, segment: int, read: Reader, columns: list[int], stop: threading.Event
-    ) -> set[DType]:
-        """Copy some columns of one segment, unless told to ``stop``. Returns the types that they were saved in."""
+    ) -> set[tuple[int, DType]]:
+        """Copy some columns of one segment, unless told to ``stop``. Returns each with its saved types."""
         height, done, types = self._table.heights[segment], 0, set()
         rows = _BATCH_BYTES // (sum(self._widths[j] for j in columns) * canvas.dtype.itemsize)
         for batch in () if stop.is_set() else read(columns, max(1, min(rows, 8 * BATCH))):
@@ -108,7 +109,7 @@ class TableStore(Store):
             for j, cells in zip(columns, batch, strict=True):
                 block = self._block(cells, j, segment, row, canvas.dtype)
                 canvas.write(self._tops[segment] + row, self._lefts[j], block)
-                types |= {cells.values.dtype} if cells.values.size else set()
+                types |= {(j, cells.values.dtype)} if cells.values.size else set()
         if done != height and not stop.is_set():
             raise InputError(
                 f"{self._table.place(segment, 0)[0]} is damaged: it does not hold the number of rows that it "

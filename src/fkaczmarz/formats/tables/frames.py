@@ -172,7 +172,8 @@ class FrameStore(Store):
         # What is left of a table of labels and one column is a vector, as it would be in a file.
         vector = table.is_series or (len(roles.data) == 1 and len(table.dtypes) > 1)
         super().__init__(roles.name, (len(self._frame), len(roles.data))[: 2 - vector], dtype)
-        self.epsilon, self.row_labels, self._gaps = max(map(epsilon_of, types)), table.row_labels, bool(gaps)
+        self.row_labels, self._gaps = table.row_labels, bool(gaps)
+        self.note_column_types(np.array([epsilon_of(numpy_type(table.dtypes[j])) for j in roles.data]))
         roles.annotate(self, [1] * len(roles.data), table.labels)
         if gaps and not missing_as_nan:
             missing = np.asarray(self._frame.iloc[:, gaps[0]].isna())

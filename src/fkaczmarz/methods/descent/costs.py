@@ -8,16 +8,16 @@ import numpy as np
 
 from fkaczmarz import machine
 from fkaczmarz.arrays import EPS, MB, Array, norms, ratio
-from fkaczmarz.factorization.factor import ROUGHNESS_MARGIN, roughness
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.engine.factoring import Factorizer
+from fkaczmarz.engine.run import Run
+from fkaczmarz.linalg.factor import ROUGHNESS_MARGIN, roughness
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import probes
 from fkaczmarz.methods.descent.scaling_metric import ScalingMetric
 from fkaczmarz.methods.descent.within_pass import suits
 from fkaczmarz.passes.kernels import Gradient
 from fkaczmarz.passes.rows import tasks
 from fkaczmarz.passes.timing import Timing
-from fkaczmarz.problem.factoring import Factorizer
-from fkaczmarz.problem.run import Run
 
 #: For one core, where they are not measured: bytes a second from the page cache, a decoder and a network.
 _RAW_RATE, _DECODED_RATE, _REMOTE_RATE = 6e9, 7e8, 1e8

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz.arrays import Array, adjoint_times
-from fkaczmarz.factorization.row_space import RowSpace
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.linalg.row_space import RowSpace
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import operator_norm, probes, solve_upper
 
 #: At most this many directions may stand out, as the mean of counts or of other positive data does.

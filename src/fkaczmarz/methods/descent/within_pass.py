@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, Span, norms, ratio
-from fkaczmarz.factorization.solver import Solver
+from fkaczmarz.engine.run import Run
+from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.methods.descent.scaling_metric import ScalingMetric
 from fkaczmarz.passes.kernels import Gradient
 from fkaczmarz.passes.rows import Rows, tasks
-from fkaczmarz.problem.run import Run
 
 _GROUPS = 16
 #: Workers wait for each other after every group, which must take long enough to hide that.

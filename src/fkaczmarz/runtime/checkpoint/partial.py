@@ -4,11 +4,11 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
-import xxhash
 
-from fkaczmarz.arrays import Array
-from fkaczmarz.passes.kernels import Summed, Sums
+from fkaczmarz.arrays import Array, Sums
+from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows
+from fkaczmarz.storage.digest import Digest
 from fkaczmarz.storage.sampled import Sampled
 
 
@@ -44,8 +44,4 @@ class PartialPass:
 
 
 def _digest(*values: Any) -> str:
-    digest = xxhash.xxh3_128()
-    for value in values:
-        raw = isinstance(value, np.ndarray | bool)
-        digest.update(np.ascontiguousarray(value).tobytes() if raw else str(value).encode())
-    return digest.hexdigest()
+    return str(Digest(each if isinstance(each, np.ndarray | bool) else str(each).encode() for each in values))

@@ -42,6 +42,9 @@ _SCHEMA = {
     r"fit\.scores": "errors folds",
     r"fit\.errors": "values done",
     r"fit\.centre": "shift target_shift means",
+    r"logistic\.\w+": r"\w+",
+    # Factoring X.
+    r"svd\.\w+": r"\w+",
     # Kaczmarz steps. The number is the side: 0 for U, and 1 for V.
     r"kaczmarz\.course": "tol strictness least_rounds last_shortfall pause ignored_stalls",
     r"kaczmarz\.spectrum": "u_gain v_gain timescales sample_ratio",

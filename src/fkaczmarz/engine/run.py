@@ -1,0 +1,83 @@
+"""One solve in progress: a problem and its settings on a runtime, and the record of how it goes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.inputs.plan import Plan
+from fkaczmarz.inputs.scaled import Problem
+from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.runtime.checkpoint.state import Checkpoint
+from fkaczmarz.runtime.runtime import Runtime
+from fkaczmarz.solution import Iterate, Record
+
+_LONGEST_HISTORY = 4000
+
+
+@dataclass
+class Run:
+    runtime: Runtime
+    problem: Problem
+    settings: Settings
+    plan: Plan
+    callback: Callable[[Iterate], object] | None = None
+    #: For the report: the method at work, why ``auto`` chose it, and the rank of UV once it is known.
+    method: str = ""
+    reason: str = ""
+    rank: int | None = None
+    #: The singular values of UV. They are found only if this starts as an array, for a picture.
+    spectrum: Array | None = None
+    _peek: Callable[[], Array] | None = field(default=None, init=False)
+
+    @property
+    def checkpoint(self) -> Checkpoint:
+        return self.runtime.checkpoint
+
+    def rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([int(self.settings.seed), *purpose])
+
+    def watch(self, peek: Callable[[], Array]) -> None:
+        """Say how to copy the scaled β while it is being worked on, for the callback and for a stop."""
+        self._peek = peek
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """No limit stops the forming of β. A job that is about to be killed cannot wait for it, so save first."""
+        if self.runtime.checkpoint.signal is not None:
+            self.runtime.checkpoint.freeze()
+        # An earlier run's β makes room for this one's.
+        if self._peek:
+            self.runtime.checkpoint.forget("result")
+        with self.runtime.uninterrupted():
+            yield
+
+    def unfinished_beta(self) -> Array | None:
+        """None until a method has one."""
+        with self.runtime.uninterrupted():
+            return self._peek() if self._peek else None
+
+    def record(self, error: float, residuals: Array) -> None:
+        """A progress point: add it to the history, and show it to the callback."""
+        runtime, tally = self.runtime, self.runtime.tally
+        if len(tally.history) >= _LONGEST_HISTORY:
+            del tally.history[1::2]
+        tally.history.append(
+            Record(
+                method=self.method,
+                iteration=tally.iterations,
+                passes=runtime.passes,
+                seconds=runtime.total_seconds,
+                error_estimate=float(error),
+                residual_norm=self.problem.residual_norm(residuals),
+            )
+        )
+        beta = self.unfinished_beta() if self.callback else None
+        if (
+            self.callback
+            and beta is not None
+            and self.callback(Iterate(tally.iterations, self.problem.unscale(beta)))
+        ):
+            runtime.stop_reason = "The callback stopped the solve."

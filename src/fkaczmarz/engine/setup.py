@@ -1,0 +1,53 @@
+"""From open inputs to a run: the memory plan, the threads, the scaled problem and its checkpoint."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from fkaczmarz.engine.run import Run
+from fkaczmarz.inputs.fingerprint import identify
+from fkaczmarz.inputs.opening import Inputs
+from fkaczmarz.inputs.plan import Plan, make_plan
+from fkaczmarz.inputs.scaled import measure, prepare
+from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.passes.threads import blas_threads
+from fkaczmarz.runtime.checkpoint.state import Checkpoint
+from fkaczmarz.runtime.runtime import PathName, Runtime
+
+#: The k from which dense work on k × k matrices gains from several BLAS threads.
+_THREADED_FACTORS = 1500
+
+
+def set_up(
+    runtime: Runtime,
+    inputs: Inputs,
+    settings: Settings,
+    checkpoint: PathName | None,
+    every: float,
+    plan: Plan | None = None,
+    identity: dict[str, Any] | None = None,
+) -> Run:
+    """A run that goes on from ``checkpoint`` if that exists, and saves it ``every`` so many seconds.
+
+    A command other than a solve brings its own ``plan``, and what else goes into the checkpoint's ``identity``.
+    """
+    sizes, threads = measure(inputs), runtime.budget.threads
+    task = f"solve this problem (m = {sizes.m}, k = {sizes.k}, n = {sizes.n}) by {settings.method}"
+    plan = plan or runtime.project(lambda spare: make_plan(sizes, settings, spare, threads), task)
+    saved = Checkpoint(None if checkpoint is None else os.fspath(checkpoint), every, runtime.stack)
+    runtime.start(plan.workers)
+    runtime.stack.enter_context(blas_threads(threads if min(sizes.m, sizes.k) >= _THREADED_FACTORS else 1))
+    runtime.workspace = replace(runtime.workspace, memory=plan.room + plan.scans)
+    runtime.announce("checking the inputs", None)
+    problem = prepare(inputs, settings.ridge, plan, runtime.workspace, runtime.stack)
+    if saved.path:
+        found = identify(problem, settings, None if plan.wide else plan.factored, saved.identity)
+        saved.bind(found | (identity or {}))
+    runtime.resume(saved)
+    runtime.pass_bytes, runtime.density = problem.u.nbytes, problem.u.stored_bytes / problem.u.nbytes
+    if plan.stage_u:
+        runtime.count(inputs.u.nbytes)
+        runtime.warn(
+            "The chunks of U are too large for the memory cap, so U was copied to the scratch folder."
+        )
+    return Run(runtime, problem, settings, plan, method=settings.method)

@@ -1,1 +1,0 @@
-"""The reduction of U and V to k × k matrices, which can be solved for any ridge, merged and stored."""

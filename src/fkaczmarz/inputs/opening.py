@@ -1,0 +1,185 @@
+"""Opening the user's sources, and refusing shapes that do not fit together."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from fkaczmarz.arrays import DType, double
+from fkaczmarz.errors import InputError
+from fkaczmarz.formats.sources import open_source
+from fkaczmarz.inputs.matching import aligned, check_names, check_rows, check_target_apart
+from fkaczmarz.inputs.singular import with_singular_values
+from fkaczmarz.passes.finite import V_REMEDY
+from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.container import Role
+from fkaczmarz.storage.faults import MissingValueError
+from fkaczmarz.storage.scratch import Workspace
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """U is m × k, V is k × n, y is m × r and the weights are m × 1. ``flat`` says that y is a vector."""
+
+    u: Store
+    v: Store | None
+    y: Store
+    weights: Store | None
+    flat: bool
+
+    @property
+    def named(self) -> dict[str, Store]:
+        stores = {"U": self.u, "V": self.v, "y": self.y, "weights": self.weights}
+        return {role: store for role, store in stores.items() if store is not None}
+
+    @property
+    def dtype(self) -> DType:
+        return double(*(store.dtype for store in self.named.values()))
+
+
+@dataclass(frozen=True)
+class Opener:
+    """Opens sources, which stay open as long as ``stack``."""
+
+    stack: ExitStack
+    workspace: Workspace
+
+    def open(self, source: Any, label: str, role: Role) -> Store:
+        if source is None:
+            raise InputError(f"{label} is None, but an array or the path of one is needed.")
+        return self.stack.enter_context(open_source(source, label, self.workspace, role))
+
+    def factors(
+        self, u: Any, v: Any, transpose_u: bool, transpose_v: bool, s: Any = None
+    ) -> tuple[Store, Store | None]:
+        """U, and V or None. With the singular values ``s``, the second is diag(s)·V."""
+        left, right = self._two_factors(u, v, transpose_u, transpose_v)
+        if right is not None:
+            check_names(left, "U", right, "V")
+        if s is not None:
+            values = self.open(s, "s", "vector")
+            right = with_singular_values(left, values, right)
+        return left, right
+
+    def _two_factors(
+        self, u: Any, v: Any, transpose_u: bool, transpose_v: bool
+    ) -> tuple[Store, Store | None]:
+        left = self.open(u, "U", "matrix")
+        left = left.T if transpose_u else left
+        if v is None:
+            if transpose_v:
+                raise InputError("`transpose_v=True` was given without V. Pass V, or leave the option out.")
+            return left, None
+        try:
+            right = self.open(v, "V", "matrix")
+        except MissingValueError as error:
+            raise MissingValueError(error.args[0], V_REMEDY) from None
+        right = right.T if transpose_v else right
+        (rows, inner), (height, width) = left.shape, right.shape
+        if height != inner:
+            hint = "Check that they are factors of the same matrix."
+            if width == inner:
+                hint = _transpose_hint("it", "`transpose_v=True`", transpose_v)
+            elif height == rows:
+                hint = _transpose_hint("U", "`transpose_u=True`", transpose_u)
+            elif width == rows:
+                hint = "If both are stored the other way round, change `transpose_u` and `transpose_v`."
+            raise InputError(
+                f"{describe('V', right)}, but {left.titled('U')} has {inner} columns, so V needs {inner} rows. "
+                f"{hint}{_notes(left)}{_notes(right)}"
+            )
+        return left, right
+
+    def column(self, source: Any, label: str, rows: int, why: str) -> tuple[Store, bool]:
+        """A source with ``rows`` rows, and whether it is a vector. A single row counts as a vector."""
+        store = self.open(source, label, "vector")
+        if store.shape[0] == rows:
+            return store, store.vector
+        if store.shape == (1, rows):
+            return store.T, True
+        hint = " Save it with one column for each right-hand side." if store.shape[1] == rows else ""
+        raise _LengthError(
+            f"{describe(label, store)}, but {why}, so {label} needs {rows} rows.{hint}{_notes(store)}", store
+        )
+
+    def beside(self, u: Store, source: Any, label: str, align: bool) -> tuple[Store, bool]:
+        """A source with a row for each of U's, and whether it is a vector. ``align`` matches them by label."""
+        if align:
+            store = self.open(source, label, "vector")
+            flat = store.shape[0] == 1 < u.shape[0]
+            copy = aligned(u, store.T if flat else store, label, self.workspace)
+            return self.stack.enter_context(copy), flat or store.vector
+        store, flat = self.column(source, label, u.shape[0], f"{u.titled('U')} has {u.shape[0]} rows")
+        check_rows(u, store, label)
+        return store, flat
+
+    def targets(self, u: Store, y: Any, transpose_u: bool = False, align: bool = False) -> tuple[Store, bool]:
+        """y in the order of U's rows, and whether it is a vector."""
+        try:
+            targets, flat = self.beside(u, y, "y", align)
+        except _LengthError as error:
+            message, found = error.args
+            hint = "Check that they describe the same samples."
+            if u.shape[1] in found.shape and u.shape[1] > 1:
+                hint = _transpose_hint("U", "`transpose_u=True`", transpose_u)
+            elif u.row_labels and found.row_labels:
+                hint += " Both have row labels, by which `align=True` would match them."
+            raise InputError(f"{message} {hint}{_notes(u)}") from None
+        check_target_apart(u, targets)
+        return targets, flat
+
+    def coefficients(self, last: Store, role: str, beta: Any, align: bool) -> tuple[Store, bool]:
+        """β for the columns of ``last``, the factor called ``role``, and whether it is a vector."""
+        n = last.shape[1]
+        if not align:
+            store, flat = self.column(beta, "beta", n, f"{last.titled(role)} has {n} columns")
+            check_names(last, role, store, "beta")
+            return store, flat
+        store = self.open(beta, "beta", "vector")
+        if last.column_labels and store.row_labels:
+            return self.stack.enter_context(
+                aligned(last.T, store, "beta", self.workspace, role)
+            ), store.vector
+        store.warnings.append(
+            f"`align=True` changes nothing: there is no y, and beta and the columns of {role} are not both named."
+        )
+        return self.coefficients(last, role, store, False)
+
+    def system(
+        self,
+        u: Any,
+        v: Any,
+        y: Any,
+        weights: Any,
+        transpose_u: bool,
+        transpose_v: bool,
+        s: Any = None,
+        align: bool = False,
+    ) -> Inputs:
+        left, right = self.factors(u, v, transpose_u, transpose_v, s)
+        targets, flat = self.targets(left, y, transpose_u, align)
+        scales = None if weights is None else self.beside(left, weights, "weights", align)[0]
+        if scales is not None and (scales.shape[1] != 1 or scales.dtype.kind == "c"):
+            raise InputError(
+                f"{describe('weights', scales)} of type {scales.dtype}, but one real number for each row is "
+                "needed."
+            )
+        return Inputs(left, right, targets, scales, flat)
+
+
+class _LengthError(InputError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def describe(role: str, store: Store) -> str:
+    rows, columns = store.shape
+    return f"{store.titled(role)} " + (f"has {rows} entries" if store.vector else f"is {rows} × {columns}")
+
+
+def _notes(store: Store) -> str:
+    """How a source was read, as with a skipped blank row, often explains its shape."""
+    return "".join(f" Note: {note}" for note in store.warnings)
+
+
+def _transpose_hint(subject: str, option: str, given: bool) -> str:
+    return f"Try without {option}." if given else f"If {subject} is stored transposed, pass {option}."

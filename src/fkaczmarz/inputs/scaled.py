@@ -1,0 +1,264 @@
+"""The system that the methods see: laid out as the plan says, checked for NaN, and scaled into range."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fkaczmarz.arrays import MB, Array, DType, double, norms, spans
+from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.opening import Inputs
+from fkaczmarz.inputs.plan import Footprint, Plan, Sizes
+from fkaczmarz.linalg.rank import RankRule
+from fkaczmarz.passes.finite import refuse_not_finite
+from fkaczmarz.passes.rows import Rows, Scaling
+from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.packed import PackedStore
+from fkaczmarz.storage.sampled import sample_rows
+from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.storage.sparse.sorting import by_rows, turned_sparse
+from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, load, stage, staging_bytes
+
+#: Matrices whose entries are within 2 to this power of 1 are left as they are, which saves a copy.
+_IN_RANGE = 40
+#: Beyond this power of 2, a larger damping only scales the answer.
+_OVERDAMPED = 200
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise ‖ŨṼβ̃ − ỹ‖² + damping²‖β̃‖², where a tilde marks scaling, and weighting for U and y."""
+
+    inputs: Inputs
+    #: U, y and the weights.
+    rows: Rows
+    #: The plain transpose of V, n × k. None for the identity.
+    v_tall: Rows | None
+    #: V itself, where reading it by rows is much quicker than reading its transpose.
+    v_wide: Rows | None
+    damping: float
+    y_norms: Array
+    #: (Σw)² / (m Σw²), which is 1 for equal weights.
+    evenness: float
+    #: For each right-hand side, the powers of 2 that turn β̃ into β, and a residual's norm into the user's.
+    beta_exponents: Array
+    residual_exponents: Array
+
+    @property
+    def u(self) -> Store:
+        return self.rows.matrix
+
+    @property
+    def y(self) -> Store:
+        assert self.rows.targets is not None
+        return self.rows.targets
+
+    @property
+    def dtype(self) -> DType:
+        """Of the arithmetic."""
+        return self.rows.scaling.dtype
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """m, k and n."""
+        m, k = self.u.shape
+        return m, k, k if self.v_tall is None else self.v_tall.matrix.shape[0]
+
+    def with_ridge(self, ridge: float) -> "Problem":
+        """This problem, which has no damping, with that of ``ridge`` in the user's units."""
+        if not ridge:
+            return self
+        mantissa, power = math.frexp(math.sqrt(ridge))
+        power += int(self.beta_exponents[0] - self.residual_exponents[0])
+        excess = max(0, power - _OVERDAMPED)
+        damping = math.ldexp(mantissa, power - excess)
+        return replace(self, damping=damping, beta_exponents=self.beta_exponents - 2 * excess)
+
+    def zeros(self, rows: int) -> Array:
+        return np.zeros((rows, len(self.y_norms)), self.dtype)
+
+    def rank_rule(self, rcond: float | None) -> RankRule:
+        epsilon = max(store.epsilon for store in (self.inputs.u, self.inputs.v) if store is not None)
+        return RankRule(self.shape[0], self.shape[2], epsilon, rcond, self.evenness)
+
+    def packed(self, part: str) -> PackedStore | None:
+        """U's packed store, if it has ``part``."""
+        store = self.inputs.u
+        return store if isinstance(store, PackedStore) and part in store.parts else None
+
+    def unscale(self, beta: Array) -> Array:
+        """Turn β̃ into β, in place, and give it the shape of y."""
+        with np.errstate(all="ignore"):
+            for part in (beta.real, beta.imag) if beta.dtype.kind == "c" else (beta,):
+                np.ldexp(part, self.beta_exponents, out=part)
+        return beta[:, 0] if self.inputs.flat else beta
+
+    def require_representable(self, beta: Array, tol: float) -> None:
+        """Refuse a β̃ that would overflow as β, or lose its digits to underflow."""
+        peaks = np.array([_peak(column) for column in beta.T])
+        powers = np.frexp(peaks)[1] + self.beta_exponents
+        lowest = min(-1074 + math.log2(len(beta) ** 0.5 / tol), -1020)
+        if not np.isfinite(peaks).all() or ((peaks > 0) & ((powers > 1024) | (powers < lowest))).any():
+            size = powers[np.argmax(np.abs(powers) * (peaks > 0))] * math.log10(2)
+            raise InputError(
+                f"β would have entries near 1e{size:.0f}, outside the range of double precision. Rescale y, U or V."
+            )
+
+    def residual_norm(self, residuals: Array) -> float:
+        with np.errstate(all="ignore"):
+            return float(norms(np.ldexp(residuals, self.residual_exponents)[:, None])[0])
+
+
+def measure(inputs: Inputs) -> Sizes:
+    (m, k), v = inputs.u.shape, inputs.v
+    sides = [_footprint(store) for store in (inputs.y, inputs.weights) if store is not None]
+    return Sizes(
+        m=m,
+        k=k,
+        n=k if v is None else v.shape[1],
+        sides=inputs.y.shape[1],
+        itemsize=inputs.dtype.itemsize,
+        u=_footprint(inputs.u),
+        v=Footprint() if v is None else _footprint(v.T),
+        y=Footprint(sum(side.whole for side in sides), staging=max(side.staging for side in sides)),
+        remote=inputs.u.remote,
+    )
+
+
+def prepare(inputs: Inputs, ridge: float, plan: Plan, workspace: Workspace, stack: ExitStack) -> Problem:
+    def lay_out(store: Store, loaded: bool, staged: bool) -> Store:
+        if loaded:
+            return load(store)
+        if turned_sparse(store):
+            return stack.enter_context(by_rows(store, workspace))
+        if staged and not store.sparse:
+            return stack.enter_context(stage(store, workspace))
+        if not store.scan_verifies:
+            store.verify()
+        return store
+
+    v_tall, v_wide, v_exponent = None, None, 0
+    if inputs.v is not None:
+        v_tall = load(inputs.v).T if plan.load_v else lay_out(inputs.v.T, False, plan.stage_v)
+        if v_tall.column_major and not (v_tall.in_memory or v_tall.decoded) and inputs.v.row_bytes <= MB:
+            v_wide = inputs.v
+        v_exponent = _exponent(_largest(v_wide or v_tall, "V"), _IN_RANGE)
+    # These are read in small pieces, out of step with their own chunks and checksums.
+    y, weights = (
+        store and lay_out(store, plan.load_y, store.decoded or store.checksummed)
+        for store in (inputs.y, inputs.weights)
+    )
+    w_exponent = _exponent(math.sqrt(_largest(weights, "weights", signed=False))) if weights else 0
+    y_exponents, y_norms = _survey_targets(
+        Rows(inputs.u, y, weights, Scaling(inputs.dtype, weight=2.0**w_exponent))
+    )
+    u = lay_out(inputs.u, plan.load_u, plan.stage_u)
+    u_exponent = _exponent(_typical_size(u, weighted=weights is not None), _IN_RANGE)
+
+    scaling = Scaling(inputs.dtype, 2.0**u_exponent, np.ldexp(1.0, y_exponents), 2.0**w_exponent)
+    v_scaling = Scaling(inputs.dtype, 2.0**v_exponent)
+    return Problem(
+        inputs=inputs,
+        rows=Rows(u, y, weights, scaling, name="U", row_cost=u.row_bytes, bulk=True),
+        v_tall=None if v_tall is None else Rows(v_tall, scaling=v_scaling, name="V"),
+        v_wide=None if v_wide is None else Rows(v_wide, scaling=v_scaling, name="V"),
+        damping=0.0,
+        y_norms=y_norms,
+        evenness=_evenness(weights, 2.0**w_exponent) if weights else 1.0,
+        beta_exponents=u_exponent + v_exponent - y_exponents,
+        residual_exponents=-y_exponents - w_exponent,
+    ).with_ridge(ridge)
+
+
+def _footprint(store: Store) -> Footprint:
+    if store.in_memory and not store.decoded:
+        return Footprint()
+    if store.sparse or turned_sparse(store):
+        # It is never staged. Turning it into CSR gives a store with about this overhead.
+        scan = store.overhead if store.sparse else 80 * min(store.shape[1], store.T.stored_bytes) + 3 * MB
+        return Footprint(store.nbytes, scan, scan, scan, sparse=True)
+    staged_scan = min(max(STAGED_SCAN_BYTES, store.row_bytes + MB), store.nbytes + MB)
+    return Footprint(store.nbytes, store.scan_bytes, staging_bytes(store), staged_scan)
+
+
+def _exponent(size: float, leeway: int = 0) -> int:
+    """The power of 2 that brings ``size`` near 1."""
+    power = math.frexp(size)[1]
+    return max(-1000, min(1000, -power)) if abs(power) > leeway else 0
+
+
+def _peak(block: Array) -> float:
+    """The largest real or imaginary part in magnitude; NaN if there is one."""
+    parts = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
+    with np.errstate(all="ignore"):
+        return float(np.max([abs(float(end)) for part in parts for end in (part.min(), part.max())]))
+
+
+def _largest(store: Store, role: str, *, signed: bool = True) -> float:
+    """The largest magnitude in ``store``, all of which must be finite."""
+    largest = 0.0
+    blocks = enumerate(store.scan_values()) if store.sparse and signed else store.scan_all(4 * MB)
+    for row, block in blocks:
+        peak = _peak(block)
+        if not math.isfinite(peak):
+            refuse_not_finite(store, role)
+        if not signed and block.min() < 0:
+            index = int(np.argmax(block[:, 0] < 0))
+            raise InputError(
+                f"{store.titled(role)} has {block[index, 0]} at index {row + index} (counting from 0), but no "
+                "weight may be negative. Use 0 to leave a row out."
+            )
+        largest = max(largest, peak)
+    return largest
+
+
+def _evenness(weights: Store, root_scale: float) -> float:
+    sums = np.zeros(2)
+    for _, block in weights.scan_all():
+        scaled = block.astype(float) * root_scale * root_scale
+        sums += scaled.sum(), np.square(scaled).sum()
+    return float(sums[0] ** 2 / (weights.shape[0] * sums[1])) if sums[1] else 1.0
+
+
+def _typical_size(u: Store, weighted: bool) -> float:
+    """The largest entry in a few rows spread over U. A later, far larger one only costs a slower route."""
+    if u.sparse:
+        peak = 0.0
+    elif u.band_rows > 1:
+        # One corner is all that can be had cheaply.
+        corner = np.empty((min(64, u.chunks[0], u.shape[0]), min(1024, u.chunks[1], u.shape[1])), u.dtype)
+        u.read_into(0, 0, corner)
+        peak = _peak(corner)
+    else:
+        sample = sample_rows([u], min(64, max(1, MB // u.row_bytes)), np.random.default_rng(0))[0]
+        peak = _peak(sample.rows(0, sample.shape[0]))
+    # With weights, the entry may be in a row that is left out. If it is not, the first pass refuses it.
+    if not math.isfinite(peak) and not weighted:
+        refuse_not_finite(u, "U")
+    if 0 < peak < math.inf:
+        return peak
+    finite = (np.nan_to_num(block, posinf=0, neginf=0) for block in u.scan_values())
+    return next((peak for block in finite if (peak := _peak(block)) > 0), 0.0)
+
+
+def _survey_targets(rows: Rows) -> tuple[Array, Array]:
+    """Exponents that bring the norm of each weighted right-hand side near 1, and the norms after that."""
+    y = rows.targets
+    assert y is not None
+    # Sums are kept at two scales, as a norm can overflow where no entry does.
+    plain, shrunk = np.zeros(y.shape[1]), np.zeros(y.shape[1])
+    with np.errstate(all="ignore"):
+        for start, stop in spans(0, y.shape[0], max(1, MB // (y.shape[1] * double(y.dtype).itemsize))):
+            block = rows.weighted_targets(start, stop)[0]
+            sizes = norms(block)
+            plain = np.hypot(plain, sizes)
+            shrunk = np.hypot(
+                shrunk, sizes * 2.0**-64 if np.isfinite(sizes).all() else norms(block * 2.0**-64)
+            )
+        if not np.isfinite(shrunk).all():
+            refuse_not_finite(y, "y", rows.weights)
+        exponents = np.array([_exponent(size) if size < math.inf else -1000 for size in plain])
+        return exponents, np.where(
+            plain < np.inf, np.ldexp(plain, exponents), np.ldexp(shrunk, exponents + 64)
+        )

@@ -1,0 +1,205 @@
+"""U = QR and V = LQ′*, which reduce least squares on UV to the small matrix M = R L, and the rank of M."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fkaczmarz.arrays import Array, adjoint_times, norms, spans
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.rank import (
+    MODEST,
+    Constant,
+    Directions,
+    RankRule,
+    find_directions,
+    scaled_rank,
+    significant,
+)
+from fkaczmarz.linalg.row_space import RowSpace
+from fkaczmarz.linalg.subspace import Subspace, restrict, shortest, truncate
+from fkaczmarz.linalg.triangles import operator_norm, rank_cut, scaled_extremes, solve_upper
+
+#: How far above the weak limit an estimate of σ_min must be to show that no direction is weak.
+_ESTIMATE_MARGIN = 3.0
+#: Up to this condition number of V with unit rows, a small direction of UV is due to a small component.
+_TAME = 1e3
+
+
+@dataclass(frozen=True)
+class Rank:
+    """The directions to fit. ``subspace`` is None if R and L are regular and all are fitted."""
+
+    subspace: Subspace | None = None
+    #: How many directions at the level of the stored type's rounding were dropped, and how many kept.
+    dropped: int = 0
+    kept_weak: int = 0
+    #: y needs directions that U and V have, and that their product loses to rounding.
+    lost: bool = False
+
+
+class Factorization:
+    """All that is needed of U, V and y to solve for any ridge, with ``Solver``.
+
+    ``factor`` may be flat: any R with R*R = U*U. ``levelled_v`` takes the norms d of U's columns, and gives the L of
+    V with each column v divided by ‖d ∘ v‖. Columns may have been rounded at a larger size than they have:
+    ``sizes`` gives it for our own arithmetic, and ``stored_sizes`` for the stored type, as before centring.
+    ``constant`` is called only where ``find_directions`` needs it.
+    """
+
+    def __init__(
+        self,
+        factor: Factor,
+        space: RowSpace,
+        rule: RankRule,
+        levelled_v: Callable[[Array], Array] | None = None,
+        sizes: Array | None = None,
+        stored_sizes: Array | None = None,
+        constant: Callable[[], Constant] | None = None,
+    ) -> None:
+        self.factor, self.space, self.rule, self._levelled_v = factor, space, rule, levelled_v
+        self._constant = None if space.basis is None else constant
+        height, k = factor.triangle.shape
+        #: The number of columns of M.
+        self.width = space.width(k)
+        self.u_scales = norms(factor.triangle) if sizes is None else sizes
+        self._stored_sizes = self.u_scales
+        if stored_sizes is not None:
+            self._stored_sizes = np.maximum(self.u_scales, rule.stored_share * stored_sizes)
+        #: The size of the rounding error in each column of M, in units of the working precision.
+        self.scales = _weighted_norms(space.matrix, self.u_scales)
+        square = height == k and factor.triangular and self.u_scales.all()
+        self._u_extremes = scaled_extremes(factor.triangle, self.u_scales, steps=3) if square else (0.0, 1.0)
+        self.u_has_full_rank = self._u_extremes[0] > rank_cut(rule.rows, k)
+        self.regular = self.u_has_full_rank and space.invertible
+        self._ranks: dict[bool, Rank] = {}
+
+    def rank(self, damped: bool) -> Rank:
+        """A ridge makes the problem well posed as it is stored, so with one only absent directions are dropped."""
+        strict = damped or self.rule.rcond is not None
+        if strict not in self._ranks:
+            self._ranks[strict] = self._judge(strict)
+        return self._ranks[strict]
+
+    def subspace(self, damped: bool) -> Subspace | None:
+        return self.rank(damped).subspace
+
+    def times(self, t: Array) -> Array:
+        """M t, in Fortran order, for LAPACK to overwrite."""
+        product: Array = (self.space.times(t).T @ self.factor.triangle.T).T
+        return product
+
+    def product(self) -> Array:
+        """A fresh M in Fortran order."""
+        triangle, right = self.factor.triangle, self.space.matrix
+        return np.array(triangle, order="F") if right is None else (right.T @ triangle.T).T
+
+    def _judge(self, strict: bool, may_keep_weak: bool = True) -> Rank:
+        if self.rule.rcond and (truncated := truncate(self.product(), self.factor, self.rule.rcond)):
+            return Rank(truncated)
+        if self.regular and (strict or self._clearly_strong()):
+            return Rank()
+        found, c = self._directions(strict), self.factor.projected
+        rank = found.left.shape[1]
+        if self.regular and (rank == self.width or found.absent_needed):
+            return Rank(kept_weak=found.kept_weak + self.width - rank)
+        if rank == self.width:
+            return Rank(restrict(self.product(), None, c, self.scales), kept_weak=found.kept_weak)
+        promised = found.left @ adjoint_times(found.left, c)
+        rows, found.left = adjoint_times(found.left, self.product()), c[:0]
+        subspace = replace(shortest(rows, self.times, c, self.scales, found.noise), noise=found.absent_noise)
+        if found.dropped and may_keep_weak and self._leaks(subspace.solution, promised, rank):
+            modest = MODEST * norms(subspace.solution)
+            del rows, subspace
+            whole = self._judge(strict=True)
+            if (norms(self._solution(whole)) <= modest).all():
+                return replace(whole, kept_weak=found.kept_weak + found.dropped)
+            del whole
+            return self._judge(strict, may_keep_weak=False)
+        lost = found.absent_needed and rank + found.dropped < self._least_rank
+        return Rank(subspace, found.dropped, found.kept_weak, lost)
+
+    def _leaks(self, t: Array, promised: Array, rank: int) -> bool:
+        """Whether M t misses the ``promised`` part of c by more than noise explains.
+
+        Directions are judged with scaled columns, so the shortest t still reaches a little into those that were
+        dropped. Only a y with next to no noise can tell.
+        """
+        factor = self.factor
+        unexplained = np.hypot(factor.leftover, norms(factor.projected - promised))
+        leak, spare = norms(self.times(t) - promised), self.rule.rows / factor.sample_ratio - rank
+        return bool(significant(leak[None], unexplained, spare, factor, self.rule).any())
+
+    def _solution(self, rank: Rank) -> Array:
+        if rank.subspace:
+            return rank.subspace.solution
+        return self.space.coordinates(solve_upper(self.factor.triangle, self.factor.projected))
+
+    def _clearly_strong(self) -> bool:
+        """Whether a quick estimate shows that no direction is weak. Only for regular factors."""
+        triangle, space, sizes = self.factor.triangle, self.space, self._stored_sizes
+        typical = 1.0
+        if space.matrix is None:
+            smallest, largest = (
+                self._u_extremes if sizes is self.u_scales else scaled_extremes(triangle, sizes)
+            )
+        else:
+            largest = operator_norm(
+                self.times, lambda c: space.adjoint_times(adjoint_times(triangle, c)), self.width, 2
+            )
+            smallest = 1 / operator_norm(
+                lambda c: space.coordinates(solve_upper(triangle, c)),
+                lambda t: solve_upper(triangle, space.dual(t), adjoint=True),
+                self.width,
+                2,
+            )
+            scales = _weighted_norms(space.matrix, sizes)
+            largest, typical = max(largest, scales.max()), float(np.hypot.reduce(scales)) / self.width**0.5
+        largest = max(largest, typical)
+        absent = rank_cut(self.rule.rows, self.width) * largest
+        faint = self.rule.faint_limit(largest) if self._constant else 0.0
+        return smallest > _ESTIMATE_MARGIN * max(absent, faint, self.rule.weak_limit(largest, typical))
+
+    def _directions(self, strict: bool) -> Directions:
+        """Rank is judged on UV with its columns scaled, so that units do not matter."""
+        constant = None if strict else self._constant
+        judge = partial(find_directions, factor=self.factor, rule=self.rule, strict=strict, constant=constant)
+        sizes = self.u_scales if strict else self._stored_sizes
+        scales = _weighted_norms(self.space.matrix, sizes)
+        if not strict and self.space.basis is not None and self._levelled_v:
+            # Scaling would give a real one's say to a column of UV that only surplus components reach.
+            found = judge(self.product(), scales)
+            small = found.dropped or found.kept_weak or found.any_absent
+            if not small or (not (found.kept_weak or found.absent_needed) and self._v_is_tame()):
+                return found
+            del found
+            levelled = self._levelled_v(sizes)
+            found = judge((levelled.T @ self.factor.triangle.T).T, _weighted_norms(levelled, sizes))
+            if found.left.shape[1] <= self.width:
+                return found
+        matrix = self.product()
+        matrix /= np.where(scales > 0, scales, 1.0)
+        return judge(matrix, np.ones(self.width))
+
+    def _v_is_tame(self) -> bool:
+        smallest, largest = scaled_extremes(self.space.upper, steps=2) if self.scales.any() else (1.0, 1.0)
+        return largest < _TAME * smallest
+
+    @cached_property
+    def _least_rank(self) -> int:
+        """Sylvester's bound on the rank of the product, from those of its factors."""
+        triangle, right = self.factor.triangle, self.space.matrix
+        if right is None:
+            return 0
+        return scaled_rank(triangle, self.rule.rows) + scaled_rank(right.T, self.rule.columns) - len(right)
+
+
+def _weighted_norms(matrix: Array | None, weights: Array) -> Array:
+    """The norms of the columns of diag(weights) × ``matrix``, which is the identity if None."""
+    if matrix is None:
+        return weights
+    total = np.zeros(matrix.shape[1])
+    for low, high in spans(0, len(matrix), 128):
+        total = np.hypot(total, norms(weights[low:high, None] * matrix[low:high]))
+    return total

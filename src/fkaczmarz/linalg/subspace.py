@@ -1,0 +1,156 @@
+"""Choosing, among the t that fit equally well, the subspace that holds the shortest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, squares
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.triangles import probes, solve_upper
+
+#: Shortening t may spoil the fit by this share of ‖c‖, by this many times the error of the dropped directions,
+#: or by this many times what rounding does to the answer on scaled columns, whichever is most.
+_HARMLESS, _TIMES_NOISE, _TIMES_SCALED = 1e-10, 100.0, 30.0
+_MOST_CAPS = 10
+#: From this ratio of the columns' sizes on, the errors of null vectors are worth confining.
+_UNEVEN = 1e6
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """The directions that are fitted: t = Z s, where M Z = Q H and H is triangular, of the size of the rank."""
+
+    #: Z, or None for the identity. Its columns are orthonormal once its rows are multiplied by ``metric``.
+    basis: Array | None
+    triangle: Array
+    #: Q*c.
+    projected: Array
+    #: The size of the rounding error in each column of M, in units of ``noise``.
+    scales: Array
+    noise: float = EPS
+    #: The relative error in t from not knowing exactly where the directions that were dropped lie.
+    gap_noise: float = 0.0
+    #: A column of weights, where t is the shortest in their norm because the plainly shortest would not fit.
+    metric: Array | None = None
+    #: Each dependency was confined to the columns that it involves, and ``gap_noise`` has the error within those.
+    confined: bool = False
+
+    @property
+    def solution(self) -> Array:
+        inner = solve_upper(self.triangle, self.projected)
+        return inner if self.basis is None else self.basis @ inner
+
+
+def truncate(matrix: Array, factor: Factor, rcond: float) -> Subspace | None:
+    """Drop singular values up to ``rcond`` times the largest, as numpy.linalg.lstsq does, if there are any."""
+    left, values, right = scipy.linalg.svd(
+        matrix, full_matrices=False, overwrite_a=True, check_finite=False, lapack_driver="gesvd"
+    )
+    rank, c = int(np.count_nonzero(values > rcond * values[0])), factor.projected
+    if rank == len(values):
+        return None
+    gap = factor.noise * values[0] / (values[rank - 1] - values[rank]) if rank else 0.0
+    triangle, scales = np.diag(values[:rank]).astype(c.dtype), np.full(right.shape[1], values[0])
+    return Subspace(adjoint(right[:rank]), triangle, adjoint_times(left[:, :rank], c), scales, EPS, gap)
+
+
+def restrict(image: Array, basis: Array | None, c: Array, scales: Array) -> Subspace:
+    """From ``image`` = M Z, which is overwritten."""
+    if not image.shape[1]:
+        return Subspace(basis, image[:0], c[:0], scales)
+    rotated, triangle = scipy.linalg.qr_multiply(image, adjoint(c), overwrite_a=True)
+    return Subspace(basis, triangle, adjoint(rotated), scales)
+
+
+def shortest(rows: Array, times: Callable[[Array], Array], c: Array, scales: Array, noise: float) -> Subspace:
+    """The span of ``rows`` (rank × p), the kept part of the matrix M that ``times`` applies.
+
+    A null vector is known only to ``noise`` in each scaled column. Where dependent columns dwarf the others, that
+    is enough for it to seem to shorten the small columns' coefficients, at the cost of the fit. So entries at that
+    level are taken for zero. If the fit is still spoilt, it comes first: columns above some cap are counted as if
+    they had its size, and the cap falls until the fit survives.
+    """
+
+    def capped(cap: float) -> Subspace:
+        metric = np.maximum(1.0, scales / cap)[:, None]
+        basis = _orthonormal(adjoint(rows) / metric)
+        basis /= metric
+        return replace(restrict(times(basis), basis, c, scales), metric=metric if cap < np.inf else None)
+
+    def damage(t: Array) -> Array:
+        return noise * norms(scales[:, None] * t)
+
+    with np.errstate(all="ignore"):
+        found = capped(np.inf)
+        plain, allowed = found.solution, max(_HARMLESS, _TIMES_NOISE * noise) * norms(c)
+        largest, smallest = scales.max(), scales[scales > 0].min(initial=np.inf)
+        if not len(rows) or (largest < _UNEVEN * smallest and (damage(plain) <= allowed).all()):
+            return found
+        del found
+        allowed = np.maximum(allowed, _TIMES_SCALED * damage(capped(smallest).solution))
+        if (confined := _confined(rows, times, c, scales, noise)) and (
+            damage(confined.solution) <= allowed
+        ).all():
+            return confined
+        del confined
+        steps = int(np.clip(np.ceil((np.log10(largest) - np.log10(smallest)) / 2), 1, _MOST_CAPS))
+        for cap in (np.inf, *np.geomspace(largest, smallest, steps + 1)[1:]):
+            found = capped(cap)
+            if (damage(found.solution) <= allowed).all():
+                break
+        doubt = np.nan_to_num(norms(found.solution - plain) / norms(found.solution))
+    return replace(found, gap_noise=min(1.0, float(doubt.max())))
+
+
+def _confined(
+    rows: Array, times: Callable[[Array], Array], c: Array, scales: Array, noise: float
+) -> Subspace | None:
+    """The span of ``rows``, if the columns fall into groups that depend only on their own members."""
+    from scipy.sparse.csgraph import connected_components
+
+    (rank, width), sizes = rows.shape, np.where(scales > 0, scales, 1.0)
+    if width > 2 * rank + _MOST_CAPS:
+        return None
+    rotation, upper = scipy.linalg.qr(adjoint(rows / sizes), overwrite_a=True, check_finite=False)
+    # Row j of the null basis is uncertain by the noise times row j of the pseudoinverse.
+    doubt = _TIMES_SCALED * noise * norms(solve_upper(upper[:rank], adjoint(rotation[:, :rank])))
+    null = rotation[:, rank:].copy()
+    del rotation, upper
+    linked = np.abs(null @ adjoint(null)) > np.outer(doubt + norms(null, axis=1), doubt) + np.outer(
+        doubt, norms(null, axis=1)
+    )
+    count, groups = connected_components(linked, directed=False)
+    nullities = np.bincount(groups, squares(null, axis=1)).round().astype(int)
+    if count == 1 or nullities.sum() != width - rank:
+        return None
+    basis, filled, leaks = np.zeros((width, rank), rows.dtype), 0, []
+    for group, nullity in enumerate(nullities):
+        members = np.flatnonzero(groups == group)
+        own = slice(filled, filled := filled + len(members) - nullity)
+        if not nullity:
+            basis[members, own] = np.eye(len(members))
+        elif nullity < len(members):
+            _, upper, order = scipy.linalg.qr(rows[:, members] / sizes[members], mode="raw", pivoting=True)
+            span = upper[: len(members) - nullity, np.argsort(order)] * sizes[members]
+            part = basis[members, own] = _orthonormal(adjoint(span))
+            moved = sizes[members, None] * probes(len(members), 4)
+            leaks.append((own, span @ part, np.linalg.norm(moved - part @ adjoint_times(part, moved)) / 2))
+    found = restrict(times(basis), basis, c, scales)
+    inner = solve_upper(found.triangle, found.projected)
+    error = sum(leak * norms(np.linalg.solve(adjoint(image), inner[own])) for own, image, leak in leaks)
+    return replace(found, confined=True, gap_noise=EPS * float(np.nan_to_num(error / norms(inner)).max()))
+
+
+def _orthonormal(tall: Array) -> Array:
+    """A basis of the columns of ``tall``, accurate in every row, however small."""
+    if not tall.shape[1]:
+        return tall
+    # Householder QR copes with rows of very different sizes only if the largest come first.
+    order = np.argsort(-norms(tall, axis=1), kind="stable")
+    ordered = np.take(tall.T, order, axis=1).T
+    tall[order] = scipy.linalg.qr(
+        ordered, mode="economic", pivoting=True, overwrite_a=True, check_finite=False
+    )[0]
+    return tall

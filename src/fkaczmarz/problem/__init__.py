@@ -1,1 +1,0 @@
-"""One least-squares problem: its inputs, settings and memory plan, and the factors that are built for it."""
