@@ -14,16 +14,22 @@ from benchmarks.extras import EXTRAS
 from benchmarks.measure import Bench
 from benchmarks.report import draw, tables
 from benchmarks.results import Results
+from benchmarks.suites import SUITES, Case, cases_of
 from benchmarks.workloads import WORKLOADS
 
 #: By how many times the rows are fewer than in the full workloads.
-SIZES = {"quick": 10, "full": 1}
+SIZES = {"tiny": 100, "quick": 10, "full": 1}
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     add = parser.add_argument
-    add("--size", choices=SIZES, default="quick", help="full takes 25 GB of disk, and quick a tenth of that")
+    add(
+        "--size",
+        choices=SIZES,
+        default="quick",
+        help="full takes 25 GB, quick a tenth of that, tiny a hundredth",
+    )
     add("--work", type=Path, help="keep the data in this folder, and reuse it (default: a temporary one)")
     add(
         "--cases",
@@ -34,6 +40,15 @@ def parse() -> argparse.Namespace:
     )
     add("--columns", nargs="*", choices=COLUMNS, default=["peer", "auto"], help="none only writes the data")
     add("--extras", nargs="+", choices=EXTRAS, default=[], help="further cases, on the Gaussian workload")
+    add(
+        "--suites",
+        nargs="+",
+        type=cases_of,
+        default=[],
+        metavar="SUITE[:CASE]",
+        help=f"further workloads with their own data and peers: {', '.join(SUITES)}",
+    )
+    add("--no-peers", action="store_true", help="of the suites, run only fk")
     add("--results", type=Path, help="add to this JSON file (default: SIZE.json in the work folder)")
     add("--repeats", type=int, default=3, help="runs of a quick contender, of which the median counts")
     add("--memory", default="512MB")
@@ -62,6 +77,10 @@ def main() -> None:
                 COLUMNS[column](replace(bench, column=column))
         for case in options.extras:
             EXTRAS[case](replace(bench_for(case, "gaussian"), column="extra"))
+        for suite in options.suites:
+            for case, run in suite.items():
+                shared = work, results, options.repeats, options.memory, case
+                run(Case(*shared, fewer=SIZES[options.size], with_peers=not options.no_peers))
     print(tables(results))
     if options.chart:
         draw(results, options.chart)

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,18 +27,77 @@ _ANSWER = f"beta-{os.getpid()}.npy"
 
 
 @dataclass(frozen=True)
-class Bench:
-    """Measures contenders on ``workload``, whose files are in a folder under ``work``."""
+class Timer:
+    """Times processes that run in ``folder``, and keeps their results under ``case`` and ``column``."""
 
     work: Path
     results: Results
     repeats: int
     memory: str
     case: str
-    workload: Workload
+    _: KW_ONLY
     column: str = ""
-    #: Evict U from the page cache before each run, instead of reading it in.
+    #: Evict the input from the page cache before each run, instead of reading it in.
     cold: bool = False
+
+    @property
+    def folder(self) -> Path:
+        raise NotImplementedError
+
+    def remove(self, *names: str) -> None:
+        for path in (self.folder / name for name in names):
+            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+    def _time(
+        self, name: str, command: Sequence[str], prepare: Callable[[], None], products: Sequence[str] = ()
+    ) -> tuple[Result, str]:
+        times, cpu, peak, output = [], [], 0, ""
+        while len(times) < (1 if times and times[0] > _SLOW else self.repeats):
+            self.remove(_ANSWER, *products)
+            if self.cold or not times:
+                prepare()
+            started = time.perf_counter()
+            with subprocess.Popen(
+                command, cwd=self.folder, stdout=subprocess.PIPE, text=True, env=environment()
+            ) as process:
+                assert process.stdout
+                output = process.stdout.read()
+                _, status, usage = os.wait4(process.pid, 0)
+                process.returncode = os.waitstatus_to_exitcode(status)
+            times.append(time.perf_counter() - started)
+            cpu.append(usage.ru_utime + usage.ru_stime)
+            peak = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+            if process.returncode:
+                sys.exit(f"{name} exited with {process.returncode} in the case '{self.case}'.")
+        medians = statistics.median(times), statistics.median(cpu)
+        return Result(self.case, self.column, name, *medians, peak, len(times)), output
+
+    def _cache(self, name: str) -> None:
+        """Evict the source from the page cache, or read it until it stays there."""
+        root, buffer = self.folder / name, mmap.mmap(-1, 2**20)
+        paths = sorted(filter(Path.is_file, root.rglob("*"))) if root.is_dir() else [root]
+        for _ in range(_MOST_WARMINGS):
+            before = resource.getrusage(resource.RUSAGE_SELF).ru_inblock
+            for path in paths:
+                with open(path, "rb", buffering=0) as file:
+                    if self.cold:
+                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                    while not self.cold and file.readinto(buffer):
+                        pass
+            if resource.getrusage(resource.RUSAGE_SELF).ru_inblock == before:
+                return
+
+    def _keep(self, result: Result) -> None:
+        self.remove(_ANSWER)
+        self.results.add(result)
+        print(result, file=sys.stderr, flush=True)
+
+
+@dataclass(frozen=True)
+class Bench(Timer):
+    """Measures contenders on ``workload``, whose files are in a folder under ``work``."""
+
+    workload: Workload
 
     @property
     def folder(self) -> Path:
@@ -54,10 +113,6 @@ class Bench:
 
     def make_variant(self, name: str, product: str) -> None:
         self.run_unless(product, "variants", name)
-
-    def remove(self, *names: str) -> None:
-        for path in (self.folder / name for name in names):
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
 
     def ours(
         self, *options: str, u: str = "", y: str = "", truth: str = "", within: float = 1e-7, name: str = ""
@@ -101,60 +156,18 @@ class Bench:
     def run_unless(self, product: str, name: str, argument: str) -> None:
         if not (self.folder / product).exists():
             print(f"Writing {self.folder / product} and what goes with it.", file=sys.stderr)
-            subprocess.run(module(name, str(self.folder), argument), check=True, env=_environment())
+            subprocess.run(module(name, str(self.folder), argument), check=True, env=environment())
             os.sync()
-
-    def _time(self, name: str, command: Sequence[str], prepare: Callable[[], None]) -> tuple[Result, str]:
-        times, cpu, peak, output = [], [], 0, ""
-        while len(times) < (1 if times and times[0] > _SLOW else self.repeats):
-            self.remove(_ANSWER)
-            if self.cold or not times:
-                prepare()
-            started = time.perf_counter()
-            with subprocess.Popen(
-                command, cwd=self.folder, stdout=subprocess.PIPE, text=True, env=_environment()
-            ) as process:
-                assert process.stdout
-                output = process.stdout.read()
-                _, status, usage = os.wait4(process.pid, 0)
-                process.returncode = os.waitstatus_to_exitcode(status)
-            times.append(time.perf_counter() - started)
-            cpu.append(usage.ru_utime + usage.ru_stime)
-            peak = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-            if process.returncode:
-                sys.exit(f"{name} exited with {process.returncode} in the case '{self.case}'.")
-        medians = statistics.median(times), statistics.median(cpu)
-        return Result(self.case, self.column, name, *medians, peak, len(times)), output
 
     def _error(self, truth: str) -> float:
         beta, known = np.load(self.folder / _ANSWER), np.load(self.folder / (truth or self.workload.truth))
         return float(np.max(np.linalg.norm(beta - known, axis=0) / np.linalg.norm(known, axis=0)))
-
-    def _cache(self, name: str) -> None:
-        """Evict the source from the page cache, or read it until it stays there."""
-        root, buffer = self.folder / name, mmap.mmap(-1, 2**20)
-        paths = sorted(filter(Path.is_file, root.rglob("*"))) if root.is_dir() else [root]
-        for _ in range(_MOST_WARMINGS):
-            before = resource.getrusage(resource.RUSAGE_SELF).ru_inblock
-            for path in paths:
-                with open(path, "rb", buffering=0) as file:
-                    if self.cold:
-                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-                    while not self.cold and file.readinto(buffer):
-                        pass
-            if resource.getrusage(resource.RUSAGE_SELF).ru_inblock == before:
-                return
-
-    def _keep(self, result: Result) -> None:
-        self.remove(_ANSWER)
-        self.results.add(result)
-        print(result, file=sys.stderr, flush=True)
 
 
 def module(name: str, *arguments: str) -> list[str]:
     return [sys.executable, "-m", f"benchmarks.{name}", *arguments]
 
 
-def _environment() -> dict[str, str]:
+def environment() -> dict[str, str]:
     paths = [os.environ.get("PYTHONPATH"), str(Path(__file__).resolve().parents[1])]
     return {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, paths))}

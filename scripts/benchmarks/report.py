@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from benchmarks.results import Result, Results
+from benchmarks.suites import OURS, PEERS
 from benchmarks.workloads import WORKLOADS
 
 #: Makes a cell of a table from the results of one case.
@@ -62,20 +63,30 @@ def tables(results: Results) -> str:
         )
         for cells in (_AGAINST_PEERS, _CONDITIONS)
     ]
-    rest = (
-        [
-            result.case,
-            result.contender,
-            seconds(result),
-            "" if result.passes is None else f"{result.passes:.3g}",
-            f"{result.peak_bytes / 1e6:.0f}",
-            "" if result.error is None else f"{result.error:.0e}",
-        ]
-        for result in results.all
-        if result.column in ("extra", "kaczmarz", "other-peers", "fit")
-    )
-    grids.append(_table(["Case", "Contender", "Seconds", "Passes", "Peak MB", "Error"], rest))
+    header = ["Case", "Contender", "Seconds", "Passes", "Peak MB", "Error"]
+    rest = [result for result in results.all if result.column in ("extra", "kaczmarz", "other-peers", "fit")]
+    grids.append(_table(header, map(_figures, rest)))
+    suites = [result for result in results.all if result.column in (OURS, PEERS)]
+    suites.sort(key=lambda result: (result.case, result.column))
+    rows = ([*_figures(result), _lead_over(result, results)] for result in suites)
+    grids.append(_table([*header, "fk is this many times as fast"], rows))
     return "\n\n".join(filter(None, grids))
+
+
+def _figures(result: Result) -> list[str]:
+    return [
+        result.case,
+        result.contender,
+        seconds(result),
+        "" if result.passes is None else f"{result.passes:.3g}",
+        f"{result.peak_bytes / 1e6:.0f}",
+        "" if result.error is None else f"{result.error:.0e}",
+    ]
+
+
+def _lead_over(peer: Result, results: Results) -> str:
+    ours = results.fastest(peer.case, OURS)
+    return f"{peer.seconds / ours.seconds:.1f}" if ours and peer.column == PEERS else ""
 
 
 def _table(header: list[str], rows: Iterable[list[str]]) -> str:
