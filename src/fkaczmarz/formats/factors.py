@@ -1,6 +1,8 @@
 """Reading the stores that ``fk factor`` writes, with their checksums and labels. docs/factoring.md has the format."""
 
 import json
+import os
+from contextlib import suppress
 from typing import Any
 
 from fkaczmarz.errors import InputError
@@ -34,4 +36,9 @@ def read_manifest(container: Container) -> dict[str, Any] | None:
 
 
 def _root_attributes(container: Container) -> Any:
-    return container.attributes("/") if container.format in ("zarr", "hdf5") else {}
+    if container.format == "hdf5" or (container.format == "zarr" and os.path.isdir(container.path)):
+        return container.attributes(".")
+    # A web server may serve an array and not its group.
+    with suppress(InputError):
+        return container.node("").attrs
+    return {}
