@@ -9,7 +9,7 @@ from typing import Any
 
 from fkaczmarz.arrays import show_bytes
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.masked import MaskedAsNan
+from fkaczmarz.formats.masked import MaskedAsNan, with_missing_marks
 from fkaczmarz.formats.netcdf import read_missing_as_nan
 from fkaczmarz.formats.objects.dispatch import group_source, object_path, object_store
 from fkaczmarz.formats.parts.listing import folder_advice, is_pattern, matches, parts_in
@@ -38,7 +38,9 @@ def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any
     if isinstance(source, Store):
         return source
     with ExitStack() as unfinished:
-        store = unfinished.enter_context(open_unprepared(source, label, workspace, role)).prepared()
+        opened = open_unprepared(source, label, replace(workspace, na=()), role)
+        store = unfinished.enter_context(opened).prepared()
+        store = with_missing_marks(store, workspace.na, workspace.missing_as_nan)
         unfinished.pop_all()
     return store
 

@@ -1,7 +1,8 @@
 """Opening the user's sources, and refusing shapes that do not fit together."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fkaczmarz.arrays import DType, double
@@ -14,6 +15,9 @@ from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
 from fkaczmarz.storage.scratch import Workspace
+
+#: The inputs that hold observations, to which ``Workspace.na`` applies.
+_OBSERVED = ("U", "X", "x", "y", "weights")
 
 
 @dataclass(frozen=True)
@@ -42,14 +46,23 @@ class Opener:
 
     stack: ExitStack
     workspace: Workspace
+    #: The key columns by which rows are aligned: KEY, U_KEY=Y_KEY, or several of those.
+    on: str | Sequence[str] | None = None
 
     def open(self, source: Any, label: str, role: Role) -> Store:
         if source is None:
             raise InputError(f"{label} is None, but an array or the path of one is needed.")
-        return self.stack.enter_context(open_source(source, label, self.workspace, role))
+        workspace = self.workspace if label in _OBSERVED else replace(self.workspace, na=())
+        return self.stack.enter_context(open_source(source, label, workspace, role))
 
     def factors(
-        self, u: Any, v: Any, transpose_u: bool, transpose_v: bool, s: Any = None
+        self,
+        u: Any,
+        v: Any,
+        transpose_u: bool,
+        transpose_v: bool,
+        s: Any = None,
+        columns: Sequence[str] | None = None,
     ) -> tuple[Store, Store | None]:
         """U, and V or None. With the singular values ``s``, the second is diag(s)·V."""
         left, right = self._two_factors(u, v, transpose_u, transpose_v)
@@ -178,7 +191,7 @@ def describe(role: str, store: Store) -> str:
 
 def _notes(store: Store) -> str:
     """How a source was read, as with a skipped blank row, often explains its shape."""
-    return "".join(f" Note: {note}" for note in store.warnings)
+    return "".join(f" Note: {note}" for note in store.reported)
 
 
 def _transpose_hint(subject: str, option: str, given: bool) -> str:

@@ -17,6 +17,7 @@ def with_singular_values(u: Store, s: Store, v: Store | None) -> Store:
     product = _Diagonal(s.name, values, u) if v is None else _ScaledRows(v, values)
     product.epsilon = max(s.epsilon, 0.0 if v is None else v.epsilon)
     product.warnings += s.warnings
+    product.notes += s.notes
     return product
 
 

@@ -23,6 +23,10 @@ _WORTHWHILE_READ = 64 * KB
 _LARGEST_OPTIONAL_BAND = 8 * MB
 
 
+class EmptyError(InputError):
+    """A source has no rows or no columns. Among the parts of a matrix, such a one is passed over."""
+
+
 class Store(ABC):
     """A read-only matrix that hands out rectangles, safely from several threads.
 
@@ -71,9 +75,12 @@ class Store(ABC):
         self.vector = len(shape) < 2
         self.shape = as_matrix(shape)
         if 0 in self.shape:
-            raise InputError(f"{name} is empty ({self.shape[0]} × {self.shape[1]}). Check how it was saved.")
+            raise EmptyError(f"{name} is empty ({self.shape[0]} × {self.shape[1]}). Check how it was saved.")
         self.chunks = as_matrix(chunks) if chunks else self.shape
+        #: Doubts about the input, which Python issues as ``InputWarning``.
         self.warnings: list[str] = []
+        #: Routine choices that were made in reading it, which are only reported.
+        self.notes: list[str] = []
         self._cleanup = ExitStack()
 
     @abstractmethod
@@ -143,6 +150,11 @@ class Store(ABC):
             return (block for _, block in self.scan_all(block_bytes))
         blocks = self.scan_csr(0, self.shape[0], self.shape[0], block_bytes // 16)
         return (block.data for _, block in blocks if block.nnz)
+
+    @property
+    def reported(self) -> list[str]:
+        """The notes and then the warnings, as a result lists them."""
+        return [*self.notes, *self.warnings]
 
     @property
     def band_rows(self) -> int:
@@ -233,6 +245,7 @@ class Store(ABC):
     def stand_for(self, source: "Store") -> None:
         """Take over what ``source`` knows about its values, as a copy or a view of it must."""
         self.vector, self.warnings, self.epsilon = source.vector, source.warnings, source.epsilon
+        self.notes = source.notes
         self.row_labels, self.column_labels = source.row_labels, source.column_labels
         self.column_epsilons, self.origins = source.column_epsilons, source.origins
         self.part_of = source.part_of  # type: ignore[method-assign]

@@ -11,6 +11,7 @@ from fkaczmarz.formats.tables.titles import names_index
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Role, SeveralArraysError
 from fkaczmarz.storage.labels.base import Labels, sliced
+from fkaczmarz.storage.scratch import Workspace
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Roles:
         return store
 
 
-def assign_roles(schema: Schema, text: str, role: Role) -> Roles:
+def assign_roles(schema: Schema, text: str, role: Role, workspace: Workspace | None = None) -> Roles:
     """The roles of the columns, for a user who selected ``text``. A column that is named is always data."""
     selection, roles = select(schema, text), Roles(schema, text)
     natures = {j: nature_of(schema, j, j in selection.excluded) for j in schema.columns}
