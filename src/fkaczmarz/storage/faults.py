@@ -31,6 +31,14 @@ class MissingValueError(InputError):
         return "{}. {}.".format(*self.args)
 
 
+class NoRowsError(InputError):
+    """A source has no rows, which is no fault in one of several parts. ``names`` are those of its columns, if known."""
+
+    def __init__(self, message: str, names: list[str] | None = None) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def passes_through(error: Exception) -> bool:
     """Whether ``error`` already explains itself, or is no fault of the input."""
     if isinstance(error, InputError | MemoryError | ConnectionError | TimeoutError):

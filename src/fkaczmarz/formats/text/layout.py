@@ -20,6 +20,7 @@ from fkaczmarz.formats.text.cells import (
 )
 from fkaczmarz.formats.text.header import find_header, is_count
 from fkaczmarz.storage.container import Role
+from fkaczmarz.storage.faults import NoRowsError
 
 #: Never in a line, so that each line is one cell.
 _UNSPLIT = "\0"
@@ -110,7 +111,10 @@ def _table(name: str, lines: list[str], delimiter: str | None) -> Table:
     body = _body(rows)
     if not body:
         what = f"line {rows[-1][0]} is {' '.join(rows[-1][1])[:40]!a}" if rows else "it is empty or blank"
-        raise InputError(f"{name} holds no numbers: {what}. Check that it is the right file, and complete.")
+        message = f"{name} holds no numbers: {what}. Check that it is the right file, and complete."
+        if len(rows) == 1:
+            raise NoRowsError(message, [cell.strip() for cell in rows[0][1]])
+        raise InputError(message)
     width = len(body[0])
     valued = [
         j
