@@ -33,6 +33,10 @@ class Workspace:
     #: The caller centres the columns and reads ``Store.origins``. So a table may subtract an origin from a column
     #: of integers that the type of its matrix would round.
     allow_origins: bool = False
+    #: Columns of a table that label its rows, and so are read as data only if the selection names them.
+    keys: tuple[str, ...] = ()
+    #: The columns to read, in this order, from a table that has them all and whose source selects none.
+    columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.scratch is not None and not os.path.isdir(self.scratch):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import KB, MB
+from fkaczmarz.arrays import KB, MB, Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.tables.roles import Roles, assign_roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS
@@ -21,6 +21,7 @@ from fkaczmarz.formats.text.values import ComplexFoundError, EmptyCellError, Val
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Container, Role
 from fkaczmarz.storage.faults import MissingValueError, reading
+from fkaczmarz.storage.labels.base import BATCH
 from fkaczmarz.storage.labels.spooled import SpooledLabels
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.spool import Spool
@@ -105,7 +106,15 @@ class TextContainer(Container):
             store = spool.store(roles.name, shape)
             store.on_close(kept.pop_all().close)
         store.warnings += notes
-        return roles.annotate(store, values.widths, lambda j: labels[j].batches())
+        return roles.annotate(
+            store, values.widths, lambda j: labels[j].batches() if j in labels else self._cells(j)
+        )
+
+    def _cells(self, column: int) -> Iterator[Array]:
+        """A column that was not kept as labels, parsed again."""
+        rows = self._rows(self.path, [])
+        while batch := [row[column].strip() for _, row in islice(rows, BATCH)]:
+            yield np.array(batch, object)
 
 
 def _require_room(name: str, line: str, workspace: Workspace) -> None:
