@@ -1,1 +1,1 @@
-"""A seeded search for a solve that exits 0 with a β that does not deserve it."""
+"""A seeded search for a solve or a fit that exits 0 with an answer that does not deserve it."""

@@ -7,7 +7,9 @@ import numpy as np
 from fkaczmarz.arrays import Array
 
 _DIGITS = Context(prec=400)
-_decimals = np.vectorize(Decimal, otypes=[object])
+#: Stands in for a ridge of 0, and so picks the shortest answer.
+NO_RIDGE = Decimal("1e-170")
+decimals = np.frompyfunc(Decimal, 1, 1)
 
 
 class Exact:
@@ -17,17 +19,17 @@ class Exact:
         k = u.shape[1]
         with localcontext(_DIGITS):
             self._gram = _gram(np.column_stack([u, y]).astype(float))
-            self._v = _decimals(np.eye(k) if v is None else v.astype(float))
+            self._v = decimals(np.eye(k) if v is None else v.astype(float))
             normal = self._gram[:k, :k] @ (self._v @ self._v.T)
-            self.rank = _eliminate(normal.copy())
-            normal[range(k), range(k)] += Decimal(ridge) or Decimal("1e-170")
+            self.rank = eliminate(normal.copy())
+            normal[range(k), range(k)] += Decimal(ridge) or NO_RIDGE
             system = np.column_stack([normal, self._gram[:k, k]])
-            _eliminate(system)
+            eliminate(system)
             self.beta = (self._v.T @ system[:, k]).astype(float)
 
     def residual(self, beta: Array) -> float:
         with localcontext(_DIGITS):
-            point = np.append(self._v @ _decimals(beta), -1)
+            point = np.append(self._v @ decimals(beta), -1)
             return float(abs(point @ self._gram @ point).sqrt())
 
 
@@ -40,19 +42,19 @@ def _gram(matrix: Array) -> Array:
         units.append(unit)
         matrix = matrix - slices[-1] * unit
     wide, width = np.hstack(slices), matrix.shape[1]
-    sizes = _decimals(np.concatenate(units))
-    products = _decimals(wide.T @ wide) * sizes * sizes[:, None]
+    sizes = decimals(np.concatenate(units))
+    products = decimals(wide.T @ wide) * sizes * sizes[:, None]
     return products.reshape(len(units), width, len(units), width).sum(axis=(0, 2))
 
 
-def _eliminate(system: Array) -> int:
-    """Gauss-Jordan elimination in place. Returns the rank."""
-    rank, nothing = 0, np.abs(system).max() * Decimal("1e-330")
+def eliminate(system: Array) -> int:
+    """Gauss-Jordan elimination in place, which leaves the solution beyond the leading square. Returns the rank."""
+    rank, rows, nothing = 0, np.arange(len(system)), np.abs(system).max() * Decimal("1e-330")
     for column in range(len(system)):
         best = rank + int(np.argmax(np.abs(system[rank:, column])))
         if abs(system[best, column]) > nothing:
             system[[rank, best]] = system[[best, rank]]
-            pivot = system[rank] / system[rank, column]
-            system -= np.outer(system[:, column], pivot)
-            system[rank], rank = pivot, rank + 1
+            pivot, others = system[rank, column + 1 :] * (1 / system[rank, column]), rows != rank
+            system[others, column + 1 :] -= np.outer(system[others, column], pivot)
+            system[rank, column + 1 :], rank = pivot, rank + 1
     return rank

@@ -20,6 +20,11 @@ class System:
     #: "plain"; "large", for the Gram and pcg routes; or "cramped", without room for k × k.
     route: str = "plain"
 
+    def __str__(self) -> str:
+        options = {name: value for name, value in self.options.items() if name not in ("seed", "weights")}
+        shapes = f"{self.u.shape} {self.u.dtype}, V {None if self.v is None else self.v.shape}"
+        return f"{self.kind}, {self.route}, {shapes}{', weighted' * ('weights' in self.options)}, {options}"
+
 
 def draw(seed: int) -> System:
     rng = np.random.default_rng(seed)

@@ -1,38 +1,29 @@
 """Solving one system, and holding the outcome to the exact answer and to LAPACK's."""
 
 import warnings
-from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
 import fkaczmarz as fk
 from fkaczmarz.arrays import EPS, Array
-from fkaczmarz.inputs.plan import make_plan
+from fkaczmarz.inputs.plan import make_plan  # noqa: F401
 from honesty_search.exact import Exact
+from honesty_search.routes import taking
 from honesty_search.systems import System
 
 
 class Dishonest(AssertionError):
-    """Exit 0 promised more than β delivers."""
+    """Exit 0 promised more than the answer delivers. ``quantity`` names the part that is wrong, for the counts."""
+
+    def __init__(self, message: str, quantity: str = "") -> None:
+        super().__init__(message)
+        self.quantity = quantity
 
 
 def solve(system: System) -> fk.Solution:
-    """Small systems take the routes of large ones, or of a small cap, because the solver is told to."""
-
-    def cramped(*arguments: Any) -> Any:
-        return (plan := make_plan(*arguments)) and replace(plan, factored=False, wide=False)
-
-    with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
+    with warnings.catch_warnings(), taking(system.route):
         warnings.simplefilter("ignore", fk.ConvergenceWarning)
-        if system.route == "large":
-            stack.enter_context(patch("fkaczmarz.methods.auto._SMALL", 0))
-            stack.enter_context(patch("fkaczmarz.engine.factoring._QUICK_QR", 0))
-        elif system.route == "cramped":
-            stack.enter_context(patch("fkaczmarz.engine.setup.make_plan", cramped))
         return fk.solve(system.u, system.v, system.y, threads=1, **system.options)
 
 
@@ -58,7 +49,7 @@ def trial(system: System) -> str:
 
     residual = exact.residual(found.beta)
     blur = 1e-6 * residual + max(rounding(found.beta), 1e-10 * np.linalg.norm(y))
-    _require(
+    require(
         abs(found.residual_norm - residual) <= blur,
         f"the residual is {residual:g}, not {found.residual_norm:g}",
     )
@@ -70,19 +61,17 @@ def trial(system: System) -> str:
     spare = max(1.0, np.sum(roots**2) ** 2 / np.sum(roots**4) - u.shape[1])
     chance = (1 + 36 * (exact.rank - (found.rank or 0)) / spare) ** 0.5 if truncated else 1.0
     slack = 10 * tol * np.linalg.norm(y) + rounding(peer) + (0 if truncated else rounding(exact.beta))
-    _require(
+    require(
         loss(found.beta) <= chance * loss(peer) * (1 + 1e-9) + slack,
         f"the loss is {loss(found.beta):g}, and LAPACK's is {loss(peer):g}",
     )
     if truncated:
-        _require(
-            any("rank" in note or "zero" in note for note in found.warnings), "no word of the lower rank"
-        )
+        require(any("rank" in note or "zero" in note for note in found.warnings), "no word of the lower rank")
         return f"{found.status}, with directions dropped"
 
     error = float(np.linalg.norm(found.beta - exact.beta) / np.linalg.norm(exact.beta))
     promised = tol if found.status == "converged" else found.error_estimate
-    _require(error <= 10 * promised, f"{found.status} promised {promised:.1e}, and the error is {error:.1e}")
+    require(error <= 10 * promised, f"{found.status} promised {promised:.1e}, and the error is {error:.1e}")
     return (
         "precision_limit, a false alarm"
         if found.status != "converged" and error <= tol
@@ -104,6 +93,6 @@ def _lapack(x: Array, y: Array, ridge: float, cut: float) -> Array:
     return beta
 
 
-def _require(holds: Any, otherwise: str) -> None:
+def require(holds: Any, otherwise: str, quantity: str = "") -> None:
     if not holds:
-        raise Dishonest(otherwise)
+        raise Dishonest(otherwise, quantity)

@@ -1,0 +1,293 @@
+"""Fitting one table, and holding each number of the model to the exact one.
+
+β is held to 10 × ``tol``, or at ``precision_limit`` to 10 × its estimate. Where directions at the level of rounding
+were dropped, it is held to the loss of a fit along all the others. The intercept and R² are held to the β that was
+returned. Scores and standard errors get 6 digits, or 10 × ``tol``, and a first-order bound for columns that are
+off by ``ROUNDING`` of their norms.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import fkaczmarz as fk
+from fkaczmarz.arrays import EPS, Array
+from honesty_search.exact_fit import ExactFit, Sums
+from honesty_search.fits import Table
+from honesty_search.reference import ROUNDING, Reference
+from honesty_search.routes import taking
+from honesty_search.trial import require
+
+
+def fit(table: Table, update_at: int = 0) -> fk.Model:
+    if not update_at:
+        return _call(fk.fit, table, slice(None))
+    first = _call(fk.fit, table, slice(update_at))
+    return (
+        first
+        if first.status == "not_converged"
+        else _call(fk.fit, table, slice(update_at, None), update=first)
+    )
+
+
+def trial(table: Table) -> str:
+    """What came of it, in a few words. Raises Dishonest for a false success."""
+    model, reference = fit(table, table.update_at), Reference(table, table.options["intercept"])
+    if model.status == "not_converged":
+        return _refusal(reference)
+    require(
+        model.rows == len(reference.used), f"it counts {model.rows}, not {len(reference.used)}", "the rows"
+    )
+    sides = [Side(reference, model, side, float(ridge)) for side, ridge in enumerate(np.ravel(model.ridge))]
+    outcome = _outcome(sides)
+    for side in sides:
+        side.check_intercept()
+        side.check_r2()
+        if model.cv_errors is not None or table.route != "cramped":
+            side.check_scores()
+        if "errors" in table.options:
+            side.check_errors()
+    if table.update_at:
+        _check_update(model, fit(table), sides)
+    return outcome
+
+
+def trial_of_solve(table: Table) -> str:
+    solution, reference = _call(fk.solve, table, slice(None)), Reference(table, False)
+    if solution.status == "not_converged":
+        return _refusal(reference)
+    return _outcome(
+        [Side(reference, solution, side, table.options["ridge"]) for side in range(table.y.shape[1])]
+    )
+
+
+@dataclass
+class Side:
+    """The checks on the column ``side`` of y, which was fitted with ``ridge``."""
+
+    reference: Reference
+    found: Any
+    side: int
+    ridge: float
+
+    def __post_init__(self) -> None:
+        reference, found = self.reference, self.found
+        self.tol, self.exact = reference.table.options["tol"], reference.fit(self.ridge)
+        self.promised = self.tol if found.status == "converged" else found.error_estimate
+        self.digits = max(1e-6, 10 * self.tol)
+        self.beta, self.total = self.field("beta"), reference.sizes[reference.k + self.side]
+        require(np.isfinite(self.beta).all(), "it is not finite", "β")
+        self.point = reference.whole.point(self.beta, self.side)
+        self.residual = reference.whole.residual(self.point)
+        self.clear = None if self.ridge else reference.clear(reference.used)
+        # A model has one rank, which another column's ridge may have raised.
+        unknown = found.rank is None or np.any(getattr(found, "ridge", 0))
+        self.dropped = (
+            bool(self.clear) and (self.clear.rank if unknown else found.rank) < reference.whole.rank
+        )
+
+    def field(self, name: str) -> Any:
+        values = np.asarray(getattr(self.found, name))
+        return values[..., self.side] if self.reference.table.y.shape[1] > 1 else values
+
+    def check_beta(self) -> float:
+        """Returns its error, or 0 if directions were dropped."""
+        reference, truth = self.reference, self.exact.beta[:, self.side].astype(float)
+        loss = reference.loss(self.beta, self.side, self.ridge)
+        rivals = [] if self.dropped else [truth]
+        rivals += [self.clear.beta[:, self.side]] if self.clear else []
+        chance = 1.0
+        if self.dropped:
+            weights = reference.weights / reference.weights.max()
+            # Pinned rows hide the others from LAPACK, but the size of a row does not change the rank.
+            even = (
+                reference.clear(reference.used, np.sign(weights))
+                if reference.table.weighting == "pinned"
+                else self.clear
+            )
+            rank = self.clear.rank if self.found.rank is None else self.found.rank
+            require(
+                self.found.rank is None or rank >= even.rank, f"it is {rank}, not {even.rank}", "the rank"
+            )
+            # A direction that is dropped may hold up to six standard deviations of y.
+            spare = max(1.0, weights.sum() ** 2 / np.sum(weights**2) - reference.k)
+            chance = (1 + 36 * (reference.whole.rank - rank) / spare) ** 0.5
+        for rival in rivals:
+            best = reference.loss(rival, self.side, self.ridge)
+            slack = 10 * self.tol * self.total + ROUNDING * reference.terms(rival, self.side)
+            require(
+                loss <= chance * best * (1 + 1e-9) + slack, f"it is {loss:.9g}, not {best:.9g}", "the loss"
+            )
+        if self.dropped:
+            return 0.0
+        error = _distance(self.beta, truth)
+        words = f"{self.found.status} promised {self.promised:.1e}, and the error is {error:.1e}"
+        require(error <= 10 * self.promised, words, "β")
+        return error
+
+    def check_intercept(self) -> None:
+        whole, reported, right = self.reference.whole, self.field("intercept"), -float(self.point[0])
+        root = float(whole.weight) ** 0.5
+        sizes = np.abs(whole.means.astype(float)) + self.reference.sizes / root
+        allowed = ROUNDING * self.reference.terms(self.beta, self.side, sizes) + self.tol * self.total / root
+        require(
+            abs(reported - right) <= allowed * whole.intercept,
+            f"it is {reported}, not {right}",
+            "the intercept",
+        )
+
+    @property
+    def blur(self) -> float:
+        """By how much the norm of the residual may be off."""
+        rounding = ROUNDING * self.reference.terms(self.beta, self.side)
+        return float(self.digits * self.residual + max(rounding, 1e-10 * self.total))
+
+    def check_r2(self) -> None:
+        reported = self.field("rmse") * float(self.reference.whole.weight) ** 0.5
+        require(
+            abs(reported - self.residual) <= self.blur,
+            f"the residual is {self.residual}, not {reported}",
+            "R²",
+        )
+        if self.total:
+            share, blur = self.residual / self.total, self.blur / self.total
+            holds = abs(1 - share**2 - self.field("r2")) <= blur * (2 * share + blur) + 4 * EPS
+            require(holds, f"it is {self.field('r2')}, not {1 - share**2}", "R²")
+
+    def check_scores(self) -> None:
+        """Of the chosen ridge, and with folds of the two extreme ones too."""
+        ridges, scores = [float(ridge) for ridge in self.found.ridges], self.field("cv_errors")
+        chosen = ridges.index(self.ridge)
+        require(
+            not (scores < scores[chosen]).any(),
+            f"{self.ridge} has not the least error",
+            "the choice of a ridge",
+        )
+        if len(self.reference.folds) > 1:
+            for index in {0, chosen, len(ridges) - 1}:
+                self._check_folds(ridges[index], scores[index] ** 0.5)
+            return
+        whole, rows = self.reference.whole, len(self.reference.used)
+        if not self.dropped and (spare := rows - self.exact.freedom) > 0.5:
+            right, reported = self._score(self.exact, whole) * rows / spare, scores[chosen] ** 0.5
+            miss = abs(reported - right) - self._least_slack(right)
+            holds = miss <= 0 or miss <= self._score_bound(self.exact, whole) * rows / spare
+            require(holds, f"its root is {reported:.9g}, not {right:.9g}", "the generalized cross-validation")
+
+    def _check_folds(self, ridge: float, reported: float) -> None:
+        reference = self.reference
+        fits = [(ExactFit(others, ridge), own, rows) for others, own, rows in reference.splits]
+        right = _root_mean([self._score(exact, own) for exact, own, _ in fits])
+        if (miss := abs(reported - right) - self._least_slack(right)) <= 0:
+            return
+        low, high = [], []
+        for exact, own, rows in fits:
+            score = self._score(exact, own)
+            if not ridge and (clear := reference.clear(rows)).rank < exact.sums.rank:
+                # This fit may drop any of its weak directions, so only the order of its score is known.
+                point = exact.sums.point(clear.beta[:, self.side], self.side)
+                other = own.residual(point) / float(own.weight) ** 0.5
+                ends = min(score, other) / 10, 10 * max(score, other)
+            else:
+                bound = self._score_bound(exact, own)
+                ends = max(0.0, score - bound), score + bound
+            low.append(ends[0])
+            high.append(ends[1])
+        holds = miss <= (right - _root_mean(low) if reported < right else _root_mean(high) - right)
+        require(
+            holds,
+            f"at the ridge {ridge:g} their root is {reported:.9g}, not {right:.9g}",
+            "the folds' errors",
+        )
+
+    def _score(self, exact: ExactFit, own: Sums) -> float:
+        """The root mean squared error of ``exact`` on the rows of ``own``."""
+        return own.residual(exact.sums.point(exact.beta[:, self.side], self.side)) / float(own.weight) ** 0.5
+
+    def _least_slack(self, score: float) -> float:
+        return float(
+            self.digits * score + 10 * self.tol * self.total / float(self.reference.whole.weight) ** 0.5
+        )
+
+    def _score_bound(self, exact: ExactFit, own: Sums) -> float:
+        """Wedin's bound on the change of the fit, as the rows of ``own`` see it."""
+        reference, beta = self.reference, exact.beta[:, self.side]
+        sizes, held = exact.sums.norms(reference.whole), own.norms(exact.sums) / float(own.weight) ** 0.5
+        residual = exact.sums.residual(exact.sums.point(beta, self.side))
+        moved = reference.terms(beta, self.side, sizes) + exact.condition(sizes) * residual
+        return ROUNDING * (exact.condition(held) * moved + reference.terms(beta, self.side, held))
+
+    def check_errors(self) -> None:
+        reference, exact, rows = self.reference, self.exact, len(self.reference.used)
+        if (spare := rows - exact.freedom) < 0.5:
+            return
+        reported = np.append(self.field("intercept_error"), self.field("standard_errors"))
+        require(np.isfinite(reported).all(), "they are not finite", "the standard errors")
+        if self.dropped:
+            return
+        point = reference.whole.point(exact.beta[:, self.side], self.side)
+        units = np.sqrt(exact.variances(reference.whole.gram) / spare)
+        right = classical = units * reference.whole.residual(point)
+        condition = ROUNDING * exact.condition(reference.sizes)
+        allowed = units * (self.blur + condition * self.residual)
+        if self.found.errors == "robust":
+            squares = np.square(reference.weights * reference.rows.times(point))
+            if squares.any():
+                right = np.sqrt(exact.variances(reference.rows.gram(squares, reference.used)) * rows / spare)
+            # One residual may count for all, and a variance near zero is a difference of larger ones.
+            allowed = allowed * rows**0.5 + np.hypot(right, self.digits**0.5 * classical) - right
+        allowed += (self.digits + condition) * right
+        if reference.table.v is not None or self.ridge or reference.whole.rank < reference.k:
+            # Coefficients then mix, so each is as sure as β is as a whole.
+            mixed = min(condition + 10 * self.promised, 1) * np.linalg.norm(right[1:])
+            allowed[1:] += mixed
+        worst = int(np.argmax(np.abs(reported - right) - allowed))
+        holds = abs(reported[worst] - right[worst]) <= allowed[worst]
+        require(
+            holds, f"number {worst} is {reported[worst]:.9g}, not {right[worst]:.9g}", "the standard errors"
+        )
+
+
+def _call(command: Any, table: Table, rows: slice, **more: Any) -> Any:
+    weights, y = None if table.weights is None else table.weights[rows], table.y[rows]
+    with warnings.catch_warnings(), taking(table.route):
+        warnings.simplefilter("ignore", fk.ConvergenceWarning)
+        y = y if y.shape[1] > 1 else y[:, 0]
+        return command(table.u(rows), table.v, y, weights=weights, threads=1, **table.options, **more)
+
+
+def _outcome(sides: list[Side]) -> str:
+    error, status = max(side.check_beta() for side in sides), str(sides[0].found.status)
+    if any(side.dropped for side in sides):
+        return f"{status}, with directions dropped"
+    return f"{status}, a false alarm" if status != "converged" and error <= sides[0].tol else status
+
+
+def _refusal(reference: Reference) -> str:
+    ridge = reference.table.options["ridge"]
+    easy = reference.is_well_conditioned(0.0 if ridge == "auto" else float(np.min(ridge)))
+    cramped = reference.table.route == "cramped"
+    return "refused" + ", though well conditioned" * easy + ", without room for k × k" * cramped
+
+
+def _check_update(updated: fk.Model, whole: fk.Model, sides: list[Side]) -> None:
+    """Without a ridge, the two must agree on which weak directions to keep."""
+    if whole.status == "not_converged" or np.any(updated.ridge) or np.any(whole.ridge):
+        return
+    betas = whole.beta.reshape(len(whole.beta), -1)
+    for side in sides:
+        allowed = 10 * (side.promised + max(side.tol, whole.error_estimate))
+        distance = _distance(side.beta, betas[:, side.side])
+        require(
+            distance <= allowed or allowed >= 1, f"it is {distance:.1e} from one fit of all rows", "an update"
+        )
+
+
+def _distance(beta: Array, truth: Array) -> float:
+    return float(np.linalg.norm(beta - truth) / max(np.linalg.norm(truth), 1e-150))
+
+
+def _root_mean(values: list[float]) -> float:
+    return float(np.hypot.reduce(values) / len(values) ** 0.5)
