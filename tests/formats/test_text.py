@@ -50,7 +50,7 @@ def save(tmp_path):
 def test_spellings_of_one_table(save, text):
     with opened(save(text)) as store:
         np.testing.assert_array_equal(store.rows(0, store.shape[0]), TABLE)
-        assert store.warnings == []
+        assert store.reported == []
 
 
 @pytest.mark.parametrize(
@@ -72,8 +72,8 @@ def test_spellings_of_one_table(save, text):
 def test_whatever_is_skipped_is_said(save, text, warning):
     with opened(save(text)) as store:
         np.testing.assert_array_equal(store.rows(0, store.shape[0]), TABLE)
-        assert len(store.warnings) == 1
-        assert warning in store.warnings[0]
+        assert len(store.reported) == 1
+        assert warning in store.reported[0]
 
 
 @pytest.mark.parametrize(

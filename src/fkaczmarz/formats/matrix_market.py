@@ -1,21 +1,23 @@
-"""Matrix Market files, a batch of lines at a time, since ``scipy.io.mmread`` can only load one whole."""
+"""Matrix Market files, a block of lines at a time, since ``scipy.io.mmread`` can only load one whole."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from fkaczmarz.arrays import KB, Array
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.text.file import lines_of, open_text
+from fkaczmarz.formats.text.file import blocks_of, lines_in, lines_of, open_text
+from fkaczmarz.formats.text.plain import BlockParser, Dialect, Parsed, Wanted
 from fkaczmarz.storage.base import Store, Transposed
 from fkaczmarz.storage.container import Container
 from fkaczmarz.storage.faults import reading, unreadable
 from fkaczmarz.storage.scratch import Workspace
-from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
+from fkaczmarz.storage.sparse.sorting import Entries, sparse_store
 from fkaczmarz.storage.spool import Spool
 
 _KIND = "Matrix Market file"
@@ -24,7 +26,9 @@ _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex
 _MIRRORS: dict[str, Any] = {
     "general": None, "symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate,
 }  # fmt: skip
-_Lines = Iterator[tuple[int, str]]
+_LONGEST_LINE = 64 * KB
+#: So many lines are parsed at a time where no library does it.
+_BATCH_LINES = 2**11
 
 
 class MatrixMarketContainer(Container):
@@ -32,7 +36,8 @@ class MatrixMarketContainer(Container):
 
     def __init__(self, path: str, workspace: Workspace) -> None:
         super().__init__(path, workspace)
-        with self._lines() as lines:
+        with reading(path, _KIND), open_text(path) as text:
+            lines = enumerate(lines_of(path, text, _LONGEST_LINE), 1)
             banner = next(line for _, line in lines if line.strip()).lower().split()
             if len(banner) != 5 or banner[1] != "matrix" or banner[2] not in ("coordinate", "array"):
                 raise ValueError(
@@ -63,8 +68,7 @@ class MatrixMarketContainer(Container):
     def open(self, name: str, *, complete: bool = False) -> Store:
         if name:
             raise self.missing(name)
-        with self._lines() as lines:
-            batches = self._batches(lines)
+        with reading(self.path, _KIND), closing(self._batches()) as batches:
             if self._listed or self._mirror:
                 return sparse_store(
                     self.path, self._shape, self._dtype, self._entries(batches), self.workspace
@@ -76,54 +80,51 @@ class MatrixMarketContainer(Container):
                     return spool.store(self.path, self._shape)
                 return Transposed(spool.store(self.path, self._shape[::-1]), native=True)
 
-    @contextmanager
-    def _lines(self) -> Iterator[_Lines]:
-        with reading(self.path, _KIND), open_text(self.path) as text:
-            yield enumerate(lines_of(self.path, text, 64 * KB), 1)
+    def _batches(self) -> Generator[Parsed]:
+        """The indices and the numbers of the entries. A library parses the blocks that hold nothing else."""
+        columns: list[Wanted] = ["integer"] * (2 * self._listed)
+        columns += ["float"] * self._numbers
+        parser, dialect = BlockParser(self.path, len(columns), self.workspace), Dialect(None, columns)
+        line, done = self._size_line, 0
+        with open_text(self.path) as text:
+            deque(islice(lines_of(self.path, text, _LONGEST_LINE), line), 0)
+            blocks = blocks_of(self.path, text, parser.size, _LONGEST_LINE)
+            with closing(parser.parse(blocks, lambda: dialect)) as results:
+                for block, parsed in results:
+                    if parsed is not None and '"' not in block:
+                        yield self._checked(parsed, range(line + 1, line + 1 + len(parsed)))
+                        line, done = line + len(parsed), done + len(parsed)
+                        continue
+                    lines = _content(enumerate(lines_in(block), line + 1))
+                    while batch := list(islice(lines, _BATCH_LINES)):
+                        yield self._checked(self._parse(batch), [number for number, _ in batch])
+                        done += len(batch)
+                    line += block.count("\n")
+        if done != self._count:
+            raise ValueError(f"its header declares {self._count} entries, but it has {done}")
 
-    def _batches(self, lines: _Lines) -> Iterator[Array]:
-        fields = [("row", "i8"), ("column", "i8")] * self._listed + [("re", "f8"), ("im", "f8")][
-            : self._numbers
-        ]
-        batch: list[tuple[int, str]] = []
-        done, held, size = 0, 0, min(batch_size(self.workspace), 2**16)
-        for entry in _content(lines):
-            if entry[0] > self._size_line:
-                batch.append(entry)
-                held += len(entry[1])
-                if len(batch) == size or held > 64 * size:
-                    yield self._parse(batch, fields)
-                    done, held, batch = done + len(batch), 0, []
-        if batch:
-            yield self._parse(batch, fields)
-        if done + len(batch) != self._count:
-            raise ValueError(f"its header declares {self._count} entries, but it has {done + len(batch)}")
-
-    def _parse(self, batch: list[tuple[int, str]], fields: list[tuple[str, str]]) -> Array:
-        try:
-            with warnings.catch_warnings():
-                # Before NumPy 2.3, a fraction where an index should be is cut off with only a warning.
-                warnings.simplefilter("error", DeprecationWarning)
-                records = np.loadtxt([line for _, line in batch], fields, comments="%", ndmin=1)
-        except (ValueError, DeprecationWarning):
-            records = np.array([self._parse_line(*entry, len(fields)) for entry in batch], fields)
+    def _checked(self, parsed: Parsed, lines: Sequence[int]) -> Parsed:
         if self._listed:
-            rows, columns = records["row"], records["column"]
+            rows, columns = parsed.integers.T
             outside = (rows < 1) | (rows > self._shape[0]) | (columns < 1) | (columns > self._shape[1])
             if outside.any():
                 at = int(outside.argmax())
                 raise InputError(
-                    f"{self.path} is {self._shape[0]} × {self._shape[1]}, but line {batch[at][0]} has an "
+                    f"{self.path} is {self._shape[0]} × {self._shape[1]}, but line {lines[at]} has an "
                     f"entry at ({rows[at]}, {columns[at]}), which is outside it. Matrix Market counts from 1."
                 )
-        return records
+        return parsed
 
-    def _parse_line(self, number: int, line: str, expected: int) -> tuple[float, ...]:
+    def _parse(self, batch: list[tuple[int, str]]) -> Parsed:
+        indices, numbers = zip(*(self._parse_line(*entry) for entry in batch), strict=True)
+        return Parsed(np.array(numbers, float), np.array(indices, np.int64), {})
+
+    def _parse_line(self, number: int, line: str) -> tuple[list[int], list[float]]:
         # Fortran writes the exponent of a double with a D.
         words, indices = line.partition("%")[0].lower().replace("d", "e").split(), 2 * self._listed
         try:
-            if len(words) == expected and "_" not in line:
-                return (*map(int, words[:indices]), *map(float, words[indices:]))
+            if len(words) == indices + self._numbers and "_" not in "".join(words):
+                return list(map(int, words[:indices])), list(map(float, words[indices:]))
         except ValueError:
             pass
         wanted = (
@@ -131,18 +132,17 @@ class MatrixMarketContainer(Container):
         )
         raise unreadable(self.path, _KIND, f"line {number} is {line.strip()[:60]!r}, not {wanted}")
 
-    def _values(self, records: Array) -> Array:
-        values = records["re"].astype(self._dtype) if self._numbers else np.ones(len(records))
-        if self._numbers == 2:
-            values.imag = records["im"]
-        return values
+    def _values(self, records: Parsed) -> Array:
+        if not self._numbers:
+            return np.ones(len(records))
+        return np.ascontiguousarray(records.floats).view(self._dtype)[:, 0]
 
-    def _entries(self, batches: Iterator[Array]) -> Iterator[Entries]:
+    def _entries(self, batches: Iterator[Parsed]) -> Iterator[Entries]:
         done, below, above = 0, False, False
         for records in batches:
             values = self._values(records)
             if self._listed:
-                rows, columns = records["row"] - 1, records["column"] - 1
+                rows, columns = records.integers[:, 0] - 1, records.integers[:, 1] - 1
             else:
                 if done + len(records) > self._count:
                     raise ValueError(f"it has more than the {self._count} entries that its header declares")
@@ -159,7 +159,7 @@ class MatrixMarketContainer(Container):
                 yield columns[off], rows[off], self._mirror(values[off])
 
 
-def _content(lines: _Lines) -> _Lines:
+def _content(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
     return (entry for entry in lines if entry[1].lstrip()[:1] not in ("", "%"))
 
 

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 from fkaczmarz.arrays import GB, show_bytes
 from fkaczmarz.errors import InputError
-from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.base import EmptyError, Store
 
 #: What a wrong path or a wild offset in a damaged file gives. Any other number is the machine's fault.
 _OF_INPUT = {
@@ -31,8 +31,8 @@ class MissingValueError(InputError):
         return "{}. {}.".format(*self.args)
 
 
-class NoRowsError(InputError):
-    """A source has no rows, which is no fault in one of several parts. ``names`` are those of its columns, if known."""
+class NoRowsError(EmptyError):
+    """A text file has no line of numbers. ``names`` are the cells of its only other line, which may be a header."""
 
     def __init__(self, message: str, names: list[str] | None = None) -> None:
         super().__init__(message)

@@ -19,17 +19,19 @@ _TIME = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|[-+]\d\d:?(\d\d)?))?
 _DAY = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d\d){1,2}|\d{4}[-/]\d\d|\d\d?/\d{4}"
 _DATE = re.compile(rf"(?:{_DAY})([ t]{_TIME})?|{_TIME}", re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
-_LOGICAL = {"true": 1.0, "false": 0.0}
+LOGICAL = {"true": 1.0, "false": 0.0}
 _MISSING = {"", "na", "n/a", "<na>", "null", "none", "missing", "?", "-", "--", ".", "–", "—"}
+#: The usual spellings of those, for a parser that knows no letter case.
+MISSING_CELLS = tuple({case(word) for word in _MISSING for case in (str.lower, str.upper, str.title)})
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")
 #: Unlike ``str.split``, this leaves alone the no-break spaces that group digits.
 _BLANKS = re.compile(r"[ \t\n\f\v]+")
 
 
-def split_rows(lines: Iterable[str], delimiter: str | None) -> Iterator[Row]:
-    """Split at ``delimiter``, or with None at runs of blanks."""
+def split_rows(lines: Iterable[str], delimiter: str | None, first: int = 1) -> Iterator[Row]:
+    """Split at ``delimiter``, or with None at runs of blanks. ``first`` is the number of the first line."""
     if delimiter is None:
-        for number, line in enumerate(lines, 1):
+        for number, line in enumerate(lines, first):
             if '"' in line:
                 yield number, [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)]
             else:
@@ -40,11 +42,11 @@ def split_rows(lines: Iterable[str], delimiter: str | None) -> Iterator[Row]:
         line.replace('"', "") if line.startswith("# ") and line.count('"') % 2 else line for line in lines
     )
     reader = csv.reader(cleaned, delimiter=delimiter, skipinitialspace=True, strict=True)
-    start = 1
+    start = first
     try:
         for cells in reader:
             yield start, cells
-            start = reader.line_num + 1
+            start = reader.line_num + first
     except csv.Error as error:
         raise ValueError(f"a quote on line {start} is not closed where its cell ends ({error})") from None
 
@@ -54,8 +56,8 @@ def parse_number(cell: str) -> float | complex | None:
     text = cell.strip().lower().replace("−", "-").replace(",", ".")
     if _IS_REAL.fullmatch(text):
         return float(text.replace("d", "e"))
-    if text in _LOGICAL:
-        return _LOGICAL[text]
+    if text in LOGICAL:
+        return LOGICAL[text]
     text = (text[1:-1] if text.startswith("(") and text.endswith(")") else text).replace("+-", "-")
     if _IS_COMPLEX.fullmatch(text):
         return complex(text[:-1].replace(" ", "").replace("d", "e") + "j")

@@ -26,6 +26,9 @@ def schema_of(name: str, table: Table) -> Schema:
         "blank" if j < margin else "numbers" if j in numeric else _kind(cells(j)) for j in range(table.width)
     ]
     spellings = [readings(title) for title in table.names[: table.width]] if table.names else []
+    if table.named_as_plink:
+        # As the file itself names no column, they can also be selected by number.
+        spellings = [[*ways, str(j)] for j, ways in enumerate(spellings, 1)]
     return Schema(
         name,
         [ways[0] for ways in spellings] or [""] * table.width,

@@ -3,13 +3,15 @@
 import codecs
 import importlib
 import io
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from fkaczmarz.arrays import show_bytes
+from fkaczmarz.arrays import KB, show_bytes
 from fkaczmarz.errors import InputError
 
+_FIRST_BLOCK = 8 * KB
 COMPRESSED = {
     b"\x1f\x8b": "gzip",
     b"\xfd7zXZ\0": "lzma",
@@ -59,6 +61,32 @@ def lines_of(name: str, text: IO[str], longest: int) -> Iterator[str]:
             )
         # DOS ends a file with Ctrl-Z.
         yield line.rstrip("\x1a")
+
+
+def blocks_of(name: str, text: IO[str], size: int, longest: int) -> Iterator[str]:
+    """The rest of ``text`` in blocks of whole lines, of about ``size`` characters. Each ends with a line feed.
+
+    The first is short, as it holds the header and so is parsed slowly.
+    """
+    wanted = min(size, _FIRST_BLOCK)
+    while block := text.read(wanted):
+        rest = "" if block[-1] == "\n" else text.readline(longest)
+        if len(rest) == longest and rest[-1] != "\n":
+            # Counting the lines again finds the number for the message.
+            text.seek(0)
+            deque(lines_of(name, text, longest), 0)
+        block += rest
+        yield block if block[-1] == "\n" else block.rstrip("\x1a") + "\n"
+        wanted = size
+
+
+def lines_in(block: str) -> Iterator[str]:
+    """The lines of a block, with their line feeds. ``str.splitlines`` would also split at other characters."""
+    start = 0
+    while start < len(block):
+        stop = block.find("\n", start + _FIRST_BLOCK) + 1 or len(block)
+        yield from io.StringIO(block[start:stop])
+        start = stop
 
 
 def readings(word: str) -> list[str]:

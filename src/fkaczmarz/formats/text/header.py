@@ -2,24 +2,40 @@
 
 import re
 from itertools import pairwise
+from typing import NamedTuple
 
 from fkaczmarz.formats.tables.titles import may_name_labels
 from fkaczmarz.formats.text.cells import Row, is_blank, is_date, is_missing, is_number, is_value, parse_number
 
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")
+#: A fraction, or digits in groups, perhaps with a unit: a value, however badly written. 2.5% may name a quantile.
+_FRACTION = re.compile(
+    r"\D*\d*(?:[.,]|\d[ '\xa0\u202f])\d[\d.,]*(?:[^\d%]*|e[-+]?\d+)|[$€£¥] ?\d+", re.IGNORECASE
+)
+_BAND = re.compile(r"\d+ ?[-–] ?\d+|\d+\+|[<>]=? ?\d+")
 _DIGITS = re.compile(r"\d+")
 
 
-def find_header(
-    name: str, rows: list[Row], body: list[list[str]], valued: list[int]
-) -> tuple[int | None, int, list[str]]:
-    """Which of ``rows`` is the header, which is the first with values, and what was assumed."""
+class Top(NamedTuple):
+    """Which of the sampled rows is the header, which is the first with values, and what was assumed."""
+
+    header: int | None
+    start: int
+    notes: list[str]
+    warnings: list[str]
+
+
+def find_header(name: str, rows: list[Row], body: list[list[str]], valued: list[int]) -> Top:
+    """``body`` has rows that are surely data, and ``valued`` the columns in which they have mostly values."""
     width, header = len(body[0]), None
     for index, (number, cells) in enumerate(rows):
         fits = len(cells) >= width - 1 and is_blank(cells[width:])
         if fits and header is None and index + 1 < len(rows) and _numbered(cells, rows[index + 1 :], valued):
             note = f"{name}: line {number} is taken as a header, although the names in it are numbers."
-            return index, index + 1, [note] if cells[0].strip() else []
+            if not cells[0].strip():
+                return Top(index, index + 1, [], [])
+            routine = cells[0].strip() == "0" or may_name_labels(cells[0])
+            return Top(index, index + 1, [note] * routine, [note] * (not routine))
         filled = [cell for cell in cells if cell.strip()]
         if all(map(is_number, filled)) or (len(cells) >= width and all(is_value(cells[j]) for j in valued)):
             break
@@ -38,7 +54,7 @@ def find_header(
     if header is not None:
         # What lies between the header and a sound row is a faulty row, unless it is a ruled line.
         ruled = header + 1 < index and _is_filler(rows[header + 1][1], rows[header][1])
-        return header, header + 1 + ruled, []
+        return Top(header, header + 1 + ruled, [], [])
     faulty = (
         position
         for position, (_, cells) in enumerate(rows[:index])
@@ -46,6 +62,11 @@ def find_header(
         and any(is_value(cells[j]) or (cells[j] and is_missing(cells[j])) for j in valued)
     )
     start = next(faulty, index)
+    for candidate in range(start, max(start - 2, -1), -1):
+        number, cells = rows[candidate]
+        if candidate + 1 < len(rows) and _cannot_be_data(cells, rows[candidate + 1 :], body):
+            note = f"{name}: line {number} is taken as a header, although some names in it have digits."
+            return Top(candidate, candidate + 1, [note], [])
     first = [cell.strip() for cell in rows[start][1] if is_value(cell)]
     counts = len(first) > 1 + (len(first) == len(rows[start][1])) and first == list(
         map(str, range(len(first)))
@@ -53,7 +74,33 @@ def find_header(
     note = (
         f"{name}: line {rows[start][0]} is read as data. If it is a header that pandas numbered, remove it."
     )
-    return None, start, [note] if counts else []
+    return Top(None, start, [], [note] if counts else [])
+
+
+def _cannot_be_data(cells: list[str], below: list[Row], body: list[list[str]]) -> bool:
+    """Whether ``cells`` are names such as 2nd, 18-24 or 5%, as no row with a slip in it would be.
+
+    They differ from each other, none is a fraction, and above columns of plain numbers at least two, or the only
+    one, are something else.
+    """
+    width = len(body[0])
+    shift = len(cells) == width - 1 and _has_row_names(below)
+    if len(cells) + shift < width or not is_blank(cells[width:]):
+        return False
+    plain = [
+        j for j in range(shift, width)
+        if any(is_number(row[j]) for row in body) and all(is_number(row[j]) or is_missing(row[j]) for row in body)
+    ]  # fmt: skip
+    names = [cells[j - shift].strip() for j in plain if j or cells[0].strip()]
+    unlike = [j for j in plain if not is_number(cells[j - shift]) and not is_missing(cells[j - shift])]
+    first = below[0][1]
+    return (
+        len(unlike) >= max(1, min(2, len(names)))
+        and len(set(names)) == len(names)
+        and not any(_FRACTION.fullmatch(name) for name in names)
+        and all(j < len(first) and (is_number(first[j]) or is_missing(first[j])) for j in unlike)
+        and (len(names) > 1 or _BAND.fullmatch(names[0]) is not None)
+    )
 
 
 def _could_name(cells: list[str]) -> bool:
@@ -124,8 +171,11 @@ def is_count(labels: list[str]) -> bool:
     return labels in ([str(first + step) for step in range(len(labels))] for first in (0, 1))
 
 
+def are_row_numbers(labels: list[str]) -> bool:
+    return all(map(str.isdigit, labels)) and len(set(labels)) == len(labels)
+
+
 def _has_row_names(rows: list[Row]) -> bool:
     """Whether the first column could be what R's write.table leaves out of its header."""
     labels = [cells[0].strip() for _, cells in rows]
-    whole = all(label.isdigit() for label in labels) and len(set(labels)) == len(labels)
-    return bool(labels) and (whole or not any(map(is_value, labels)))
+    return bool(labels) and (are_row_numbers(labels) or not any(map(is_value, labels)))

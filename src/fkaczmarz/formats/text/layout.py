@@ -1,6 +1,6 @@
 """Finding the table in a text file from its first lines: delimiter, title, header and index column.
 
-Wherever the lines allow two readings, the one taken is stated in a warning, or the file is refused.
+Wherever the lines allow two readings, the one taken is stated in a note or a warning, or the file is refused.
 """
 
 import re
@@ -18,7 +18,8 @@ from fkaczmarz.formats.text.cells import (
     is_value,
     split_rows,
 )
-from fkaczmarz.formats.text.header import find_header, is_count
+from fkaczmarz.formats.text.header import are_row_numbers, find_header, is_count
+from fkaczmarz.formats.text.plink import has_plink_extension, has_plink_header, plink_names, starts_with_ids
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import NoRowsError
 
@@ -44,9 +45,24 @@ class Table:
     misfit: tuple[int, int] | None = None
     #: One for each column up to ``width``, if there is a header.
     names: list[str] | None = None
+    #: The table has no header, and ``names`` are those that PLINK 2 would give its columns.
+    named_as_plink: bool = False
     #: The columns in which the sample has mostly numbers.
     numeric: list[int] = field(default_factory=list)
+    #: The readings that were taken where another is likely too, and those that are routine.
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_plink(self) -> bool:
+        return has_plink_header(self.names)
+
+    @property
+    def may_be_plink(self) -> bool:
+        """It is PLINK's, or is laid out like one with no header, and has text for its second id."""
+        if self.names or self.delimiter not in (None, "\t"):
+            return self.is_plink
+        return 1 not in self.numeric and starts_with_ids(self.rows)
 
 
 def find_table(name: str, lines: list[str], role: Role) -> Table:
@@ -58,13 +74,34 @@ def find_table(name: str, lines: list[str], role: Role) -> Table:
     table = _table(name, lines, delimiter)
     if delimiter == "," and not hint and table.width <= 2 and len(table.names or ()) < 2 + table.indexed:
         table = _column_with_commas(name, lines, table, role) or table
+    if table.misfit and table.misfit[1] == 1 and role == "vector" and _is_r_vector(table):
+        table.misfit = None
+    if table.names is None and delimiter in (None, "\t") and not table.first:
+        _name_as_plink(name, table)
     if table.misfit:
         raise InputError(
             f"{name} is ambiguous: line {table.misfit[0]} has {table.misfit[1]} cell(s) of text, and the "
-            f"rows below have {len(table.rows[0][1])}. If it is a header, give it one name for each column, "
-            "and check for decimal commas. If it is a title, remove it or start it with '# '."
+            f"rows below have {len(table.rows[0][1])}. If it is a header, give it one name for each column "
+            "(in R, with col.names=NA), and check for decimal commas. If it is a title, remove it or "
+            "start it with '# '."
         )
     return table
+
+
+def _is_r_vector(table: Table) -> bool:
+    """One name above a counter and a number, as R's write.table saves a vector. A comma might be decimal."""
+    return table.delimiter != "," and table.indexed and is_count([cells[0] for _, cells in table.rows])
+
+
+def _name_as_plink(name: str, table: Table) -> None:
+    if names := plink_names(name, table.rows, table.width):
+        table.names, table.named_as_plink = names, True
+        # Without its extension, two equal columns of numbers might be data.
+        said = table.warnings if 0 in table.numeric and not has_plink_extension(name) else table.notes
+        said.append(
+            f"{name} has no header, and is read as a table of PLINK's, with the columns "
+            f"{', '.join(names[:3])}{', …' * (len(names) > 3)}. To say what they are, add a header."
+        )
 
 
 def _sample(lines: list[str], delimiter: str | None) -> list[Row]:
@@ -112,8 +149,8 @@ def _table(name: str, lines: list[str], delimiter: str | None) -> Table:
     if not body:
         what = f"line {rows[-1][0]} is {' '.join(rows[-1][1])[:40]!a}" if rows else "it is empty or blank"
         message = f"{name} holds no numbers: {what}. Check that it is the right file, and complete."
-        if len(rows) == 1:
-            raise NoRowsError(message, [cell.strip() for cell in rows[0][1]])
+        if len(rows) < 2:
+            raise NoRowsError(message, [cell.strip() for cell in rows[0][1]] if rows else None)
         raise InputError(message)
     width = len(body[0])
     valued = [
@@ -124,15 +161,15 @@ def _table(name: str, lines: list[str], delimiter: str | None) -> Table:
     valued = valued or [j for j in range(width) if any(is_value(row[j]) for row in body)]
     comments = [cells for _, cells in rows if is_comment(cells, width)]
     rows = [row for row in rows if not is_comment(row[1], width)]
-    header, start, notes = find_header(name, rows, body, valued)
-    table = Table(delimiter, rows[start][0], rows[start:], 0, width, warnings=notes)
+    header, start, notes, warnings = find_header(name, rows, body, valued)
+    table = Table(delimiter, rows[start][0], rows[start:], 0, width, warnings=warnings, notes=notes)
     table.top = max((number for number, _ in everything if number < table.start), default=0)
     if header is not None:
         table.names = [cell.strip() for cell in rows[header][1]]
         short = len(table.names) == width - 1 and any(row[-1].strip() for row in body)
-        # R quotes its names. Without that, a first column of whole numbers may as well be data.
+        # R leaves its row names out of the header. Unless it quotes, whole numbers there may as well be data.
         if short and is_value(body[0][0]) and '"' not in lines[rows[header][0] - 1]:
-            table.misfit = rows[header][0], width - 1
+            _read_as_r(name, table, rows[header][0])
         table.names = [*[""] * short, *table.names, ""][:width]
     elif start and delimiter and (count := sum(map(bool, rows[start - 1][1]))) > 1 and count != width:
         table.misfit = rows[start - 1][0], count
@@ -149,10 +186,27 @@ def _table(name: str, lines: list[str], delimiter: str | None) -> Table:
     titles = [number for index, (number, _) in enumerate(rows[:start]) if index != header]
     if titles:
         listed = ", ".join(map(str, titles)) if len(titles) < 4 else f"{titles[0]} to {titles[-1]}"
-        table.warnings.append(
-            f"{name}: text above the table (line {listed}) is taken as a title and skipped."
-        )
+        table.notes.append(f"{name}: text above the table (line {listed}) is taken as a title and skipped.")
     return table
+
+
+def _read_as_r(name: str, table: Table, header: int) -> None:
+    """For a header with one name too few, above a first column of numbers: take those as row names, or refuse."""
+    labels, count = [cells[0].strip() for _, cells in table.rows], table.width - 1
+    doubt = f"{name}: line {header} has one name too few, so the first column is taken as R's row names and skipped."
+    # One word may be a title, and after a comma there may be the fraction of the first number.
+    has_points = any("." in cell for _, cells in table.rows for cell in cells)
+    if (
+        count == 1
+        or len(labels) < 3
+        or not are_row_numbers(labels)
+        or (table.delimiter == "," and not has_points)
+    ):
+        table.misfit = header, count
+    elif is_count(labels):
+        table.notes.append(doubt)
+    else:
+        table.warnings.append(f"{doubt} If it is data, give it a name.")
 
 
 def _trim(name: str, table: Table, has_header: bool) -> None:
@@ -174,7 +228,7 @@ def _trim(name: str, table: Table, has_header: bool) -> None:
         labels = [row[table.first].strip() for _, row in table.rows if len(row) > table.first]
         table.first, table.indexed = table.first + 1, True
         if any(map(is_value, labels)) and not is_count(labels):
-            table.warnings.append(
+            table.notes.append(
                 f"{name}: the first column has no name, so it is taken as an index and skipped."
             )
 
@@ -191,7 +245,7 @@ def _column_with_commas(name: str, lines: list[str], table: Table, role: Role) -
     number = next(number for number, cells in table.rows if len(cells) == 2)
     example = f"'{lines[number - 1].strip()}' on line {number}"
     if single.names and role != "matrix":
-        single.warnings.append(f"{name}: the header has one name, so {example} is read with a decimal comma.")
+        single.notes.append(f"{name}: the header has one name, so {example} is read with a decimal comma.")
         return single
     if single.names or role == "vector":
         raise InputError(

@@ -19,13 +19,8 @@ class DecimalMarks:
         #: For each mark, where it was first seen, and whether any number has ruled out thousands.
         self._seen: dict[str, str] = {}
         self._settled: set[str] = set()
-        self._others = {
-            mark: f"{shown(cell)} on line {number}"
-            for number, row in table.rows
-            for cell in (row[j] for j in table.numeric if j < len(row))
-            for mark in _MARKS
-            if mark in cell and not _GROUPED.fullmatch(cell) and parse_number(cell) is not None
-        }
+        #: For each mark, the last number of the sample, in any column, that shows it to be decimal.
+        self._others = {mark: example for mark in _MARKS if (example := _last_decimal(table, mark))}
 
     def observe(self, text: str, cells: list[str], numbers: list[int], width: int) -> None:
         for mark in _MARKS:
@@ -38,6 +33,15 @@ class DecimalMarks:
                     self._settled.add(mark)
         if len(self._seen) > 1:
             raise self._mixed(self._seen)
+
+    @property
+    def decided(self) -> str | None:
+        """The file's mark, once more numbers that have it can change nothing and so need not be observed."""
+        for mark in self._seen:
+            harmless = mark in self._others or (mark == "." and self._delimiter != ";")
+            if mark in self._settled or (harmless and not self._others.keys() - {mark}):
+                return mark
+        return None
 
     def doubts(self) -> list[str]:
         """At the end of the file: refuse what is ambiguous, and return warnings for what is merely odd."""
@@ -63,3 +67,11 @@ class DecimalMarks:
             f"{self._name} mixes points ({examples['.']}) and commas ({examples[',']}) in its numbers. Save "
             "it with one decimal mark and no thousands separators."
         )
+
+
+def _last_decimal(table: Table, mark: str) -> str | None:
+    for number, row in reversed(table.rows):
+        for cell in (row[j] for j in reversed(table.numeric) if j < len(row)):
+            if mark in cell and not _GROUPED.fullmatch(cell) and parse_number(cell) is not None:
+                return f"{shown(cell)} on line {number}"
+    return None

@@ -9,10 +9,22 @@ import numpy as np
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.tables.roles import Roles
-from fkaczmarz.formats.text.cells import Row, is_missing, is_value, parse_number, split_list
+from fkaczmarz.formats.text.cells import (
+    LOGICAL,
+    MISSING_CELLS,
+    Row,
+    is_missing,
+    is_value,
+    parse_number,
+    split_list,
+)
 from fkaczmarz.formats.text.file import shown
 from fkaczmarz.formats.text.layout import Table
 from fkaczmarz.formats.text.marks import DecimalMarks
+from fkaczmarz.formats.text.plain import Dialect, Parsed, Wanted
+from fkaczmarz.formats.text.plink import MISSING, PlinkCodes
+from fkaczmarz.storage.container import Role
+from fkaczmarz.storage.faults import MissingValueError
 
 #: Signs of several numbers, none of which a grouped number such as 1 234,5 has.
 _SEVERAL = re.compile(r"\d, +-?\d|\.\d+[ ;|]+-?\d|^\s*\[")
@@ -35,6 +47,7 @@ class Values:
 
     def __init__(self, roles: Roles, table: Table, dtype: Any, missing_as_nan: bool) -> None:
         self._roles, self._dtype, self._missing_as_nan = roles, dtype, missing_as_nan
+        self._table = table
         self.marks = DecimalMarks(roles.name, table)
         schema, data = roles.schema, roles.data
         self._lists = {
@@ -51,9 +64,49 @@ class Values:
             )
         adjacent = not self._lists and data == list(range(data[0], data[-1] + 1))
         self._slice = slice(data[0], data[-1] + 1) if adjacent else None
+        self._codes = PlinkCodes(roles.name, sum(self.widths)) if table.may_be_plink else None
+        self._refuses_codes = table.is_plink and not missing_as_nan
+        #: Data columns that the libraries hand over as text.
+        self._logical = [j for j in data if _is_logical(table, j)]
+        self._numbers = sorted(set(data) - set(self._logical))
+
+    def dialect(self) -> Dialect | None:
+        """How a library is to parse the next block of lines, or None if it cannot."""
+        if self._lists or self._dtype is not np.float64:
+            return None
+        table = self._table
+        columns: list[Wanted] = ["blank"] * max(table.width, len(table.rows[-1][1]))
+        margin = table.first - table.indexed
+        columns[margin : table.width] = ["skipped"] * (table.width - margin)
+        for j in [*self._roles.labels, *self._logical]:
+            columns[j] = "text"
+        for j in self._numbers:
+            columns[j] = "float"
+        missing = MISSING_CELLS if self._missing_as_nan else ()
+        return Dialect(table.delimiter, columns, self.marks.decided, missing)
+
+    def of_block(self, parsed: Parsed) -> Array | None:
+        """The numbers of a block that a library parsed, with a row for each line. None if they need a closer look."""
+        values = self._arranged(parsed)
+        if values is None or (self._refuses_codes and (values == MISSING).any()):
+            return None
+        return self._without_codes(values)
+
+    def _arranged(self, parsed: Parsed) -> Array | None:
+        data = self._roles.data
+        if self._numbers == data:
+            return parsed.floats
+        values, places = np.empty((len(parsed), len(data))), {j: place for place, j in enumerate(data)}
+        values[:, [places[j] for j in self._numbers]] = parsed.floats
+        for j in self._logical:
+            meanings = {cell: LOGICAL.get(cell.strip().lower()) for cell in set(parsed.texts[j])}
+            if None in meanings.values():
+                return None
+            values[:, places[j]] = np.fromiter(map(meanings.get, parsed.texts[j]), float, len(parsed))
+        return values
 
     def convert(self, rows: list[Row]) -> Array:
-        """The numbers of ``rows``, one row after another."""
+        """The numbers of ``rows``, with a row for each."""
         cells: list[str] = []
         for number, row in rows:
             cells += row[self._slice] if self._slice else self._gather(number, row)
@@ -68,7 +121,38 @@ class Values:
             values = self._convert_slowly(cells, rows)
             text = "".join(cells)
         self.marks.observe(text, cells, [number for number, _ in rows], len(cells) // len(rows))
-        return values
+        values = values.reshape(len(rows), -1)
+        if self._refuses_codes and (values == MISSING).any():
+            line, position = np.argwhere(values == MISSING)[0]
+            raise MissingValueError(
+                f"{self._roles.name} has -9, which PLINK writes for a missing value, on "
+                f"{self._place(rows[line][0], self._column_at(position))}"
+            )
+        return self._without_codes(values)
+
+    def remarks(self, role: Role) -> tuple[list[str], list[str]]:
+        """The notes and the warnings, at the end of the file."""
+        name, codes, notes, warnings = self._roles.name, self._codes, [], self.marks.doubts()
+        if codes and codes.count and self._table.is_plink:
+            notes.append(f"{name}: -9 is read as a missing value, as PLINK reads it ({codes.count} in all).")
+        elif codes and codes.count:
+            warnings.append(
+                f"{name} is laid out like a table of PLINK's, but has no header to show it, so -9 is read as "
+                "a number. If it stands for a missing value, pass `na=-9`."
+            )
+        if codes and self._table.is_plink and role == "vector":
+            warnings += codes.doubts_of_phenotypes()
+        return notes, warnings
+
+    def _without_codes(self, values: Array) -> Array:
+        if self._codes is None:
+            return values
+        missing = self._codes.observe(values)
+        return np.where(missing, np.nan, values) if self._table.is_plink else values
+
+    def _column_at(self, position: int) -> int:
+        """The column of the table that gives the number at ``position`` in a row."""
+        return int(np.repeat(self._roles.data, self.widths)[position])
 
     def _gather(self, number: int, row: list[str]) -> list[str]:
         if not self._lists:
@@ -91,8 +175,7 @@ class Values:
         for index in [index for index, value in enumerate(parsed) if value is None]:
             if not (self._missing_as_nan and is_missing(cells[index])):
                 line, position = divmod(index, len(cells) // len(rows))
-                column = int(np.repeat(self._roles.data, self.widths)[position])
-                raise self._fault(cells[index], rows[line][0], column)
+                raise self._fault(cells[index], rows[line][0], self._column_at(position))
             parsed[index], cells[index] = np.nan, ""
         if self._dtype is np.float64 and complex in map(type, parsed):
             raise ComplexFoundError
@@ -122,6 +205,11 @@ class Values:
         elif is_value(cell) or (cell.strip()[0].isdigit() and cell.strip()[-1].isalpha()):
             remedy = "Save it with no thousands separators, units or symbols"
         return InputError(f"{roles.name} has {shown(cell)} on {where}, which is not a number. {remedy}.")
+
+
+def _is_logical(table: Table, column: int) -> bool:
+    cells = table.rows[-1][1]
+    return column < len(cells) and cells[column].strip().lower() in LOGICAL
 
 
 def _complex(cell: str) -> complex:
