@@ -4,14 +4,14 @@ import errno
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fkaczmarz.arrays import Array, ceil_div, show_bytes
 from fkaczmarz.errors import InputError
-from fkaczmarz.storage.base import as_matrix
+from fkaczmarz.storage.base import Store, as_matrix
 from fkaczmarz.storage.raw import FileStore
 
 
@@ -37,6 +37,10 @@ class Workspace:
     keys: tuple[str, ...] = ()
     #: The columns to read, in this order, from a table that has them all and whose source selects none.
     columns: tuple[str, ...] = ()
+    #: The caller wants classes. Text and categories are then read as numbers, and this records each one's number.
+    codebook: dict[Any, int] | None = field(default=None, compare=False)
+    #: The selections that will be opened next from the same source.
+    ahead: "ReadAhead | None" = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.scratch is not None and not os.path.isdir(self.scratch):
@@ -49,6 +53,20 @@ class Workspace:
     @property
     def folder(self) -> str:
         return self.scratch or tempfile.gettempdir()
+
+
+@dataclass
+class ReadAhead:
+    """Lets a table of text be parsed once for U and for the vectors, such as y, that are other columns of it."""
+
+    #: The selections of the vectors.
+    names: list[str]
+    #: Those that were read along with U, by path and selection. Whoever opens one takes it out.
+    stores: dict[tuple[str, str], Store] = field(default_factory=dict)
+
+    def close(self) -> None:
+        while self.stores:
+            self.stores.popitem()[1].close()
 
 
 class ScratchStore(FileStore):
