@@ -92,8 +92,8 @@ def test_wine_and_bike(data):
         )
     with opened(data / "bike/hour.csv") as store:
         assert store.column_names() == list(bike.columns.drop("dteday"))
-        assert "'dteday' is taken as row labels" in store.warnings[0]
-        assert "hour.csv::-instant" in store.warnings[1]
+        assert "'dteday' is taken as row labels" in store.notes[0]
+        assert "hour.csv::-instant" in store.warnings[0]
 
 
 def test_sparse_word_counts(data):

@@ -1,45 +1,107 @@
-"""Rows that belong together: checking by their labels that they are in one order, or putting them in it."""
+"""Inputs that are matched by position: checking by their labels and names that they are in one order."""
+
+import re
 
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.aligning import held_in, told
+from fkaczmarz.inputs.keys import Key, Rank, is_counter, likely_keys, shared_columns
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.labels.base import Axis
-from fkaczmarz.storage.labels.compare import compare, labels_at, only_counts, paired
-from fkaczmarz.storage.labels.join import RepeatedLabelError, Unmatched, join
-from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.storage.labels.compare import Difference, compare, labels_at, only_counts, paired
 
 #: Of the labels that are out of step, the share that must occur elsewhere for the order to be at fault.
 _MOSTLY = 0.5
 _PROBED_ROWS = 64
+#: What pandas, R, polars, DuckDB and MATLAB call columns that were given no names.
+_DEFAULT_NAME = re.compile(r"(V|X|x|Var|column_?|col_?|_c)?\d+")
 
 
 def check_rows(u: Store, store: Store, role: str) -> None:
     """Refuse a file whose labels show that its rows are not in U's order. For objects, and in doubt, warn."""
-    if not (u.row_labels and store.row_labels):
+    keys = likely_keys(u, store, objections=False)
+    if not any(key.rank < Rank.COUNTER or key.rank == Rank.FRACTIONS for key in keys):
+        _check_regrouping(u, store, role)
+    keys = [key for key in keys if not key.objection]
+    faults = [(key, difference) for key in keys if (difference := _out_of_step(key))]
+    if not faults:
         return
-    ours, theirs = paired(u.row_labels, store.row_labels)
-    difference = compare(ours, theirs)
-    if difference is None:
-        return
-    weak = [level for level in ours + theirs if level.weak]
-    # Counters from 0 and from 1 share all labels but one, and say nothing about the order.
-    if weak and not difference.reordered and (difference.moved <= _MOSTLY or any(map(only_counts, weak))):
-        return
-    row, same_title = difference.first, ours[0].plain_title == theirs[0].plain_title
+    key, difference = faults[0]
+    row, ours, theirs = difference.first, key.ours, key.theirs
     what = "the same row labels in another order" if difference.reordered else "different row labels"
     fault = (
         f"{u.titled('U')} and {store.titled(role)} have {what}: row {row} (counting from 0) is "
-        f"{labels_at(ours, [row])[0]}{_held_in(ours)} and {labels_at(theirs, [row])[0]}{_held_in(theirs)}."
+        f"{labels_at(ours, [row])[0]}{held_in(ours)} and {labels_at(theirs, [row])[0]}{held_in(theirs)}."
     )
+    remedy = "`align=True`" if len(keys) == 1 else f"`on='{key.option}'`"
+    same_title = ours[0].plain_title == theirs[0].plain_title
     certain = difference.reordered or (same_title and difference.moved > _MOSTLY)
-    if certain and not any(level.of_object for level in ours + theirs):
+    # Other labels that agree, or two counters, leave open that the rows belong together as they stand.
+    counted = key.rank == Rank.COUNTER and all(any(map(is_counter, each.row_labels)) for each in (u, store))
+    doubted = counted or len(faults) < len(keys)
+    if certain and not doubted and not any(level.of_object or level.use != "labels" for level in key.levels):
         raise InputError(
-            f"{fault} Pass `align=True` to match the rows by label. If they do belong together as they stand, "
+            f"{fault} Pass {remedy} to match the rows by label. If they do belong together as they stand, "
             "save one of the two without its labels."
         )
-    store.warnings.append(f"{fault} Rows are matched by position. Pass `align=True` to match them by label.")
+    store.warnings.append(f"{fault} Rows are matched by position. Pass {remedy} to match them by label.")
+
+
+def check_keys_unfitted(u: Store, store: Store, role: str) -> None:
+    """Warn if a column of distinct whole numbers that both tables have under one name is read as data."""
+    for key in shared_columns(u, store):
+        for each, title, (level,) in (u, "U", key.ours), (store, role, key.theirs):
+            if level.use == "data" and key.rank == Rank.NAMED:
+                store.warnings.append(
+                    f"The column '{level.title}' of {each.titled(title)} is fitted, but it may be a key: its "
+                    f"values all differ, and the other table has it too. To match the rows {told(key)} and not "
+                    f"fit it, pass `on='{key.option}'`. If it is data, "
+                    + ("drop it from the other table." if level.of_object else "select it by name.")
+                )
+
+
+def _out_of_step(key: Key) -> Difference | None:
+    difference = compare(key.ours, key.theirs)
+    weak = [level for level in key.levels if level.weak]
+    # Counters from 0 and from 1 share all labels but one, and say nothing about the order.
+    if difference and weak and not difference.reordered:
+        shifted = all(only_counts(level) for level in key.levels) or any(map(is_counter, weak))
+        return None if difference.moved <= _MOSTLY or shifted else difference
+    return difference
+
+
+def _check_regrouping(u: Store, store: Store, role: str) -> None:
+    """For rows that no labels vouch for. Partitions have the rows in another order than they were written in."""
+    if u.regrouped_by != store.regrouped_by:
+        moved, title = (u, "U") if u.regrouped_by else (store, role)
+        store.warnings.append(
+            f"The rows of {moved.titled(title)} were regrouped into folders by {', '.join(moved.regrouped_by)}, "
+            f"so they may not be in the order of {store.titled(role) if moved is u else u.titled('U')}, and no "
+            f"labels tell. They are matched by position. Keep {role} as a column of the same table, or give both "
+            "a column of ids and pass `align=True`."
+        )
+
+
+def check_orientation(u: Store, v: Store, hint: str) -> None:
+    """Notice a square V that is the wrong way round, which its shape cannot show. ``hint`` is the remedy."""
+    if v.shape[0] != v.shape[1] or v.shape[0] == 1:
+        return
+    if v.features_by_rows:
+        raise InputError(f"{v.titled('V')} has a row for each feature, but V needs a column for each. {hint}")
+    components, rows = u.column_names(), v.row_names()
+    if not components or sorted(components) != sorted(v.column_names() or []):
+        return
+    if sorted(components) == sorted(rows or []) or all(map(_DEFAULT_NAME.fullmatch, components)):
+        return
+    fault = (
+        f"The columns of {v.titled('V')} have the names of the columns of {u.titled('U')}, such as "
+        f"'{components[0]}', which belong to its rows. So it seems to be the wrong way round. {hint}"
+    )
+    levels = v.row_labels + v.column_labels
+    if rows and not any(level.of_object or is_counter(level) for level in levels):
+        raise InputError(f"{fault} If it is right as it stands, rename its columns.")
+    v.warnings.append(fault)
 
 
 def check_names(left: Store, left_role: str, right: Store, right_role: str) -> None:
@@ -79,60 +141,6 @@ def check_target_apart(u: Store, y: Store) -> None:
         )
 
 
-def aligned(u: Store, store: Store, role: str, workspace: Workspace, lead: str = "U") -> Store:
-    """A copy of ``store`` with a row for each of U's, found by label. The caller closes it.
-
-    A row of U with no partner is refused, or gets NaN if the workspace lets missing values through.
-    """
-    for each, title in (u, lead), (store, role):
-        if not each.row_labels:
-            raise InputError(
-                f"`align=True` matches rows by their labels, but {each.titled(title)} has none. Give it an "
-                "index or a column named 'id', or mark a column of its table as labels by excluding it, as in "
-                f"t.csv::-sample.{''.join(f' Note: {note}' for note in each.warnings)}"
-            )
-    ours, theirs = paired(u.row_labels, store.row_labels)
-    dtype = np.result_type(store.dtype, np.float32) if workspace.missing_as_nan else store.dtype
-    try:
-        copy, lonely, unused = join(ours, u.shape[0], store, theirs, dtype, workspace)
-    except RepeatedLabelError as error:
-        axis, title = (ours, u.titled(lead)) if error.leading else (theirs, store.titled(role))
-        raise InputError(
-            f"{title} has the duplicate label {labels_at(axis, error.rows)[0]}{_held_in(axis)}, at rows "
-            f"{error.rows[0]} and {error.rows[1]} (counting from 0). `align=True` needs each label once: remove "
-            "or merge the repeats."
-        ) from None
-    copy.stand_for(store)
-    copy.format, copy.row_labels, copy.part_of = store.format, u.row_labels, lambda row: ""  # type: ignore[method-assign]
-    faults = [
-        _without_partner(lonely, u, lead, ours, store.titled(role)),
-        _without_partner(unused, store, role, theirs, u.titled(lead)),
-    ]
-    if lonely.count == u.shape[0] or (lonely.count and not workspace.missing_as_nan):
-        copy.close()
-        remedy = "Remove those rows of U, or skip them with fit's `missing='drop'`."
-        if lonely.count == u.shape[0] or lead != "U":
-            remedy = "Check that they belong together, and spell their labels alike."
-        raise InputError(" ".join([*filter(None, faults), remedy]))
-    copy.warnings += [f"{fault} They are left out." for fault in faults if fault]
-    return copy
-
-
 def _agree(columns: Array, target: Array) -> Array:
     same: Array = ((columns == target) | ((columns != columns) & (target != target))).all(axis=0)
     return same
-
-
-def _held_in(axis: Axis) -> str:
-    titles = " and ".join(f"'{level.title}'" for level in axis if level.title)
-    return f" in {titles}" if titles else ""
-
-
-def _without_partner(unmatched: Unmatched, store: Store, role: str, axis: Axis, other: str) -> str:
-    if not unmatched.count:
-        return ""
-    examples = ", ".join(labels_at(axis, unmatched.rows)) + ", …" * (unmatched.count > len(unmatched.rows))
-    return (
-        f"{unmatched.count} of the {store.shape[0]} labels of {store.titled(role)} "
-        f"{'has' if unmatched.count == 1 else 'have'} no partner in {other}: {examples}{_held_in(axis)}."
-    )

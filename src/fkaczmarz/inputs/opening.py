@@ -2,18 +2,27 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fkaczmarz.arrays import DType, double
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import open_source
-from fkaczmarz.inputs.matching import aligned, check_names, check_rows, check_target_apart
+from fkaczmarz.inputs.aligning import aligned, choose_key
+from fkaczmarz.inputs.keys import Key, Rank, likely_keys, named_level, parse_on
+from fkaczmarz.inputs.matching import (
+    check_keys_unfitted,
+    check_names,
+    check_orientation,
+    check_rows,
+    check_target_apart,
+)
 from fkaczmarz.inputs.singular import with_singular_values
 from fkaczmarz.passes.finite import V_REMEDY
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
+from fkaczmarz.storage.labels.base import Axis
 from fkaczmarz.storage.scratch import Workspace
 
 #: The inputs that hold observations, to which ``Workspace.na`` applies.
@@ -48,11 +57,17 @@ class Opener:
     workspace: Workspace
     #: The key columns by which rows are aligned: KEY, U_KEY=Y_KEY, or several of those.
     on: str | Sequence[str] | None = None
+    #: y, by the identity of its source, if it was opened early to find the key, and that key.
+    _early: dict[int, tuple[Store, Key]] = field(default_factory=dict, init=False, repr=False)
 
-    def open(self, source: Any, label: str, role: Role) -> Store:
+    def open(
+        self, source: Any, label: str, role: Role, keys: Sequence[str] = (), columns: Sequence[str] = ()
+    ) -> Store:
+        """``keys`` and ``columns`` apply to a table, as ``Workspace`` describes."""
         if source is None:
             raise InputError(f"{label} is None, but an array or the path of one is needed.")
-        workspace = self.workspace if label in _OBSERVED else replace(self.workspace, na=())
+        na = self.workspace.na if label in _OBSERVED else ()
+        workspace = replace(self.workspace, na=na, keys=tuple(keys), columns=tuple(columns))
         return self.stack.enter_context(open_source(source, label, workspace, role))
 
     def factors(
@@ -63,25 +78,44 @@ class Opener:
         transpose_v: bool,
         s: Any = None,
         columns: Sequence[str] | None = None,
+        y: Any = None,
     ) -> tuple[Store, Store | None]:
-        """U, and V or None. With the singular values ``s``, the second is diag(s)·V."""
-        left, right = self._two_factors(u, v, transpose_u, transpose_v)
+        """U, and V or None. With the singular values ``s``, the second is diag(s)·V.
+
+        ``columns`` are picked from U if it is a table that has them. ``y`` is given if it will be aligned, since a
+        column that it shares with U may be the key, and is then no part of U.
+        """
+        left = self.open(u, "U", "matrix").T if transpose_u else self._rows_of_u(u, columns or (), y)
+        right = self._v(left, v, transpose_u, transpose_v)
         if right is not None:
+            check_orientation(left, right, _transpose_hint("it", "`transpose_v=True`", transpose_v))
             check_names(left, "U", right, "V")
         if s is not None:
             values = self.open(s, "s", "vector")
             right = with_singular_values(left, values, right)
         return left, right
 
-    def _two_factors(
-        self, u: Any, v: Any, transpose_u: bool, transpose_v: bool
-    ) -> tuple[Store, Store | None]:
-        left = self.open(u, "U", "matrix")
-        left = left.T if transpose_u else left
+    def _rows_of_u(self, source: Any, columns: Sequence[str], y: Any) -> Store:
+        u = self.open(source, "U", "matrix", parse_on(self.on)[0] if self.on is not None else (), columns)
+        if y is None or self.on is not None or not any(level.use == "data" for level in u.other_columns):
+            return u
+        targets = self.open(y, "y", "vector")
+        if targets.shape[0] == 1 < u.shape[0]:
+            targets.close()
+            return u
+        key = choose_key(u, targets, "y", self.workspace)
+        if (names := _fitted(key, key.ours)) and not isinstance(source, Store):
+            u.close()
+            u = self.open(source, "U", "matrix", names, columns)
+            key = replace(key, ours=tuple(named_level(u, "U", level.selector) for level in key.ours))
+        self._early[id(y)] = targets, key
+        return u
+
+    def _v(self, left: Store, v: Any, transpose_u: bool, transpose_v: bool) -> Store | None:
         if v is None:
             if transpose_v:
                 raise InputError("`transpose_v=True` was given without V. Pass V, or leave the option out.")
-            return left, None
+            return None
         try:
             right = self.open(v, "V", "matrix")
         except MissingValueError as error:
@@ -100,7 +134,7 @@ class Opener:
                 f"{describe('V', right)}, but {left.titled('U')} has {inner} columns, so V needs {inner} rows. "
                 f"{hint}{_notes(left)}{_notes(right)}"
             )
-        return left, right
+        return right
 
     def column(self, source: Any, label: str, rows: int, why: str) -> tuple[Store, bool]:
         """A source with ``rows`` rows, and whether it is a vector. A single row counts as a vector."""
@@ -117,13 +151,38 @@ class Opener:
     def beside(self, u: Store, source: Any, label: str, align: bool) -> tuple[Store, bool]:
         """A source with a row for each of U's, and whether it is a vector. ``align`` matches them by label."""
         if align:
-            store = self.open(source, label, "vector")
-            flat = store.shape[0] == 1 < u.shape[0]
-            copy = aligned(u, store.T if flat else store, label, self.workspace)
-            return self.stack.enter_context(copy), flat or store.vector
+            return self._aligned(u, source, label)
         store, flat = self.column(source, label, u.shape[0], f"{u.titled('U')} has {u.shape[0]} rows")
         check_rows(u, store, label)
+        check_keys_unfitted(u, store, label)
         return store, flat
+
+    def _aligned(self, u: Store, source: Any, label: str) -> tuple[Store, bool]:
+        ours, theirs = parse_on(self.on) if self.on is not None else ((), ())
+        # The weights may name the key as either table does.
+        store, key = self._early.pop(id(source), (None, None))
+        store = store or self.open(source, label, "vector", theirs if label == "y" else theirs + ours)
+        flat = store.shape[0] == 1 < u.shape[0]
+        store = store.T if flat else store
+        if ours:
+            spellings = [
+                (name,) if label == "y" else (name, also) for name, also in zip(theirs, ours, strict=True)
+            ]
+            key = Key(
+                tuple(named_level(u, "U", name) for name in ours),
+                tuple(named_level(store, label, *names) for names in spellings),
+            )
+        key = key or choose_key(u, store, label, self.workspace)
+        if not ours and (names := _fitted(key, key.theirs)) and not isinstance(source, Store):
+            store.close()
+            store = self.open(source, label, "vector", names)
+            key = replace(
+                key, theirs=tuple(named_level(store, label, level.selector) for level in key.theirs)
+            )
+        if not ours:
+            check_keys_unfitted(u, store, label)
+        copy = self.stack.enter_context(aligned(u, store, label, self.workspace, key=key))
+        return copy, flat or store.vector
 
     def targets(self, u: Store, y: Any, transpose_u: bool = False, align: bool = False) -> tuple[Store, bool]:
         """y in the order of U's rows, and whether it is a vector."""
@@ -134,7 +193,7 @@ class Opener:
             hint = "Check that they describe the same samples."
             if u.shape[1] in found.shape and u.shape[1] > 1:
                 hint = _transpose_hint("U", "`transpose_u=True`", transpose_u)
-            elif u.row_labels and found.row_labels:
+            elif likely_keys(u, found, objections=False):
                 hint += " Both have row labels, by which `align=True` would match them."
             raise InputError(f"{message} {hint}{_notes(u)}") from None
         check_target_apart(u, targets)
@@ -168,7 +227,7 @@ class Opener:
         s: Any = None,
         align: bool = False,
     ) -> Inputs:
-        left, right = self.factors(u, v, transpose_u, transpose_v, s)
+        left, right = self.factors(u, v, transpose_u, transpose_v, s, y=y if align else None)
         targets, flat = self.targets(left, y, transpose_u, align)
         scales = None if weights is None else self.beside(left, weights, "weights", align)[0]
         if scales is not None and (scales.shape[1] != 1 or scales.dtype.kind == "c"):
@@ -187,6 +246,11 @@ class _LengthError(InputError):
 def describe(role: str, store: Store) -> str:
     rows, columns = store.shape
     return f"{store.titled(role)} " + (f"has {rows} entries" if store.vector else f"is {rows} × {columns}")
+
+
+def _fitted(key: Key, levels: Axis) -> list[str]:
+    """The columns among ``levels``, one side of ``key``, that were read as data only for want of knowing better."""
+    return [level.selector for level in levels if level.use == "data" and key.rank != Rank.FRACTIONS]
 
 
 def _notes(store: Store) -> str:

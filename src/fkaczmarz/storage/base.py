@@ -54,6 +54,14 @@ class Store(ABC):
     #: What the source calls its rows and its columns, if anything.
     row_labels: Axis = ()
     column_labels: Axis = ()
+    #: For a table: its columns that are not labels, any of which may yet serve as a key.
+    other_columns: Axis = ()
+    #: For a table in files: its path, without a selection.
+    table = ""
+    #: The partition keys by which its writer sorted the rows into folders.
+    regrouped_by: tuple[str, ...] = ()
+    #: Its format says that it has a row for each feature, which is the transpose of V.
+    features_by_rows = False
     #: The ``epsilon`` of each column, for a table whose columns were saved in different types.
     column_epsilons: Array | None = None
     #: For each column, a number that was subtracted as it was read. See ``Workspace.allow_origins``.
@@ -153,8 +161,8 @@ class Store(ABC):
 
     @property
     def reported(self) -> list[str]:
-        """The notes and then the warnings, as a result lists them."""
-        return [*self.notes, *self.warnings]
+        """The warnings and then the notes, as a result lists them."""
+        return [*self.warnings, *self.notes]
 
     @property
     def band_rows(self) -> int:
@@ -245,7 +253,8 @@ class Store(ABC):
     def stand_for(self, source: "Store") -> None:
         """Take over what ``source`` knows about its values, as a copy or a view of it must."""
         self.vector, self.warnings, self.epsilon = source.vector, source.warnings, source.epsilon
-        self.notes = source.notes
+        self.notes, self.other_columns = source.notes, source.other_columns
+        self.table, self.regrouped_by = source.table, source.regrouped_by
         self.row_labels, self.column_labels = source.row_labels, source.column_labels
         self.column_epsilons, self.origins = source.column_epsilons, source.origins
         self.part_of = source.part_of  # type: ignore[method-assign]
@@ -336,6 +345,7 @@ class Transposed(View):
         self.shape, self.chunks = base.shape[::-1], base.chunks[::-1]
         self.row_labels, self.column_labels = base.column_labels, base.row_labels
         self.column_epsilons = self.origins = None
+        self.other_columns, self.regrouped_by = (), ()
         self.column_major = not base.column_major and self.shape[1] > 1
         self.vector = False
         # Checksums follow the rows of the base, so a scan across them cannot use them.

@@ -72,7 +72,7 @@ def test_tables_keep_their_labels_and_must_agree_in_their_columns(tmp_path):
     (tmp_path / "part-00003.csv").touch()
     with opened(tmp_path) as store:
         assert (store.row_names(), store.column_names()) == (list(map(str, frame.index)), list("abc"))
-        assert len(store.warnings) == 1 and "The same holds for 2 more parts" in store.warnings[0]
+        assert len(store.notes) == 1 and "The same holds for 2 more parts" in store.notes[0]
     frame[16:][list("acb")].to_csv(tmp_path / "part-00002.csv")
     with pytest.raises(InputError, match=r"part-00002\.csv has the column 'c' where earlier parts have 'b'"):
         read(tmp_path)

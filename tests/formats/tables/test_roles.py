@@ -70,7 +70,7 @@ def test_labels_are_not_data(save, header, row, label, delimiter):
     with opened(save(text.replace(",", delimiter)), role="matrix") as store:
         assert store.rows(0, store.shape[0]).tolist() == ROWS
         assert store.row_names()[0] == label
-        assert "taken as row labels" in store.warnings[0]
+        assert "taken as row labels" in store.notes[0]
 
 
 @pytest.mark.parametrize("title", ["lipid", "humid", "heat_index", "uric acid", "rooms", "X", "year"])
@@ -165,7 +165,7 @@ def test_labels_of_objects(make):
     with opened(make(columns | {"f2": [1.5, 3.5, 5.5]})) as store:
         assert (store.rows(0, 3).tolist(), store.column_names()) == (ROWS, ["f1", "f2"])
         assert store.row_names()[2] == "5 2024-01-03 c"
-        assert "'user_id', 'day' and 'name' are taken as row labels" in store.warnings[0]
+        assert "'user_id', 'day' and 'name' are taken as row labels" in store.notes[0]
 
 
 @pytest.mark.parametrize(

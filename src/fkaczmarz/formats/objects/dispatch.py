@@ -96,7 +96,7 @@ def _is(source: Any, module: str, *classes: str) -> bool:
 
 
 def _table_store(table: TypedTable, role: Role, workspace: Workspace) -> Store:
-    return TableStore(table, numeric_roles(table, "", role), workspace)
+    return TableStore(table, numeric_roles(table, "", role, workspace), workspace)
 
 
 def _anndata_store(data: Any, name: str, workspace: Workspace) -> Store:

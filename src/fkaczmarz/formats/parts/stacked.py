@@ -8,13 +8,14 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from itertools import accumulate
+from typing import Literal
 
 import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.storage.base import Csr, Store
-from fkaczmarz.storage.labels.base import sliced
+from fkaczmarz.storage.labels.base import Axis, sliced
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
 from fkaczmarz.storage.sparse.store import SparseStore
@@ -51,13 +52,10 @@ class StackedStore(Store):
         self.sparse = all(part.sparse for part in parts)
         self.in_memory = all(part.in_memory for part in parts)
         self.scan_verifies = all(part.scan_verifies and not part.checksummed for part in parts)
-        self.warnings += _once_each(parts)
+        self.warnings += _once_each([(part, note) for part in parts for note in part.warnings])
+        self.notes += _once_each([(part, note) for part in parts for note in part.notes])
         self.column_labels = (sliced("", names),) if names else ()
-        if len({tuple(level.title for level in part.row_labels) for part in parts}) == 1:
-            self.row_labels = tuple(
-                replace(level, read=partial(self._labels, index))
-                for index, level in enumerate(parts[0].row_labels)
-            )
+        self.row_labels, self.other_columns = self._stacked("row_labels"), self._stacked("other_columns")
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         for index, top, low, high in self._pieces(row, row + len(out)):
@@ -180,17 +178,30 @@ class StackedStore(Store):
                 return
             yield index, top, max(start, top) - top, min(stop, bottom) - top
 
-    def _labels(self, level: int) -> Iterator[Array]:
-        for index in range(len(self.parts)):
-            with self._part(index) as part:
-                yield from part.row_labels[level].read()
+    def _stacked(self, attribute: Literal["row_labels", "other_columns"]) -> Axis:
+        """The levels of that attribute that every part has, each read through all of them."""
+
+        def read(places: list[int]) -> Iterator[Array]:
+            for index, place in enumerate(places):
+                with self._part(index) as part:
+                    level = (part.row_labels + part.other_columns)[place]
+                    yield from level.read()
+
+        # A short part may not show what a column is, so it is looked for among both kinds.
+        found = [
+            {level.selector: place for place, level in enumerate(part.row_labels + part.other_columns)}
+            for part in self.parts
+        ]
+        return tuple(
+            replace(level, read=partial(read, [places[level.selector] for places in found]))
+            for level in getattr(max(self.parts, key=lambda part: part.shape[0]), attribute)
+            if all(level.selector in places for places in found)
+        )
 
 
-def _once_each(parts: list[Store]) -> list[str]:
-    """The warnings of ``parts``, with those that differ only in the part's name told once."""
-    notes = [
-        (note.replace(part.name.partition("::")[0], ""), note) for part in parts for note in part.warnings
-    ]
+def _once_each(said: list[tuple[Store, str]]) -> list[str]:
+    """What was said of each part, with remarks that differ only in the part's name told once."""
+    notes = [(note.replace(part.name.partition("::")[0], ""), note) for part, note in said]
     counts, firsts = Counter(kind for kind, _ in notes), dict(reversed(notes))
     return [
         firsts[kind] + f" The same holds for {count - 1} more part{'s' * (count > 2)}." * (count > 1)

@@ -47,7 +47,9 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
     path, _, selection = name.strip("/").partition("::")
     if _is_frame(container, path):
         table = _FrameTable(container, path)
-        return TableStore(table, numeric_roles(table, selection, role), container.workspace)
+        return TableStore(
+            table, numeric_roles(table, selection, role, container.workspace), container.workspace
+        )
     axes = _axes(container, path)
     store = container.open(name)
     if any(axes):

@@ -6,14 +6,19 @@ Numbers are taken straight from Arrow's buffers, as its own conversion loads pan
 import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
+from itertools import accumulate
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
 
 from fkaczmarz.arrays import Array, spans
 from fkaczmarz.formats.tables.schema import Kind
+from fkaczmarz.formats.tables.titles import names_index
 from fkaczmarz.formats.tables.typed import Cells, Reader, TypedTable
+from fkaczmarz.storage.labels.base import BATCH, Axis, Labels
 
 _FLOATS = {"halffloat": "f2", "float": "f4", "double": "f8"}
 #: The fields of a vector of Spark's MLlib. Its type is 0 if it is sparse, and 1 if it is dense.
@@ -30,6 +35,7 @@ class ArrowTable(TypedTable):
         kinds = [kind_of(field.type) for field in table.schema]
         super().__init__(name, table.schema.names, kinds, [table.num_rows], is_object=True)
         self._table, self.schema.index = table, pandas_index(table.schema)
+        self.row_labels = range_labels([(pandas_range(table.schema), table.num_rows)], of_object=True)
 
     def reader(self, segment: int) -> AbstractContextManager[Reader]:
         return nullcontext(self._read)
@@ -69,7 +75,48 @@ def pandas_index(schema: Any) -> list[int]:
     return []
 
 
+def pandas_range(schema: Any) -> tuple[str, range] | None:
+    """The name and the values of a frame's RangeIndex, which pandas keeps in the metadata and not as a column."""
+    with suppress(KeyError, TypeError, ValueError, OverflowError):
+        (index,) = json.loads(schema.metadata[b"pandas"])["index_columns"]
+        name, values = index["name"], range(index["start"], index["stop"], index["step"])
+        if len(values) >= 0 and name not in schema.names:
+            return "" if name is None or names_index(str(name)) else str(name), values
+    return None
+
+
+def range_labels(parts: list[tuple[tuple[str, range] | None, int]], *, of_object: bool = False) -> Axis:
+    """The labels of a table whose parts each have a ``pandas_range`` and a number of rows.
+
+    There are none if rows were since added or removed, or if an index without a name only counts from 0.
+    """
+    indices, heights = [index for index, height in parts if height], [height for _, height in parts if height]
+    found = [index for index in indices if index]
+    if len(found) < len(indices) or len({title for title, _ in found}) != 1:
+        return ()
+    title, ranges = found[0][0], [values for _, values in found]
+    if len(set(ranges)) == 1 and len(ranges[0]) == sum(heights):
+        # One frame was cut into files that each kept its metadata.
+        ranges = ranges[:1]
+    elif list(map(len, ranges)) != heights:
+        return ()
+    tops = accumulate(heights, initial=0)
+    counts = all(each.step == 1 and each.start in (0, top) for each, top in zip(ranges, tops, strict=False))
+    if counts and not title:
+        return ()
+
+    def read() -> Iterator[Array]:
+        for values in ranges:
+            for low, high in spans(0, len(values), BATCH):
+                yield values.start + values.step * np.arange(low, high)
+
+    return (Labels(title, read, of_object, weak=not title),)
+
+
 def cells_of(array: Any) -> Cells:
+    if getattr(array.type, "extension_name", "") == "arrow.uuid":
+        labels = (str(UUID(bytes=each or bytes(16))) for each in array.storage.to_pylist())
+        return Cells(np.fromiter(labels, object, len(array)), _nulls(array.storage))
     array = getattr(array, "storage", array)
     types, type_, count = pa.types, array.type, len(array)
     if types.is_null(type_):
@@ -80,7 +127,8 @@ def cells_of(array: Any) -> Cells:
         return _spark_vectors(array)
     if types.is_decimal(type_):
         # Through text, so that each is rounded once.
-        return cells_of(array.cast(pa.string()).cast(pa.float64()))
+        rounded = cells_of(array.cast(pa.string()).cast(pa.float64()))
+        return replace(rounded, exact=lambda: np.fromiter(array.to_pylist(), object, count))
     if types.is_boolean(type_):
         values = _bits(array, 1)
     elif types.is_integer(type_) or types.is_floating(type_):

@@ -41,6 +41,7 @@ class TableStore(Store):
         *self._tops, height = accumulate(table.heights, initial=0)
         super().__init__(roles.name, (height,) if roles.is_vector() else (height, sum(widths)), dtype)
         self.format, self.row_labels = table.format, table.row_labels
+        self.regrouped_by = table.regrouped_by
         self.note_column_types(np.repeat([epsilon_of(each) for each in types], widths))
         roles.annotate(self, widths, table.labels)
         self._copy: Store | None = None

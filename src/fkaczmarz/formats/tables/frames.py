@@ -1,7 +1,9 @@
 """Data frames that the caller holds: those of pandas and polars, and their single columns."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -22,7 +24,7 @@ from fkaczmarz.storage.scratch import Workspace
 def pandas_store(name: str, source: Any, role: Role, workspace: Workspace) -> Store:
     """A DataFrame or a Series."""
     table = PandasTable(name, source)
-    store = frame_store(table, numeric_roles(table, "", role), workspace)
+    store = frame_store(table, numeric_roles(table, "", role, workspace), workspace)
     return store.loaded(workspace) if isinstance(store, FrameStore) else store
 
 
@@ -95,7 +97,7 @@ class PandasTable(SlicedTable):
             return "dates"
         return (
             "text"
-            if names_id(title) or (found and all(isinstance(cell, str | bytes) for cell in found))
+            if names_id(title) or (found and all(isinstance(cell, str | bytes | UUID) for cell in found))
             else "other"
         )
 
@@ -114,11 +116,12 @@ class PolarsTable(SlicedTable):
             series = series.arr.to_list() if hasattr(series.dtype, "size") else series
             lengths = series.list.len().cast(int).fill_null(-1).to_numpy()
             series = series.filter(lengths > 0).explode()
+        exact = partial(_objects, series) if series.dtype.is_decimal() and kind != "lists" else None
         series = series.cast(float) if series.dtype.is_decimal() else series
         if not series.null_count():
-            return Cells(series.to_numpy(), None, lengths)
+            return Cells(series.to_numpy(), None, lengths, exact)
         filled = series.fill_null(strategy="zero") if kind in ("numbers", "lists") else series
-        return Cells(filled.to_numpy(), series.is_null().to_numpy(), lengths)
+        return Cells(filled.to_numpy(), series.is_null().to_numpy(), lengths, exact)
 
     def type_name(self, column: int) -> str:
         return str(self._frame.dtypes[column])
@@ -132,6 +135,10 @@ class PolarsTable(SlicedTable):
         if title in ("Date", "Datetime", "Time"):
             return "dates"
         return "text" if title in ("String", "Categorical", "Enum", "Binary") else "other"
+
+
+def _objects(series: Any) -> Array:
+    return np.fromiter(series.to_list(), object, len(series))
 
 
 def numpy_type(dtype: Any) -> Any:

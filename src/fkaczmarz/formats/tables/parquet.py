@@ -55,7 +55,9 @@ class ParquetContainer(Container):
         return ""
 
     def open(self, name: str, *, complete: bool = False) -> Store:
-        return TableStore(self._table, numeric_roles(self._table, name, self._role), self.workspace)
+        return TableStore(
+            self._table, numeric_roles(self._table, name, self._role, self.workspace), self.workspace
+        )
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,8 @@ class PartitionedFrame:
         width = self._first.shape[1]
         store = self._spool.store(self._name, (self._spool.count // width, width))
         store.stand_for(self._first)
+        # Only labels were kept.
+        store.other_columns = ()
         levels = {level.title: level for level in self._first.row_labels}
         store.row_labels = tuple(
             replace(levels[title], read=each.batches) for title, each in self._labels.items()
@@ -69,7 +71,7 @@ class PartitionedFrame:
 
     def _begin(self, head: Any) -> Store:
         table = PandasTable(self._name, head)
-        self._roles: Roles = numeric_roles(table, "", self._role)
+        self._roles: Roles = numeric_roles(table, "", self._role, self._workspace)
         self._first = first = frame_store(table, self._roles, self._workspace)
         # Whole numbers in one partition say nothing of the next.
         dtype = first.dtype if first.dtype.kind in "fc" else np.dtype(np.float64)

@@ -1,12 +1,12 @@
-"""Which columns of a table are data and which are row labels. Whatever is assumed is said in a note."""
+"""Which columns of a table are data and which are row labels. Whatever is assumed is said in a note or a warning."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.formats.tables.natures import Nature, is_index, nature_of
-from fkaczmarz.formats.tables.schema import Schema, Selection, select
+from fkaczmarz.formats.tables.schema import Schema, Selection, select, select_named
 from fkaczmarz.formats.tables.titles import names_index
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Role, SeveralArraysError
@@ -21,7 +21,11 @@ class Roles:
     data: list[int] = field(default_factory=list)
     #: The columns of labels, each with whether it may be no label at all.
     labels: dict[int, bool] = field(default_factory=dict)
+    #: The columns that the selection asks for by name, and those that it rules out as a key.
+    named: set[int] = field(default_factory=set)
+    no_keys: set[int] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -33,15 +37,32 @@ class Roles:
     def annotate(self, store: Store, widths: list[int], read: Callable[[int], Iterator[Array]]) -> Store:
         """Give ``store`` its labels and notes. ``widths`` go with ``data``, and ``read`` yields a column."""
         schema = self.schema
-        store.warnings[:0] = self.notes
-        store.row_labels += tuple(
-            Labels(
-                schema.titles[j] * (not names_index(schema.titles[j])),
+        store.notes[:0], store.warnings[:0] = self.notes, self.warnings
+        store.table = "" if schema.is_object else schema.name
+
+        def level(j: int) -> Labels:
+            return Labels(
+                schema.titles[j],
                 partial(read, j),
                 schema.is_object,
-                weak,
+                name=schema.key(j),
+                excluded=j in self.no_keys,
             )
+
+        store.row_labels += tuple(
+            replace(level(j), title="" if _unnamed(schema, j) else schema.titles[j], weak=weak)
             for j, weak in self.labels.items()
+        )
+        data = set(self.data)
+        store.other_columns = tuple(
+            replace(
+                level(j),
+                weak=True,
+                use="unread" if j not in data else "named" if j in self.named else "data",
+                sample=cache(partial(schema.sample, j)),
+            )
+            for j in schema.columns
+            if j not in self.labels and schema.kinds[j] != "lists"
         )
         if any(schema.titles[j] for j in self.data):
             names = [
@@ -54,15 +75,31 @@ class Roles:
 
 
 def assign_roles(schema: Schema, text: str, role: Role, workspace: Workspace | None = None) -> Roles:
-    """The roles of the columns, for a user who selected ``text``. A column that is named is always data."""
-    selection, roles = select(schema, text), Roles(schema, text)
-    natures = {j: nature_of(schema, j, j in selection.excluded) for j in schema.columns}
+    """The roles of the columns, for a user who selected ``text``. A column that is named is always data.
+
+    The workspace's ``keys`` are labels, and its ``columns`` stand in for a selection where there is none.
+    """
+    wanted = select_named(schema, workspace.columns) if workspace and not text else None
+    selection = wanted or select(schema, text)
+    roles = Roles(schema, text, named=selection.named)
+    keys = {j for name in (workspace.keys if workspace else ()) for j in schema.find(name)[:1]}
+    natures: dict[int, Nature] = {
+        j: "label"
+        if j in keys
+        else "data"
+        if j in schema.partition_keys
+        else nature_of(schema, j, j in selection.excluded)
+        for j in schema.columns
+    }
+    if wanted and not any(natures[j] == "data" for j in set(schema.columns) - wanted.asked):
+        # Nothing is picked out, so another order is for the caller to see.
+        selection = replace(wanted, columns=sorted(wanted.columns))
     roles.data = [
         j
         for j in selection.columns
         if j in selection.named
         or natures[j] in ("data", "doubtful")
-        or (j in selection.asked and schema.kinds[j] == "numbers")
+        or (j in selection.asked and j not in keys and schema.kinds[j] == "numbers")
     ]
     # A table of nothing but labels is read as it is, and so refused if they are not numbers.
     roles.data = roles.data or [j for j in selection.columns if j not in schema.index] or selection.columns
@@ -72,8 +109,20 @@ def assign_roles(schema: Schema, text: str, role: Role, workspace: Workspace | N
     for j, nature in natures.items():
         if j not in read and (nature in ("label", "doubtful") or (nature == "remarks" and j < first)):
             roles.labels[j] = nature != "label" or not schema.titles[j] or is_index(schema, j)
+    if selection.asked:
+        # These would be left unread anyway, so excluding them can only say that they are not the key.
+        idle = [j for j in selection.excluded - selection.asked - keys if j in natures]
+        roles.no_keys = {j for j in idle if j not in roles.labels or nature_of(schema, j, False) != "data"}
     _explain(roles, selection, natures, role)
+    if wanted and (others := [j for j in schema.columns if j not in read and j not in roles.labels]):
+        roles.notes.append(f"{schema.name}: the model's columns are read, and not {schema.called(others)}.")
     return roles
+
+
+def _unnamed(schema: Schema, column: int) -> bool:
+    """Whether a column of labels has only the name that a program gives any index."""
+    title = schema.titles[column]
+    return names_index(title) or (schema.kinds[column] == "numbers" and is_index(schema, column))
 
 
 def _choose_among_lists(roles: Roles, natures: dict[int, Nature], role: Role) -> None:
@@ -107,13 +156,31 @@ def _explain(roles: Roles, selection: Selection, natures: dict[int, Nature], rol
         first, last = min(read), max(read)
         if inner := [j for j in remarks if first < j < last]:
             raise _text_among_numbers(roles, inner[0], role)
-        roles.notes.append(
+        (roles.notes if role == "vector" else roles.warnings).append(
             f"{schema.name}: the text in {schema.called(remarks)} is skipped. To fit categories, encode them "
             "as numbers first."
         )
     if len(read) > 1:
         doubtful = [j for j in roles.data if natures[j] == "doubtful" and j not in selection.asked]
-        roles.notes += [_doubt(roles, j) for j in doubtful]
+        roles.warnings += [_doubt(roles, j) for j in doubtful]
+    unread = [j for j in schema.partition_keys if j not in selection.excluded and j not in roles.labels]
+    if unread and not selection.asked:
+        (roles.notes if role == "vector" else roles.warnings).append(_keys_left_out(roles, unread))
+
+
+def _keys_left_out(roles: Roles, keys: list[int]) -> str:
+    schema, data = roles.schema, roles.data
+    names = [schema.key(j) for j in data]
+    names = [f"{names[0]}:{names[-1]}"] if len(data) > 2 and data[-1] - data[0] < len(data) else names[:20]
+    numeric = [schema.key(j) for j in keys if schema.kinds[j] == "numbers"]
+    without = schema.source([f"-{schema.key(j)}" for j in keys]) + f",{roles.selection}" * bool(
+        roles.selection
+    )
+    return (
+        f"{schema.name} is partitioned by {schema.called(keys)}, which the files do not hold and which is left "
+        + (f"out. To read it, name it, as in {schema.source(names + numeric)}. " if numeric else "out. ")
+        + f"To confirm that it is no feature, write {without}."
+    )
 
 
 def _taken_as_labels(schema: Schema, columns: list[int]) -> str:

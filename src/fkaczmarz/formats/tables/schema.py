@@ -3,7 +3,7 @@
 import csv
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -36,6 +36,8 @@ class Schema:
     top: str = ""
     #: Other ways in which the titles of some columns can be decoded.
     spellings: dict[int, list[str]] = field(default_factory=dict)
+    #: Partition keys, whose values are in the names of folders. They are read only if the selection has them.
+    partition_keys: list[int] = field(default_factory=list)
 
     @property
     def columns(self) -> list[int]:
@@ -71,7 +73,7 @@ class Schema:
     def find(self, name: str) -> list[int]:
         """The columns of exactly that name, or else those of that name in any letter case."""
         exact, folded = self._by_name
-        return exact.get(name) or folded.get(_folded(name), [])
+        return exact.get(name) or folded.get(folded_name(name), [])
 
     @cached_property
     def _by_name(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
@@ -81,7 +83,7 @@ class Schema:
         for j in self.columns:
             names = set(self.spellings.get(j, [self.key(j)]))
             if self.titles[j] or self.key(j) not in taken:
-                for index, keys in (exact, names), (folded, set(map(_folded, names))):
+                for index, keys in (exact, names), (folded, set(map(folded_name, names))):
                     for key in keys:
                         index.setdefault(key, []).append(j)
         return exact, folded
@@ -112,10 +114,22 @@ def select(schema: Schema, text: str) -> Selection:
     for column, count in Counter(included).most_common(1):
         if count > 1:
             raise InputError(f"{schema.name}::{text} selects {schema.called([column])} twice. Name it once.")
-    columns = [j for j in included or schema.columns if j not in excluded]
+    stored = [j for j in schema.columns if j not in schema.partition_keys]
+    columns = [j for j in included or stored if j not in excluded]
     if not columns:
         raise InputError(f"{schema.name}::{text} leaves no column to read. Exclude fewer.")
     return Selection(columns, named, set(included), excluded)
+
+
+def select_named(schema: Schema, names: Sequence[str]) -> Selection | None:
+    """The columns whose entries are called ``names``, in that order. None if one of them is absent."""
+    columns: dict[int, None] = {}
+    for name in names:
+        lists = [j for j in schema.find(name.rpartition("[")[0]) if schema.kinds[j] == "lists"]
+        if len(found := schema.find(name) or lists) != 1:
+            return None
+        columns[found[0]] = None
+    return Selection(list(columns), set(columns), set(columns), set()) if columns else None
 
 
 def _items(text: str) -> list[str]:
@@ -156,6 +170,6 @@ def _only(schema: Schema, name: str) -> int:
     raise InputError(f"{schema.name} has no column named '{name}'. Its columns are: {titles}.")
 
 
-def _folded(name: str) -> str:
+def folded_name(name: str) -> str:
     """A header may start with '#', as PLINK's does."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("#").split())

@@ -17,6 +17,9 @@ _THINGS = (
 _ID = re.compile(
     rf"(.* )?(id|ids|uid|uuid|guid|identifier)|id .+|[fise]id|barcode|({_THINGS}) ?(id|key|no|nr|idx)"
 )
+_ANY_KEY = re.compile(
+    r"ids?|uid|uuid|guid|identifier|key|code|no|nr|number|(row|record|obs) ?(id|key|no|nr)?"
+)
 _DATE = re.compile(r"(.* )?(date|datetime)|day")
 _MAYBE_LABEL = re.compile(rf"{_THINGS}|name|key|code|no|nr|number|date|time|timestamp|datetime")
 
@@ -27,6 +30,11 @@ def names_index(title: str) -> bool:
 
 def names_id(title: str) -> bool:
     return _ID.fullmatch(_words(title)) is not None
+
+
+def names_any_key(title: str) -> bool:
+    """A name that every table may give its own key, so that two columns of that name need not hold the same."""
+    return _ANY_KEY.fullmatch(_words(title)) is not None
 
 
 def names_date(title: str) -> bool:

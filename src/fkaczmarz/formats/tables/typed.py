@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +15,8 @@ from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Kind, Schema
 from fkaczmarz.formats.tables.titles import may_name_labels
 from fkaczmarz.formats.text.cells import is_value
 from fkaczmarz.storage.container import Role
-from fkaczmarz.storage.labels.base import BATCH, Axis
+from fkaczmarz.storage.labels.base import BATCH, Axis, as_text
+from fkaczmarz.storage.scratch import Workspace
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Cells:
     missing: Array | None = None
     #: For lists: the length of each, and -1 for a list that is missing, which adds nothing to ``values``.
     lengths: Array | None = None
+    #: Gives ``values`` as they were saved, where converting them to numbers rounded them.
+    exact: Callable[[], Array] | None = None
 
     def __len__(self) -> int:
         return len(self.values if self.lengths is None else self.lengths)
@@ -45,6 +48,8 @@ class TypedTable(ABC):
     format: str
     #: Labels that are not in any column.
     row_labels: Axis = ()
+    #: See ``Store.regrouped_by``.
+    regrouped_by: tuple[str, ...] = ()
     #: The memory that an open segment takes before anything is read.
     opening_bytes = 0
 
@@ -86,11 +91,13 @@ class TypedTable(ABC):
 
     def labels(self, column: int) -> Iterator[Array]:
         for cells in self.column(column):
-            yield (
-                cells.values
-                if cells.missing is None
-                else np.where(cells.missing, "", cells.values.astype(object))
-            )
+            values = cells.exact() if cells.exact else cells.values
+            if cells.missing is not None and cells.missing.any():
+                objects = (
+                    np.array(as_text(values), object) if values.dtype.kind == "M" else values.astype(object)
+                )
+                values = np.where(cells.missing, "", objects)
+            yield values
 
     def width(self, column: int) -> int:
         """How many numbers a column of data has in each row."""
@@ -103,7 +110,11 @@ class TypedTable(ABC):
         found: list[Any] = []
         seen = 0
         for cells in self.column(column, SAMPLE_ROWS):
-            found += cells.present().tolist()
+            values = cells.present().tolist()
+            if cells.exact:
+                exact = replace(cells, values=cells.exact()).present()
+                values = [int(each) if each == int(each) else float(each) for each in exact]
+            found += values
             if (seen := seen + len(cells)) >= SAMPLE_ROWS:
                 break
         return found
@@ -124,14 +135,18 @@ class SlicedTable(TypedTable):
             yield [self.cells(j, low, high) for j in columns]
 
 
-def numeric_roles(table: TypedTable, selection: str, role: Role) -> Roles:
+def numeric_roles(table: TypedTable, selection: str, role: Role, workspace: Workspace) -> Roles:
     """The roles of the columns, of which those that are data must hold numbers."""
     schema = table.schema
     # Numbers that were saved as strings are a fault to mend, unless they are ids.
     for j, title in enumerate(schema.titles):
-        if schema.kinds[j] == "text" and j not in schema.index and not may_name_labels(title):
+        if (
+            schema.kinds[j] == "text"
+            and j not in schema.index + schema.partition_keys
+            and not may_name_labels(title)
+        ):
             schema.kinds[j] = "text" if _holds_words(schema.sample(j)) else "other"
-    roles = assign_roles(schema, selection, role)
+    roles = assign_roles(schema, selection, role, workspace)
     for j in roles.data:
         if schema.kinds[j] not in ("numbers", "lists"):
             raise InputError(

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
+from uuid import UUID
 
 import numpy as np
 
@@ -24,6 +25,23 @@ class Labels:
     of_object: bool = False
     #: They may only count the rows, or be no labels at all, so it means little if another source's differ.
     weak: bool = False
+    #: What selects their column, where that is not the title: its number, say.
+    name: str = ""
+    #: The selection leaves their column out for no other reason than that it is not the key.
+    excluded: bool = False
+    #: What their column is used for. 'named' is data that the selection asks for by name.
+    use: Literal["labels", "unread", "data", "named"] = "labels"
+    #: For a column that is not used as labels, its first values, which cost less than ``read``.
+    sample: Callable[[], list[Any]] | None = None
+
+    @property
+    def selector(self) -> str:
+        """What ``on`` calls them."""
+        return self.name or self.title or "index"
+
+    @property
+    def is_data(self) -> bool:
+        return self.use in ("data", "named")
 
     @property
     def plain_title(self) -> str:
@@ -61,4 +79,12 @@ def as_text(batch: Array) -> list[str]:
     labels: list[Any] = batch.tolist()
     if set(map(type, labels)) == {str}:
         return labels
-    return [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels]
+    try:
+        return [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+    except UnicodeDecodeError:
+        return [_binary(label) if isinstance(label, bytes) else str(label) for label in labels]
+
+
+def _binary(label: bytes) -> str:
+    """Bytes that are no text, without losing any. Sixteen are a UUID."""
+    return str(UUID(bytes=label)) if len(label) == 16 else label.decode(errors="backslashreplace")

@@ -1,6 +1,7 @@
 """Labels as numbers of 128 bits, which are equal where the labels mean the same, in whatever type they were saved.
 
-So 17, 17.0 and '17' are one label, and so are a date and its midnight. '017' is another, as is other letter case.
+So 17, 17.0 and '17' are one label, and so are a date and its midnight, and one moment in any time zone. '017' is
+another label, as is other letter case, except in a UUID.
 """
 
 import re
@@ -16,11 +17,15 @@ from fkaczmarz.arrays import Array
 from fkaczmarz.storage.labels.base import BATCH, Axis, Labels, as_text
 
 #: Whole numbers as programs print them. R writes 100000 as 1e+05.
-_WHOLE = r"(?:0|-?[1-9]\d{0,18})(?:\.0*)?|[1-9](?:\.\d+)?e\+[01]\d"
-_MOMENT = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6}0*)?)?(?:Z|\+00:?(?:00)?)?)?"
-_SPECIAL = re.compile(rf"({_WHOLE})|({_MOMENT})", re.ASCII)
-_ZONE = re.compile(r"Z|\+.*")
-#: The second word of the key of a whole number, and of a moment. The first is its value.
+_WHOLE = r"(?:0|-?[1-9]\d{0,99})(?:\.0*)?|[1-9](?:\.\d+)?e\+[01]\d"
+_MOMENT = (
+    r"(?P<day>\d{4}-\d\d-\d\d)(?:[ T](?P<time>\d\d:\d\d(?::\d\d)?)(?:\.(?P<fraction>\d{1,9})0*)?"
+    r"(?: ?(?:Z|UTC|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?))?)?"
+)
+_UUID = r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}"
+_SPECIAL = re.compile(rf"(?P<whole>{_WHOLE})|{_MOMENT}|(?P<uuid>{_UUID})", re.ASCII)
+#: The second word of the key of a whole number, and of a moment. The first is its value, which for a moment is in
+#: microseconds. Its further nanoseconds are added to ``_TIME``.
 _NUMBER, _TIME = 0, 1
 
 
@@ -56,6 +61,8 @@ def keys_of(batch: Array) -> Array:
     keys = np.full((len(batch), 2), _NUMBER, np.uint64)
     if batch.dtype.kind == "M":
         keys[:, 0], keys[:, 1] = batch.astype("M8[us]").view(np.uint64), _TIME
+        if batch.dtype == "M8[ns]":
+            keys[:, 1] += (batch.view(np.int64) % 1000).astype(np.uint64)
     elif batch.dtype.kind in "iu" or (batch.dtype.kind == "f" and _all_whole(batch)):
         keys[:, 0] = batch.astype(np.int64).view(np.uint64)
     else:
@@ -65,7 +72,8 @@ def keys_of(batch: Array) -> Array:
 
 def kind_of_labels(batch: Array) -> str:
     """Whether labels are numbers, moments or words, judged by the first."""
-    return {_NUMBER: "numbers", _TIME: "moments"}.get(int(keys_of(batch[:1])[0, 1]), "words")
+    word = int(keys_of(batch[:1])[0, 1])
+    return "numbers" if word == _NUMBER else "moments" if word < _TIME + 1000 else "words"
 
 
 def _text_keys(labels: list[str]) -> Array:
@@ -84,14 +92,29 @@ def _text_keys(labels: list[str]) -> Array:
 
 
 def _value_key(match: re.Match[str]) -> bytes | None:
-    """The key of a whole number or a moment, or None if the label only looks like one."""
-    with suppress(ValueError):
-        if match[2]:
-            moment = np.datetime64(_ZONE.sub("", match[2]), "us")
-            return (int(moment.view(np.uint64)) + (_TIME << 64)).to_bytes(16, "little")
-        if (number := Decimal(match[1])) == int(number):
-            return (int(number) % 2**64 + (_NUMBER << 64)).to_bytes(16, "little")
-    return None
+    """The key of a whole number, a moment or a UUID, or None if the label only looks like one."""
+    if match["uuid"]:
+        return xxhash.xxh3_128_digest(match["uuid"].lower().encode())
+    if match["day"]:
+        return _moment_key(match)
+    if (number := Decimal(match["whole"])) != (whole := int(number)):
+        return None
+    if -(2**63) <= whole < 2**64:
+        return (whole % 2**64 + (_NUMBER << 64)).to_bytes(16, "little")
+    return xxhash.xxh3_128_digest(str(whole).encode())
+
+
+def _moment_key(match: re.Match[str]) -> bytes:
+    clock = f"{match['day']}T{((match['time'] or '00:00') + ':00')[:8]}"
+    micro, nano = divmod(int((match["fraction"] or "").ljust(9, "0")), 1000)
+    offset = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
+    micro -= 60_000_000 * (-offset if match["sign"] == "-" else offset)
+    try:
+        micro += int(np.datetime64(clock, "us").view(np.int64))
+    except ValueError:
+        # A day of another calendar, such as 30 February.
+        return xxhash.xxh3_128_digest(f"{clock} {micro} {nano}".encode())
+    return (micro % 2**64 + ((_TIME + nano) << 64)).to_bytes(16, "little")
 
 
 def _all_whole(values: Array) -> bool:
