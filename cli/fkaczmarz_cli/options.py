@@ -23,10 +23,29 @@ def source(flag: str, help: str, *, required: bool = False) -> Callable[[Any], A
     return click.option(flag, required=required, multiple=True, callback=last, metavar="SOURCE", help=help)
 
 
-u = source("--u", "The left factor, m x k.", required=True)
+def require_u(u: str | None, factors: str | None) -> None:
+    if u is None and factors is None:
+        raise click.UsageError("Missing option '--u'. Pass it, or --factors.")
+
+
+u = source("--u", "The left factor, m x k.  [required, or --factors]")
 v = source("--v", "The right factor, k x n.  [default: the identity]")
 s = source("--s", "k singular values: the matrix is U diag(s) V.")
 align = click.option("--align", is_flag=True, help="Match rows by their labels, not by position.")
+factors = click.option("--factors", metavar="PATH", help="What fk factor wrote, in place of --u and --v.")
+on = click.option(
+    "--on",
+    metavar="KEY",
+    help="Match rows by this column, U_KEY=Y_KEY, or a list of them. It implies --align.",
+)
+na = click.option(
+    "--na",
+    type=float,
+    multiple=True,
+    metavar="VALUE",
+    help="A number that stands for a missing value. It may be repeated.",
+)
+names = source("--names", "The n feature names: a text file with one to a line, or a table's column.")
 transpose_u = click.option("--transpose-u", is_flag=True, help="The source holds the plain transpose of U.")
 transpose_v = click.option("--transpose-v", is_flag=True, help="The source holds the plain transpose of V.")
 memory = click.option(

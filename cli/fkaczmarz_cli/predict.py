@@ -2,6 +2,7 @@
 
 import json
 import math
+from statistics import median
 from typing import Any
 
 import click
@@ -10,6 +11,10 @@ import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
 from fkaczmarz_cli.startup import defer_unused_modules
+from fkaczmarz_cli.wording import printing_notes
+
+#: With more columns of y than this, the summary gives the spread of their scores.
+_TARGETS = 5
 
 
 @click.command(
@@ -21,13 +26,28 @@ from fkaczmarz_cli.startup import defer_unused_modules
 @options.u
 @options.v
 @options.s
+@options.factors
 @options.source("--beta", "The coefficients, n or n x r.")
 @click.option(
     "--model", metavar="FILE.h5", help="From fk fit, in place of --beta. Without --v, --u holds rows of X."
 )
 @options.source("--y", "The true values, against which to report R^2 and RMSE.")
 @options.align
-@click.option("--out", metavar="PATH", help=".npy, .csv, .zarr, .h5 or .mat. It may be left out with --y.")
+@options.on
+@options.na
+@click.option(
+    "--missing",
+    type=click.Choice(["error", "drop"]),
+    default="error",
+    show_default=True,
+    help="Refuse missing values, or predict NaN for a gap in U and score only the rows that have a y.",
+)
+@click.option(
+    "--out", metavar="PATH", help=".npy, .csv, .parquet, .zarr, .h5 or .mat. It may be left out with --y."
+)
+@click.option(
+    "--labels", is_flag=True, help="Write a table with a header and U's labels. Parquet always is one."
+)
 @options.memory
 @options.transpose_u
 @options.transpose_v
@@ -36,19 +56,48 @@ from fkaczmarz_cli.startup import defer_unused_modules
 @options.scheduler
 @options.as_json
 @options.quiet
-def predict(u: str, v: str | None, beta: str | None, as_json: bool, quiet: bool, **keywords: Any) -> None:
+def predict(
+    u: str | None, v: str | None, beta: str | None, as_json: bool, quiet: bool, **keywords: Any
+) -> None:
     """Write U (V beta), or a model's predictions, streamed. With --y, score them."""
     if keywords["out"] is None and keywords["y"] is None:
         raise click.UsageError(
             "Missing option '--out'. Pass it to write the predictions, or --y to score them."
         )
+    options.require_u(u, keywords["factors"])
     defer_unused_modules()
-    with display.progress(quiet) as progress:
+    with display.progress(quiet) as progress, printing_notes():
         scores = fk.predict(u, v, beta, progress=progress, **keywords)
     if as_json:
         click.echo(json.dumps({name: _finite(value) for name, value in (scores or {}).items()}))
     elif scores:
-        display.table({"rows": scores["rows"], "R²": _listed(scores["r2"]), "RMSE": _listed(scores["rmse"])})
+        _summarize(scores)
+
+
+def _summarize(scores: Any) -> None:
+    names = scores.target_names
+    rows: dict[str, object] = {"rows": scores["rows"]}
+    if "rows_with_gaps" in scores:
+        without = f", {scores['rows_without_y']} without a y" if "rows_without_y" in scores else ""
+        rows["left out"] = f"{scores['rows_with_gaps']} with a gap in U, which predict NaN{without}"
+    if isinstance(scores.get("r2"), list) and len(scores["r2"]) > _TARGETS:
+        rows["targets"] = f"{len(scores['r2'])} (--json gives the scores of each)"
+        rows |= {"R²": _spread(scores["r2"], names, -1), "RMSE": _spread(scores["rmse"], names, 1)}
+    elif "r2" in scores:
+        rows |= {"R²": _listed(scores["r2"]), "RMSE": _listed(scores["rmse"])}
+    display.table(rows)
+
+
+def _spread(values: list[float], names: list[str] | None, sign: int) -> str:
+    """``sign`` is 1 where less is better, and −1 where more is."""
+    ranked = sorted(
+        range(len(values)), key=lambda column: (math.isnan(values[column]), sign * values[column])
+    )
+    best, worst = (
+        f"{values[column]:.6g} ({display.printable(names[column]) if names else f'column {column}'})"
+        for column in (ranked[0], ranked[-1])
+    )
+    return f"median {median(values):.6g}, best {best}, worst {worst}"
 
 
 def _finite(value: Any) -> Any:

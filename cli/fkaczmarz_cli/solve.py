@@ -10,7 +10,7 @@ import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
 from fkaczmarz_cli.startup import defer_unused_modules
-from fkaczmarz_cli.wording import warn, with_flags
+from fkaczmarz_cli.wording import leaving_warnings_to_the_result, warn, with_flags
 
 
 @click.command(
@@ -21,8 +21,11 @@ from fkaczmarz_cli.wording import warn, with_flags
 @options.u
 @options.v
 @options.s
+@options.factors
 @options.source("--y", "The right-hand side, m or m x r.", required=True)
 @options.align
+@options.on
+@options.na
 @click.option(
     "--out", default="beta.npy", show_default=True, metavar="PATH", help=".npy, .csv, .zarr, .h5 or .mat."
 )
@@ -69,13 +72,14 @@ from fkaczmarz_cli.wording import warn, with_flags
     "--plot", metavar="FILE.png", help="Draw the convergence record, or after one pass the spectrum."
 )
 @options.quiet
-def solve(u: str, v: str | None, y: str, as_json: bool, quiet: bool, **keywords: Any) -> None:
+def solve(u: str | None, v: str | None, y: str, as_json: bool, quiet: bool, **keywords: Any) -> None:
     """Find the minimum-norm least-squares solution of U V beta = y.
 
     Exits with 0 if beta is right, 3 if it did not converge, 2 on bad input and 1 if the environment failed.
     """
+    options.require_u(u, keywords["factors"])
     defer_unused_modules()
-    with display.progress(quiet) as progress:
+    with display.progress(quiet) as progress, leaving_warnings_to_the_result():
         solution = fk.solve(u, v, y, progress=progress, **keywords)
     for warning in solution.warnings:
         warn(warning)

@@ -1,6 +1,8 @@
 """What a solve returns."""
 
+import html
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from typing import Any, TypedDict
@@ -40,7 +42,51 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Solution:
-    """β and the report on it. docs/python.md describes every field."""
+    """β and the report on it, as ``solve`` returns them.
+
+    Attributes
+    ----------
+    beta : ndarray
+        n, or n × r for a y of m × r. It is float64, or complex128 if any input is complex.
+    status : str
+        ``"converged"``, ``"precision_limit"`` if rounding keeps β from ``tol``, or ``"not_converged"``.
+    method : str
+        What finished the solve.
+    reason : str
+        Why ``auto`` chose it.
+    check : str
+        Against which rows β was checked: ``"full"``, ``"sample"``, or ``"none"`` if a limit came first.
+    iterations : int
+        Steps or passes, by method.
+    passes : float
+        ``bytes_read`` over the size of U.
+    bytes_read : int
+        Uncompressed bytes of U that were read.
+    seconds : float
+        The time of this call.
+    peak_memory_bytes : int
+        The peak resident memory of this process.
+    residual_norm : float
+        ‖y − UVβ‖, weighted, over all columns of y.
+    error_estimate : float
+        The relative error in β, for the worst column of y.
+    rank : int or None
+        The rank of UV, if it was found.
+    resumed : bool
+        Whether a checkpoint was read. The counts and ``history`` then include the earlier runs.
+    warnings : list of str
+        Choices that were made in reading the input, and doubts about it or about β.
+    history : list of dict
+        ``method``, ``iteration``, ``passes``, ``seconds``, ``error_estimate`` and ``residual_norm`` at each
+        progress point.
+
+    Examples
+    --------
+    >>> import fkaczmarz as fk
+    >>> solution = fk.solve([[1, 0], [0, 2], [1, 2]], [1, 4, 5])
+    >>> solution.status, solution.rank, solution.beta.round(6).tolist()
+    ('converged', 2, [1.0, 2.0])
+    """
 
     beta: Array = field(repr=False)
     status: Status
@@ -60,9 +106,48 @@ class Solution:
     history: list[Record] = field(repr=False)
 
     def report(self) -> dict[str, Any]:
-        """Every field but ``beta`` and ``history``, ready for JSON. A number that is not finite is None."""
+        """What ``fk solve --json`` prints.
+
+        Returns
+        -------
+        dict
+            Every field but ``beta`` and ``history``, ready for JSON. A number that is not finite is None.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> fk.solve([[1], [2]], [2, 4]).report()["status"]
+        'converged'
+        """
         values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
         return {
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in (values | {"status": self.status.value}).items()
         }
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "status": self.status.value,
+            "method": self.method,
+            "beta": " × ".join(map(str, self.beta.shape)),
+            "error": f"{self.error_estimate:.1e} (relative, estimated)",
+            "residual": f"{self.residual_norm:.6g}",
+            "rank": "not found" if self.rank is None else self.rank,
+            "work": f"{self.passes:.3g} passes over U, {self.iterations} iterations, {self.seconds:.3g} s",
+        }
+        return html_table("Solution", [*rows.items(), *(("warning", each) for each in self.warnings)])
+
+
+def html_table(title: str, rows: Iterable[tuple[str, object]]) -> str:
+    """Two columns for a notebook. All of it is shown as text: neither as HTML, nor as TeX between dollar signs."""
+
+    def cell(tag: str, value: object) -> str:
+        return f'<{tag} style="text-align: left">{html.escape(printable(str(value)))}</{tag}>'
+
+    body = "".join(f"<tr>{cell('th', name)}{cell('td', value)}</tr>" for name, value in rows)
+    return f'<table class="tex2jax_ignore mathjax_ignore">{cell("caption", title)}{body}</table>'
+
+
+def printable(name: str) -> str:
+    """A name from a user's file, with escapes for whatever a terminal would act on."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in name)

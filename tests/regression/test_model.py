@@ -34,9 +34,8 @@ def first_half(**options):
 
 
 def assert_same(first, second, rel=0):
-    for name in (
-        entry.name for entry in fields(first) if entry.name not in ("_past", "seconds", "peak_memory_bytes")
-    ):
+    skipped = ("_past", "_design", "seconds", "peak_memory_bytes")
+    for name in (entry.name for entry in fields(first) if entry.name not in skipped):
         ours, theirs = getattr(first, name), getattr(second, name)
         assert type(ours) is type(theirs) and np.shape(ours) == np.shape(theirs), name
         if not isinstance(ours, float | np.ndarray):
@@ -64,7 +63,7 @@ def test_what_is_written_is_still_format_1(tmp_path):
             return {
                 name: (getattr(node, "shape", None), getattr(node, "dtype", None), sorted(node.attrs))
                 for name, node in nodes.items()
-                if name != "warnings"
+                if name != "warnings" and not name.startswith("design")
             }
 
     first_half(out=tmp_path / "model.h5")
@@ -104,7 +103,7 @@ def test_other_data_is_not_replaced_or_taken_for_a_model(tmp_path):
 def test_a_later_version_or_an_altered_file_is_refused(tmp_path):
     path = tmp_path / "model.h5"
     for name, value, words in [
-        ("format_version", 2, "Upgrade"),
+        ("format_version", 3, "Upgrade"),
         ("intercept", np.zeros(3), "damaged: intercept has the shape"),
         ("beta", h5py.ExternalLink(str(FIXTURE), "beta"), "damaged: it lacks beta"),
     ]:

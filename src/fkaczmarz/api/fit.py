@@ -1,45 +1,47 @@
 """``fit``: from sources and options to a model and its files."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fkaczmarz import machine
-from fkaczmarz.api import coefficients as coefficient_files
-from fkaczmarz.api import history as history_files
-from fkaczmarz.api.solve import check_outputs
-from fkaczmarz.arrays import Array, double
-from fkaczmarz.errors import ConvergenceWarning, InputError
+from fkaczmarz.api.fit_outputs import FitOutputs
+from fkaczmarz.errors import ConvergenceWarning
 from fkaczmarz.formats.sources import local_paths
-from fkaczmarz.inputs.matching import check_names
-from fkaczmarz.inputs.opening import Opener, describe
+from fkaczmarz.inputs import remarks
+from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.inputs.settings import Settings
-from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.regression import model_file
+from fkaczmarz.regression.design.features import Features, read_features
+from fkaczmarz.regression.design.record import Design, describe_inputs
 from fkaczmarz.regression.fitting import Fit
-from fkaczmarz.regression.missing import CompleteCases, drop_missing
+from fkaczmarz.regression.missing import CompleteCases, drop_missing, offering_to_drop
 from fkaczmarz.regression.model import Model, as_model
-from fkaczmarz.regression.request import Request, parse_ridges
-from fkaczmarz.regression.updating import continued, past_of, require_same_design
+from fkaczmarz.regression.request import Request, factor_arguments, opener_for, parse_ridges, split_targets
+from fkaczmarz.regression.updating import (
+    continued,
+    continued_design,
+    continued_features,
+    past_of,
+    require_same_design,
+)
 from fkaczmarz.runtime.limits import Limits, require_number
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
 from fkaczmarz.solution import Status
-from fkaczmarz.storage.base import ArrayStore
-from fkaczmarz.storage.faults import MissingValueError
 
 
 def fit(
-    u: Any,
-    v: Any,
-    y: Any,
+    u: Any = None,
+    v: Any = None,
+    y: Any = ...,
     *,
+    factors: Any = None,
     intercept: bool = True,
     x_mean: Any = None,
+    x_scale: Any = None,
+    names: Any = None,
     ridge: Any = None,
     folds: int | None = None,
     errors: str | None = None,
@@ -51,6 +53,8 @@ def fit(
     memory: int | str | None = None,
     s: Any = None,
     align: bool = False,
+    on: str | Sequence[str] | None = None,
+    na: Any = None,
     transpose_u: bool = False,
     transpose_v: bool = False,
     seed: int = 0,
@@ -71,12 +75,112 @@ def fit(
 ) -> Model:
     """Minimise Σ wᵢ |yᵢ − c − (UVβ)ᵢ|² + λ‖β‖² over the shortest β and a free intercept c.
 
-    U is m × k, V is k × n or None, and y is m or m × r. Sources are as for ``solve``, and the keywords mirror the
-    options of ``fk fit``. ``ridge`` is λ, a sequence to choose from, or ``"auto"``; it is 0 unless given. ``update``
-    is a model, or the path of one, to whose rows these are added; its ridge values and ``rcond`` then carry over.
+    Parameters
+    ----------
+    u : source
+        The left factor, m × k. A source is a path, ``PATH::NAME``, a pattern or a list of parts, a URL, or an
+        object such as an array, a sparse matrix or a data frame. It is never changed.
+    v : source or None
+        The right factor, k × n, or None for the identity. With only two arguments, the second is y.
+    y : source
+        m, or m × r.
+    factors : path or dict, optional
+        What ``factor`` wrote, or the report that it returned, in place of ``u``, ``v``, ``x_mean`` and ``x_scale``.
+    intercept : bool
+        Whether to fit c, which no ridge shrinks.
+    x_mean : source, optional
+        The n means that were taken from X before it was factored. The intercept is then that of raw rows.
+    x_scale : source, optional
+        The n values by which X's columns were divided after that. The ridge acts on the scaled features, and β
+        and its errors are reported for the raw ones.
+    names : sequence of str or path, optional
+        The n names of the features: a sequence, a text file with one to a line, or a table's column.
+    ridge : float or sequence of float or "auto", optional
+        λ, values to choose from for each column of y, or a grid from the spectrum. By default 0, or ``update``'s.
+    folds : int, optional
+        Score each ridge by so many contiguous folds, and not by generalized cross-validation.
+    errors : {"classical", "robust"}, optional
+        Find standard errors. Robust ones are HC1.
+    missing : {"error", "drop"}
+        Refuse missing values, or skip their rows and the columns of V that are all missing.
+    update : Model or path, optional
+        Add these rows to that model's. Its ridge values, ``rcond``, names, means and scales carry over.
+    weights : source, optional
+        A weight of at least 0 for each row's squared residual.
+    rcond : float, optional
+        Drop singular values of UV up to this share of the largest.
+    tol : float
+        The wanted relative error in β, for each column of y.
+    memory : int or str, optional
+        A cap on the peak resident memory, in bytes or as in ``"512MB"``. By default, a share of what is free.
+    s : source, optional
+        k singular values, or their diagonal matrix. The matrix is then U·diag(s)·V.
+    align : bool
+        Match the rows of y and the weights to U's by label, and not by position.
+    on : str or sequence of str, optional
+        The columns to match rows by, each as ``KEY`` or ``U_KEY=Y_KEY``. It implies ``align``.
+    na : float or sequence of float, optional
+        Numbers that stand for a missing value in U, y and the weights, such as -999.
+    transpose_u, transpose_v : bool
+        The source holds the plain transpose of that factor.
+    seed : int
+        Seeds every random choice.
+    threads : int, optional
+        How many to use. By default, the cores allowed.
+    max_iter : int, optional
+        A limit on iterations.
+    max_passes, max_time : float, optional
+        Limits on the passes over U, and on the seconds of this call.
+    checkpoint : path, optional
+        Save the state there, and resume from it if it exists.
+    checkpoint_every : float
+        The seconds between saves.
+    scratch : path, optional
+        The folder for temporary copies. By default, the system's.
+    scheduler : str, optional
+        The address of a Dask cluster on which to run the passes.
+    client : distributed.Client, optional
+        The same, as a client.
+    out : path, optional
+        Save the model there, as .h5. An unfinished β never replaces a finished one.
+    coefficients : path, optional
+        Write the names and the estimates as CSV, with any errors, t and p.
+    history : path, optional
+        Write the convergence record as CSV.
+    plot : path, optional
+        Draw the error against the ridge, and the largest coefficients, as .png, .svg or .pdf.
+    progress : callable, optional
+        Called with an activity, and the fraction of it that is done or None.
 
-    Bad input raises InputError. The status ``not_converged`` comes with a ConvergenceWarning.
+    Returns
+    -------
+    Model
+        The coefficients, their status and the report on the fit.
+
+    Raises
+    ------
+    InputError
+        For bad input or usage. A failure of the environment is an OSError.
+
+    Warns
+    -----
+    InputWarning
+        If the input was accepted, but may not mean what you think.
+    ConvergenceWarning
+        If the status is ``not_converged``.
+
+    Examples
+    --------
+    >>> import fkaczmarz as fk
+    >>> model = fk.fit([[0], [1], [2]], [[1, 1]], [1, 3, 5], names=["a", "b"])
+    >>> round(model.intercept, 6), model.beta.round(6).tolist(), model.names
+    (1.0, [1.0, 1.0], ['a', 'b'])
     """
+    v, y = split_targets(v, y)
+    u, v, x_mean, x_scale = factor_arguments(
+        factors, u, v, x_mean, x_scale, s=s, transpose_u=transpose_u, transpose_v=transpose_v
+    )
+    align, outputs = align or on is not None, FitOutputs(out, coefficients, history, plot, update)
     request = Request(intercept, (0.0,) if ridge is None else parse_ridges(ridge), folds, errors, missing)
     limits = Limits(max_iter, max_passes, max_time)
     require_number("`checkpoint_every`", checkpoint_every, "a number of seconds, at least 0", zero=True)
@@ -89,77 +193,61 @@ def fit(
     settings = Settings(tol=tol, rcond=rcond, weighted=weights is not None, seed=seed)
     with (
         Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime,
-        _offering_to_drop(missing == "error"),
+        offering_to_drop(missing == "error"),
     ):
-        taken = local_paths(u, v, y, weights, s, x_mean)
-        if out is not None:
-            model_file.check_destination(out, taken)
-        taken += [Path(path) for path in (out, update) if path is not None and not isinstance(path, Model)]
-        check_outputs(taken, None, [checkpoint, coefficients, history, plot])
-        if plot is not None:
-            history_files.check_plot(plot)
+        listed = names if isinstance(names, str | os.PathLike) else None
+        outputs.check(local_paths(u, v, y, weights, s, x_mean, x_scale, listed), checkpoint)
         lenient = missing == "drop" or (weights is not None and not align)
-        opener = Opener(runtime.stack, replace(runtime.workspace, missing_as_nan=lenient))
+        opener = opener_for(runtime, on, na, lenient=lenient, centres_u=bool(intercept) and not transpose_u)
         inputs = opener.system(u, v, y, weights, transpose_u, transpose_v, s, align)
         data = drop_missing(runtime, inputs) if missing == "drop" else CompleteCases(inputs, 0, np.arange(0))
-        means = None if x_mean is None else _read_means(runtime, opener, data, x_mean, align)
+        features = read_features(opener, data, names, x_mean, x_scale, align)
         if old is not None:
-            require_same_design(old, data.inputs, means)
-            means = old.x_mean if means is None else means
+            require_same_design(old, data.inputs)
+            features = continued_features(old, features)
         settings = replace(settings, weighted=data.inputs.weights is not None)
-        model = Fit(runtime, data, settings, request, means, old).run(checkpoint, checkpoint_every)
+        model = Fit(runtime, data, settings, request, features.scaled_mean, old).run(
+            checkpoint, checkpoint_every
+        )
+        # A limit that stopped only the standard errors leaves a β that is within the tolerance.
+        only_errors = errors is not None and model.errors is None and model.error_estimate <= tol
+        design = Design(
+            v is not None,
+            s is not None,
+            beta_finished=model.status is not Status.NOT_CONVERGED or only_errors,
+        )
+        model = _completed(model, design, data.inputs, features, runtime, old)
         record = runtime.tally.history
         runtime.checkpoint.forget("fit")
 
     machine.release_memory()
-    model = replace(model, seconds=runtime.seconds, peak_memory_bytes=machine.peak_memory())
-    finished = model.status is not Status.NOT_CONVERGED
-    if history is not None:
-        history_files.write_table(history, record)
-    if coefficients is not None and finished:
-        coefficient_files.write_table(coefficients, model)
-    if plot is not None and finished:
-        coefficient_files.write_plot(plot, model)
-    # The model comes last, so that an update that fails can be run again without adding its rows twice.
-    if out is not None and (finished or old is None):
-        model.save(out)
-    if not finished:
-        warnings.warn(model.warnings[-1], ConvergenceWarning, stacklevel=2)
+    said = remarks.issue([*inputs.named.values(), *data.inputs.named.values()])
+    model = replace(
+        model,
+        warnings=list(dict.fromkeys([*said, *model.warnings])),
+        seconds=runtime.seconds,
+        peak_memory_bytes=machine.peak_memory(),
+    )
+    model = outputs.write(model, record)
+    if model.status is Status.NOT_CONVERGED:
+        remarks.warn(model.warnings[-1], ConvergenceWarning)
     return model
 
 
-def _read_means(runtime: Runtime, opener: Opener, data: CompleteCases, source: Any, align: bool) -> Array:
-    """The n means of X, with 0 for the columns that were dropped."""
-    inputs = data.inputs
-    role, last = ("U", inputs.u) if inputs.v is None else ("V", inputs.v)
-    n, store = last.shape[1], opener.open(source, "x_mean", "vector")
-    store = store.T if store.shape[0] == 1 < n else store
-    if align and last.column_labels and store.row_labels:
-        store = opener.coefficients(last, role, store, True)[0]
-    if store.shape != (n, 1):
-        raise InputError(
-            f"{describe('x_mean', store)}, but {last.titled(role)} has {n} columns, so `x_mean` needs {n} entries: "
-            "the mean of each column of X."
-        )
-    if store.dtype.kind == "c" and inputs.dtype.kind != "c":
-        raise InputError(f"{store.titled('x_mean')} is complex, but U, V and y are real. Pass real means.")
-    check_names(last, role, store, "x_mean")
-    store.verify()
-    means = store.rows(0, n, double(store.dtype))[:, 0]
-    means[data.dropped_columns] = np.nan_to_num(means[data.dropped_columns])
-    require_finite(ArrayStore(store.name, means), "x_mean")
-    for note in store.warnings:
-        runtime.warn(note)
-    return means
-
-
-@contextmanager
-def _offering_to_drop(offered: bool) -> Iterator[None]:
-    try:
-        yield
-    except MissingValueError as error:
-        if not offered:
-            raise
-        raise InputError(
-            f"{error} Or pass `missing='drop'`, which skips such rows, and columns of V that are all missing."
-        ) from None
+def _completed(
+    model: Model, design: Design, inputs: Inputs, features: Features, runtime: Runtime, old: Model | None
+) -> Model:
+    """``model``, which is that of the columns of UV, for the raw features and with the record of its inputs."""
+    names, errors = features.names or model.names, model.standard_errors
+    if model.rows:
+        summary = model._past.summary if model._past else None
+        design = describe_inputs(design, inputs, model.beta, names, runtime.workspace, summary)
+    return replace(
+        model,
+        beta=features.for_raw(model.beta),
+        standard_errors=None if errors is None else features.for_raw(errors),
+        names=names,
+        x_mean=features.mean,
+        x_scale=features.scale,
+        _design=design if old is None else continued_design(old, design),
+    )

@@ -1,8 +1,7 @@
 """``solve``: from sources and options to a solution and its files."""
 
 import os
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,10 @@ from fkaczmarz.engine.setup import set_up
 from fkaczmarz.errors import ConvergenceWarning, InputError
 from fkaczmarz.formats.outputs.results import check_output, write_output
 from fkaczmarz.formats.sources import local_paths
-from fkaczmarz.inputs.opening import Opener
+from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.methods.report import solution_of
+from fkaczmarz.regression.request import factor_arguments, opener_for, split_targets
 from fkaczmarz.runtime.limits import Limits, require_number
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
 from fkaczmarz.solution import Iterate, Solution, Status
@@ -26,10 +26,11 @@ from fkaczmarz.storage.atomic import require_apart, require_writable
 
 
 def solve(
-    u: Any,
-    v: Any,
-    y: Any,
+    u: Any = None,
+    v: Any = None,
+    y: Any = ...,
     *,
+    factors: Any = None,
     method: str = "auto",
     schedule: str = "blocks",
     tol: float = 1e-8,
@@ -40,6 +41,8 @@ def solve(
     rcond: float | None = None,
     s: Any = None,
     align: bool = False,
+    on: str | Sequence[str] | None = None,
+    na: Any = None,
     transpose_u: bool = False,
     transpose_v: bool = False,
     seed: int = 0,
@@ -58,15 +61,103 @@ def solve(
     callback: Callable[[Iterate], object] | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """Find β = (UV)⁺y, for U of m × k, V of k × n (None for the identity), and y of m or m × r.
+    """Find β = (UV)⁺y, the shortest β that minimises ‖y − UVβ‖, without forming UV or holding U in memory.
 
-    ``u``, ``v``, ``y``, ``weights`` and ``s`` are paths, ``PATH::NAME``, URLs or array objects, and are never
-    changed. With ``s`` the matrix is U·diag(s)·V, and ``align`` matches rows by label instead of by position.
-    The keywords mirror the options of ``fk solve``. ``callback`` is shown the ``iteration`` and ``beta`` at each
-    progress point, and may return True to stop. ``progress`` is told an activity and how much of it is done.
+    Parameters
+    ----------
+    u : source
+        The left factor, m × k. A source is a path, ``PATH::NAME``, a pattern or a list of parts, a URL, or an
+        object such as an array, a sparse matrix or a data frame. It is never changed.
+    v : source or None
+        The right factor, k × n, or None for the identity. With only two arguments, the second is y.
+    y : source
+        m, or m × r.
+    factors : path or dict, optional
+        What ``factor`` wrote, or the report that it returned, in place of ``u`` and ``v``.
+    method : str
+        ``"auto"``, ``"pcg"`` or ``"direct"``. Or Kaczmarz steps, each of ``rk``, ``rek``, ``rgs`` and ``regs``: one
+        for UV, or a pair such as ``"rek-rk"`` for U and V.
+    schedule : {"blocks", "paper"}
+        How Kaczmarz steps choose rows: in shuffled blocks, or by independent draws.
+    check : {"full", "sample"}
+        Check the answer against every row, or against fresh random rows.
+    ridge : float
+        Add this times ‖β‖² to the loss.
+    weights : source, optional
+        A weight of at least 0 for each row's squared residual.
+    rcond : float, optional
+        Drop singular values of UV up to this share of the largest.
+    tol : float
+        The wanted relative error in β, for each column of y.
+    memory : int or str, optional
+        A cap on the peak resident memory, in bytes or as in ``"512MB"``. By default, a share of what is free.
+    s : source, optional
+        k singular values, or their diagonal matrix. The matrix is then U·diag(s)·V.
+    align : bool
+        Match the rows of y and the weights to U's by label, and not by position.
+    on : str or sequence of str, optional
+        The columns to match rows by, each as ``KEY`` or ``U_KEY=Y_KEY``. It implies ``align``.
+    na : float or sequence of float, optional
+        Numbers that stand for a missing value in U, y and the weights, such as -999.
+    transpose_u, transpose_v : bool
+        The source holds the plain transpose of that factor.
+    seed : int
+        Seeds every random choice.
+    threads : int, optional
+        How many to use. By default, the cores allowed.
+    max_iter : int, optional
+        A limit on iterations.
+    max_passes, max_time : float, optional
+        Limits on the passes over U, and on the seconds of this call.
+    checkpoint : path, optional
+        Save the state there, and resume from it if it exists.
+    checkpoint_every : float
+        The seconds between saves.
+    scratch : path, optional
+        The folder for temporary copies. By default, the system's.
+    scheduler : str, optional
+        The address of a Dask cluster on which to run the passes.
+    client : distributed.Client, optional
+        The same, as a client.
+    out : path, optional
+        Write β there, as .npy, .csv, .zarr, .h5 or .mat.
+    history, plot : path, optional
+        Write the convergence record as CSV, and draw it as .png, .svg or .pdf.
+    callback : callable, optional
+        Called at each progress point with an object that has ``iteration`` and ``beta``. Return True to stop.
+    progress : callable, optional
+        Called with an activity, and the fraction of it that is done or None.
 
-    Bad input raises InputError. The status ``not_converged`` comes with a ConvergenceWarning.
+    Returns
+    -------
+    Solution
+        β, its status and the report on the solve.
+
+    Raises
+    ------
+    InputError
+        For bad input or usage. A failure of the environment is an OSError.
+
+    Warns
+    -----
+    InputWarning
+        If the input was accepted, but may not mean what you think.
+    ConvergenceWarning
+        If the status is ``not_converged``.
+
+    See Also
+    --------
+    fit : Regression with an intercept, a choice of ridge and standard errors.
+
+    Examples
+    --------
+    >>> import fkaczmarz as fk
+    >>> fk.solve([[1], [2], [3]], [[1, 1]], [2, 4, 6]).beta.round(6).tolist()
+    [1.0, 1.0]
     """
+    v, y = split_targets(v, y)
+    u, v, _, _ = factor_arguments(factors, u, v, s=s, transpose_u=transpose_u, transpose_v=transpose_v)
+    align = align or on is not None
     settings = Settings(method, schedule, tol, check, ridge, rcond, weights is not None, seed)
     limits = Limits(max_iter, max_passes, max_time)
     require_number("`checkpoint_every`", checkpoint_every, "a number of seconds, at least 0", zero=True)
@@ -76,12 +167,14 @@ def solve(
             history_files.check_plot(plot)
         # A row of weight 0 may have empty cells. A row that finds no partner is still refused.
         lenient = weights is not None and not align
-        opener = Opener(runtime.stack, replace(runtime.workspace, missing_as_nan=lenient))
+        opener = opener_for(runtime, on, na, lenient=lenient)
         inputs = opener.system(u, v, y, weights, transpose_u, transpose_v, s, align)
         run = set_up(runtime, inputs, settings, checkpoint, checkpoint_every)
         run.callback, run.spectrum = callback, None if plot is None else np.empty(0)
         solution = solution_of(run)
 
+    said = remarks.issue(inputs.named.values())
+    solution = replace(solution, warnings=list(dict.fromkeys([*said, *solution.warnings])))
     machine.release_memory()
     if out is not None:
         beta = solution.beta.reshape(len(solution.beta), -1)
@@ -92,7 +185,7 @@ def solve(
     if plot is not None:
         history_files.write_plot(plot, solution, run.spectrum)
     if solution.status is Status.NOT_CONVERGED:
-        warnings.warn(solution.warnings[-1], ConvergenceWarning, stacklevel=2)
+        remarks.warn(solution.warnings[-1], ConvergenceWarning)
     return replace(solution, seconds=runtime.seconds, peak_memory_bytes=machine.peak_memory())
 
 

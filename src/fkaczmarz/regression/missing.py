@@ -1,6 +1,7 @@
 """Leaving out what is missing: rows of U, y and the weights, and whole columns of V."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +11,18 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.passes.base import Pass
 from fkaczmarz.passes.rows import Rows, tasks
-from fkaczmarz.runtime.memory import THREAD_BYTES
+from fkaczmarz.runtime.memory import Needs
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import Store, View
+from fkaczmarz.storage.faults import MissingValueError
+from fkaczmarz.storage.labels.compare import labels_at
 from fkaczmarz.storage.scratch import ScratchStore
 from fkaczmarz.storage.sparse.sorting import by_rows
 from fkaczmarz.storage.staging import stage, stage_rows, staging_bytes
 
 _BATCH = 2**16
+#: How many columns a message names.
+_BLAMED = 3
 #: The weight of a dropped row. It acts as 0, and its sign tells it from a row that the user gave that weight.
 _DROPPED = -0.0
 
@@ -50,28 +55,101 @@ class CompleteCases:
         return [*edges, m]
 
 
-class _Gaps(Pass[Array]):
-    """Which rows of the matrix hold NaN."""
+@dataclass(frozen=True)
+class Gaps:
+    """Which of some rows hold NaN, and how many NaN each column has in them."""
 
+    rows: Array
+    columns: Array
+
+
+def gaps_in(store: Store, start: int, stop: int) -> Gaps:
+    found = Gaps(np.zeros(stop - start, bool), np.zeros(store.shape[1], int))
+    if not store.sparse:
+        for row, block in store.scan(start, stop, max(1, MB // store.row_bytes)):
+            if (lost := np.isnan(block)).any():
+                found.rows[row - start : row - start + len(block)] = lost.any(axis=1)
+                found.columns[:] += lost.sum(axis=0)
+        return found
+    for row, block in store.scan_csr(start, stop, stop - start, _BATCH):
+        entries = np.flatnonzero(np.isnan(block.data))
+        found.rows[row - start + np.searchsorted(block.indptr, entries, "right") - 1] = True
+        np.add.at(found.columns, block.indices[entries], 1)
+    return found
+
+
+class _FindGaps(Pass[Gaps]):
     streams = True
 
-    def compute(self, rows: Rows, start: int, stop: int) -> Array:
-        store, gaps = rows.matrix, np.zeros(stop - start, bool)
-        if not store.sparse:
-            for row, block in store.scan(start, stop, max(1, MB // store.row_bytes)):
-                gaps[row - start : row - start + len(block)] = np.isnan(block).any(axis=1)
-            return gaps
-        for row, block in store.scan_csr(start, stop, stop - start, _BATCH):
-            gaps[
-                row - start + np.searchsorted(block.indptr, np.flatnonzero(np.isnan(block.data)), "right") - 1
-            ] = True
-        return gaps
+    def compute(self, rows: Rows, start: int, stop: int) -> Gaps:
+        return gaps_in(rows.matrix, start, stop)
+
+
+class GapTally:
+    """Counts the gaps in each column of some stores, given by role with U first, to say which are to blame."""
+
+    def __init__(self, stores: dict[str, Store | None]) -> None:
+        self._stores = {role: store for role, store in stores.items() if store is not None}
+        self._counts: dict[str, Array] = {}
+        self._rows = self._stores["U"].shape[0]
+
+    def add(self, role: str, counts: Array) -> None:
+        self._counts[role] = self._counts.get(role, 0) + counts
+
+    def warning(self, dropped: int) -> str:
+        """What to say if ``dropped`` is most of the rows, or else ''."""
+        if 2 * dropped <= self._rows:
+            return ""
+        return f"`missing='drop'` left out {dropped} of the {self._rows} rows. {self._blame()}"
+
+    def refusal(self, purpose: str) -> InputError:
+        return InputError(
+            f"Every one of the {self._rows} rows has a missing value, so none is left to {purpose}. {self._blame()}"
+        )
+
+    def _blame(self) -> str:
+        worst = sorted(
+            (-int(counts[column]), role, int(column))
+            for role, counts in self._counts.items()
+            for column in np.argsort(-counts, kind="stable")[:_BLAMED]
+            if counts[column]
+        )[:_BLAMED]
+        listed = ", ".join(f"{self._column(role, column)} ({-count})" for count, role, column in worst)
+        gapped = {role: np.count_nonzero(counts) for role, counts in self._counts.items()}
+        others = sum(gapped.values()) - len(worst)
+        remedy = "Leave out such columns, or fill them in"
+        if gapped.get("y", 0) > 1:
+            remedy += ". A gap in any column of y drops the row for all, so targets may do better one by one"
+        elif self._stores[worst[0][1]].shape[1] == 1:
+            remedy = "Check that it covers the same samples"
+        more = f", and {others} more column{'s have' if others > 1 else ' has'} some" * bool(others)
+        return f"The most gaps are in {listed}{more}. {remedy}."
+
+    def _column(self, role: str, column: int) -> str:
+        store = self._stores[role]
+        if store.column_labels:
+            return f"the column {labels_at(store.column_labels, [column])[0]} of {role}"
+        return store.titled(role) if store.shape[1] == 1 else f"column {column} (counting from 0) of {role}"
+
+
+@contextmanager
+def offering_to_drop(offered: bool) -> Iterator[None]:
+    """If ``offered``, add to the refusal of a missing value that the option exists."""
+    try:
+        yield
+    except MissingValueError as error:
+        if not offered:
+            raise
+        raise InputError(
+            f"{error} Or pass `missing='drop'`, which skips such rows, and in a fit the columns of V that are "
+            "all missing."
+        ) from None
 
 
 def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
     """Read the inputs once. Infinities are not missing, and are left for the fit to refuse."""
-    least = max(staging_bytes(store) for store in inputs.named.values())
-    runtime.project(lambda spare: spare * 3 // 4 >= least + 16 * MB, "look for missing values")
+    task = "look for missing values"
+    runtime.allot(Needs(per_worker=max(staging_bytes(store) for store in inputs.named.values())), task)
     runtime.announce("looking for missing values")
     columns = np.arange(0)
     if inputs.v is not None:
@@ -80,36 +158,38 @@ def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
     u = runtime.stack.enter_context(by_rows(inputs.u, runtime.workspace))
     u = runtime.stack.enter_context(stage_rows(u, runtime.workspace))
     y, given = in_pieces(runtime, inputs.y), inputs.weights and in_pieces(runtime, inputs.weights)
-    m, dropped, start = u.shape[0], 0, 0
+    (m, k), dropped, start = u.shape, 0, 0
     weights = runtime.stack.enter_context(
         ScratchStore(given.name if given else "weights", (m,), float, runtime.workspace)
     )
-    runtime.start(
-        max(1, min(runtime.budget.threads, runtime.budget.spare // 2 // (u.scan_bytes + THREAD_BYTES)))
-    )
+    # Each span's result has a count for every column.
+    runtime.start(runtime.allot(Needs(per_worker=u.scan_bytes + 3 * 8 * k, remote=u.remote), task).workers)
     runtime.pass_bytes, parts = u.nbytes, tasks(u)
+    tally = GapTally({"U": u, "y": y, "weights": given})
     if u.dtype.kind in "fc":
-        found = runtime.stream(_Gaps(), Rows(u, row_cost=u.row_bytes, bulk=True), parts)
+        found = runtime.stream(_FindGaps(), Rows(u, row_cost=u.row_bytes, bulk=True), parts)
     else:
-        found = ((high, np.zeros(high - low, bool)) for low, high in parts)
+        found = ((high, Gaps(np.zeros(high - low, bool), np.zeros(k, int))) for low, high in parts)
     with runtime.runner, runtime.uninterrupted(), closing(found):
         for stop, gaps in found:
+            tally.add("U", gaps.columns)
             for low, high in spans(start, stop, max(1, MB // max(8, y.row_bytes))):
                 values = (
                     np.ones((high - low, 1)) if given is None else given.rows(low, high, weights.dtype) + 0.0
                 )
-                lost = gaps[low - start : high - start] | np.isnan(y.rows(low, high)).any(axis=1)
-                lost |= np.isnan(values[:, 0])
+                lost = gaps.rows[low - start : high - start].copy()
+                for role, absent in ("y", np.isnan(y.rows(low, high))), ("weights", np.isnan(values)):
+                    if absent.any():
+                        lost |= absent.any(axis=1)
+                        tally.add(role, absent.sum(axis=0))
                 values[lost], dropped = _DROPPED, dropped + int(lost.sum())
                 weights.write(low, 0, values)
             start = stop
     if dropped == m:
-        raise InputError(
-            f"Every one of the {m} rows has a missing value in {u.titled('U')}, {y.titled('y')} or the weights, so "
-            "none is left to fit. Leave out any column that is empty."
-        )
+        raise tally.refusal("fit")
+    u.warnings += filter(None, [tally.warning(dropped)])
     if given:
-        weights.warnings = given.warnings
+        weights.warnings, weights.notes = given.warnings, given.notes
     return CompleteCases(replace(inputs, u=u, y=y, weights=weights if dropped else given), dropped, columns)
 
 

@@ -2,14 +2,19 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import Array, show_bytes
 from fkaczmarz.regression import model_file, released_names
-from fkaczmarz.regression.prediction import Linear, apply_coefficients
+from fkaczmarz.regression.design.record import Design
+from fkaczmarz.regression.prediction.apply import apply_coefficients
+from fkaczmarz.regression.prediction.operands import Linear
+from fkaczmarz.regression.reporting import coefficients as coefficient_tables
+from fkaczmarz.regression.reporting import summary as summaries
 from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.solution import Status
 
@@ -21,9 +26,59 @@ released_names.register()
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A linear model and the report on its fit. docs/regression.md describes every field.
+    """A linear model and the report on its fit, as ``fit`` and ``load_model`` return them.
 
-    For a y of m × r, a field that describes one column of y has a last axis of r.
+    For a y of m × r, a field marked (r) has a last axis of r. For a vector y it has none.
+
+    Attributes
+    ----------
+    beta : ndarray
+        The n coefficients of the raw features (r).
+    intercept : float or ndarray
+        For raw rows of X (r).
+    factor_intercept : float or ndarray
+        For factors (r). It exceeds ``intercept`` by ``x_mean`` · ``beta``.
+    fit_intercept : bool
+        Whether an intercept was fitted.
+    x_mean, x_scale : ndarray or None
+        The n means and scales of X, if they were given.
+    names, target_names : list of str or None
+        The names of the n features and of y's columns, if they have any.
+    rows, dropped_rows : int
+        Rows that were used, and rows that were skipped for a missing value.
+    components : int
+        k, the number of U's columns.
+    dropped_columns : ndarray
+        The indices of V's columns that were all missing.
+    r2, rmse : float or ndarray
+        Weighted, on the rows used (r).
+    rank : int or None
+        The rank of the centred UV, if it was found.
+    degrees_of_freedom : float or ndarray or None
+        The rows less the trace of the hat matrix (r).
+    ridge : float or ndarray
+        The chosen value (r).
+    ridges : ndarray
+        The values that were tried.
+    folds : int or None
+        The number of folds, or None for generalized cross-validation.
+    cv_errors : ndarray or None
+        The cross-validated mean squared error of each of ``ridges`` (r).
+    cv_r2 : float or ndarray or None
+        1 less the least of those over the variance of y (r).
+    errors : str or None
+        The kind of standard errors that were found.
+    standard_errors, intercept_error : ndarray or float or None
+        Those of ``beta`` and of ``intercept`` (r).
+    status, error_estimate, passes, seconds, peak_memory_bytes, resumed, warnings
+        As for a ``Solution``.
+
+    Examples
+    --------
+    >>> import fkaczmarz as fk
+    >>> model = fk.fit([[0], [1], [2]], [1, 3, 5])
+    >>> round(model.intercept, 6), model.beta.round(6).tolist(), model.rows
+    (1.0, [2.0], 3)
     """
 
     beta: Array = field(repr=False)
@@ -57,28 +112,139 @@ class Model:
     resumed: bool = field(repr=False)
     warnings: list[str]
     _past: UpdateState | None = field(default=None, repr=False)
+    x_scale: Array | None = field(default=None, repr=False)
+    _design: Design | None = field(default=None, repr=False)
 
-    def predict(self, u: Any, v: Any = None, **options: Any) -> Any:
-        """The predictions for the factors ``u`` and ``v``, or without ``v`` for raw rows of X.
+    def predict(self, u: Any = None, v: Any = None, **options: Any) -> Any:
+        """Predict from the factors of new rows, or from the raw rows.
 
-        ``options`` are those of ``fk.predict``. With ``out`` they are written there, and None is returned.
+        Parameters
+        ----------
+        u : source
+            The factor U, or without ``v`` raw rows of X.
+        v : source, optional
+            The factor V.
+        **options
+            The keywords of ``fk.predict``, such as ``s``, ``factors``, ``labels``, ``missing`` and ``out``.
+
+        Returns
+        -------
+        ndarray
+            m, or m × r. ``fk.predict`` says how the options change that.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> fk.fit([[0], [1], [2]], [1, 3, 5]).predict([[10], [20]]).round(6).tolist()
+        [21.0, 41.0]
         """
         return apply_coefficients(u, v, self._linear(), **options)
 
-    def score(self, u: Any, v: Any = None, y: Any = None, **options: Any) -> float:
-        """R² on new rows, averaged over the columns of ``y``. For raw rows of X, ``score(x, y)`` will do."""
+    def score(self, u: Any = None, v: Any = None, y: Any = None, **options: Any) -> float:
+        """Score the predictions for new rows: ``score(u, v, y)``, or for raw rows ``score(x, y)``.
+
+        Parameters
+        ----------
+        u : source
+            The factor U, or without V raw rows of X.
+        v : source, optional
+            The factor V.
+        y : source
+            The true values, m or m × r.
+        **options
+            The keywords of ``fk.predict``.
+
+        Returns
+        -------
+        float
+            R² about the mean of ``y``, averaged over its columns.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> round(fk.fit([[0], [1], [2]], [1, 3, 5]).score([[3], [4]], [7, 11]), 6)
+        0.5
+        """
         v, y = (None, v) if y is None else (v, y)
         if y is None:
             raise TypeError("score() needs y")
         return float(np.mean(np.array(self.predict(u, v, y=y, **options)["r2"], float)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as HDF5, whole or not at all. It replaces an earlier model, and no other data."""
-        model_file.write(path, vars(self))
+        """Write the model as HDF5, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            It ends in .h5. An earlier model there is replaced, and no other data.
+
+        Examples
+        --------
+        >>> import tempfile, fkaczmarz as fk
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fk.fit([[0], [1], [2]], [1, 3, 5]).save(f"{folder}/model.h5")
+        ...     fk.load_model(f"{folder}/model.h5").rows
+        3
+        """
+        model_file.write(path, {entry.name: getattr(self, entry.name) for entry in fields(self)})
+
+    def summary(
+        self, *, before: Mapping[str, object] | None = None, after: Mapping[str, object] | None = None
+    ) -> str:
+        """What ``fk fit`` prints: the status, the scores and the largest coefficients.
+
+        Parameters
+        ----------
+        before, after : mapping, optional
+            Rows of your own, with which the first table begins and ends. It ends with the cost unless ``after``
+            is given.
+
+        Returns
+        -------
+        str
+            A prompt or a notebook shows it as it would be printed.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> print(fk.fit([[0], [1], [2]], [1, 3, 5]).summary().splitlines()[1])
+        rows             3 used, 0 dropped
+        """
+        cost = f"{self.seconds:.3g} s, {show_bytes(self.peak_memory_bytes)} of memory, {self.passes:.3g} passes over U"
+        return summaries.as_text(self._shown(), before or {}, {"cost": cost} if after is None else after)
+
+    def coefficients(self) -> Any:
+        """What ``fk fit --coefficients`` writes. It needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``estimate`` of the intercept and of each coefficient, with ``standard_error``, ``t`` and ``p`` if
+            errors were found. It is indexed by name, or for a y of m × r by target and name.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> fk.fit([[0], [1], [2]], [1, 3, 5], names=["dose"]).coefficients()["estimate"].round(6).to_dict()
+        {'intercept': 1.0, 'dose': 2.0}
+        """
+        return coefficient_tables.as_frame(self)
 
     def report(self) -> dict[str, Any]:
-        """Every field that does not grow with n, and the largest coefficients, ready for JSON."""
-        bulky = ("beta", "x_mean", "names", "standard_errors", "_past")
+        """What ``fk fit --json`` prints.
+
+        Returns
+        -------
+        dict
+            Every field that does not grow with n, and the ten ``largest`` coefficients, ready for JSON.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> fk.fit([[0], [1], [2]], [1, 3, 5]).report()["columns"]
+        1
+        """
+        bulky = ("beta", "x_mean", "x_scale", "names", "standard_errors", "_past", "_design")
         values = {name: value for name, value in vars(self).items() if name not in bulky}
         largest = [self._largest(side) for side in range(np.size(self.ridge))]
         values |= {
@@ -88,6 +254,16 @@ class Model:
             "largest": largest[0] if self.beta.ndim == 1 else largest,
         }
         return {name: _plain(value) for name, value in values.items()}
+
+    def _repr_html_(self) -> str:
+        return summaries.as_html(self._shown())
+
+    def _shown(self) -> dict[str, Any]:
+        return self.report() | {"beta_finished": self._beta_finished}
+
+    @property
+    def _beta_finished(self) -> bool:
+        return self.status != Status.NOT_CONVERGED or bool(self._design and self._design.beta_finished)
 
     def _name(self, index: int) -> str:
         return self.names[index] if self.names else f"x{index}"
@@ -111,12 +287,40 @@ class Model:
             self.intercept,
             self.factor_intercept,
             has_dropped_columns=bool(len(self.dropped_columns)),
-            finished=self.status != Status.NOT_CONVERGED,
+            finished=self._beta_finished,
+            rows=self.rows,
+            has_means=self.x_mean is not None,
+            x_scale=self.x_scale,
+            design=self._design,
         )
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model that ``fk fit`` or ``Model.save`` wrote. Nothing in the file is unpickled or run."""
+    """Read a model that ``fk fit`` or ``Model.save`` wrote. Nothing in the file is unpickled or run.
+
+    Parameters
+    ----------
+    path : str or path
+        The HDF5 file.
+
+    Returns
+    -------
+    Model
+        It can predict, be scored and be updated.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged, not a model, or of a later version of the format.
+
+    Examples
+    --------
+    >>> import tempfile, fkaczmarz as fk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = fk.fit([[0], [1], [2]], [1, 3, 5], out=f"{folder}/model.h5")
+    ...     fk.load_model(f"{folder}/model.h5").beta.round(6).tolist()
+    [2.0]
+    """
     return Model(**model_file.read(path))
 
 

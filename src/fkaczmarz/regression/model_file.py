@@ -19,12 +19,15 @@ from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output
 from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.regression.design.record import Design
 from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.solution import Status
 from fkaczmarz.storage.atomic import replacing, require_apart, require_writable
 from fkaczmarz.storage.faults import passes_through
 
 FORMAT, FORMAT_VERSION = "fkaczmarz model", 1
+#: A reader that ignored ``x_scale`` would predict wrongly from factors, so only a model that has it is of version 2.
+_SCALED_VERSION = LATEST_VERSION = 2
 
 #: Attributes of the root, with their types. Those in ``_OPTIONAL`` are absent where the field is None.
 _ATTRIBUTES: dict[str, Any] = {
@@ -49,6 +52,7 @@ _DATASETS = {
     "intercept": ("r", "fc"),
     "factor_intercept": ("r", "fc"),
     "x_mean": ("n", "fc"),
+    "x_scale": ("n", "f"),
     "names": ("n", "S"),
     "target_names": ("r", "S"),
     "dropped_columns": ("?", "i"),
@@ -64,8 +68,18 @@ _DATASETS = {
     "warnings": ("?", "S"),
 }
 _OPTIONAL = {
-    *("rank", "folds", "errors", "x_mean", "names", "target_names", "degrees_of_freedom"),
+    *("rank", "folds", "errors", "x_mean", "x_scale", "names", "target_names", "degrees_of_freedom"),
     *("cv_errors", "cv_r2", "standard_errors", "intercept_error"),
+}
+#: The group ``design``: its flags, and its datasets, each of which may be absent. k counts the columns of U.
+_DESIGN_FLAGS = ("had_v", "had_s", "beta_finished")
+_DESIGN_DATASETS = {
+    "u_names": ("k", "S"),
+    "v_names": ("n", "S"),
+    "u_coefficients": ("kr", "fc"),
+    "u_coefficient_sizes": ("kr", "f"),
+    "u_mean": ("k", "fc"),
+    "u_spread": ("k", "f"),
 }
 
 
@@ -103,6 +117,11 @@ def check_destination(path: str | os.PathLike[str], inputs: list[Path]) -> None:
     require_writable(path)
 
 
+def version_of(fields: Mapping[str, Any]) -> int:
+    """The earliest version of the format that holds a model with these ``fields``."""
+    return FORMAT_VERSION if fields.get("x_scale") is None else _SCALED_VERSION
+
+
 def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
     """Save the ``fields`` of a model."""
     import h5py
@@ -113,10 +132,14 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
     # From version 1.8 on, HDF5 keeps checksums of its own records.
     with h5py.File(image, "w", libver=("v108", "v108")) as file:
         _put_attributes(
-            file, format=FORMAT, format_version=FORMAT_VERSION, written_by=f"fkaczmarz {__version__}"
+            file, format=FORMAT, format_version=version_of(fields), written_by=f"fkaczmarz {__version__}"
         )
         _put_attributes(file, **{name: fields[name] for name in _ATTRIBUTES})
         _put_datasets(file, **{name: fields[name] for name in _DATASETS})
+        if (design := fields["_design"]) is not None:
+            group = file.create_group("design")
+            _put_attributes(group, **{name: getattr(design, name) for name in _DESIGN_FLAGS})
+            _put_datasets(group, **{name: getattr(design, name) for name in _DESIGN_DATASETS})
         past: UpdateState | None = fields["_past"]
         if past is not None:
             group, summary, factor = file.create_group("summary"), past.summary, past.summary.factor
@@ -147,6 +170,7 @@ def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str
             "n": shape[0],
             "r": 1 if flat else shape[1],
             "p": _member(file, "ridges").shape[0],
+            "k": fields["components"],
             "?": None,
         }
         for name, (axes, kinds) in _DATASETS.items():
@@ -157,9 +181,20 @@ def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str
                     fields[name] = [text.decode() for text in values.tolist()]
                 else:
                     fields[name] = values.item() if flat and axes == "r" else values
+        if "design" in file:
+            fields["_design"] = _read_design(_member(file, "design"), lengths)
         if with_summary and "summary" in file:
             fields["_past"] = _read_past(_member(file, "summary"), fields, np.size(fields["ridge"]))
         return fields
+
+
+def _read_design(group: Any, lengths: dict[str, Any]) -> Design:
+    fields = {name: _attribute(group, name, bool) for name in _DESIGN_FLAGS}
+    for name, (axes, kinds) in _DESIGN_DATASETS.items():
+        if name in group:
+            values = _dataset(group, name, [lengths[axis] for axis in axes], kinds)
+            fields[name] = [text.decode() for text in values.tolist()] if kinds == "S" else values
+    return Design(**fields)
 
 
 def _read_past(group: Any, fields: dict[str, Any], sides: int) -> UpdateState:
@@ -201,10 +236,10 @@ def _opened(path: str) -> Iterator[Any]:
         with open_file(path) as file:
             if not _is_marked(file):
                 raise other
-            if (version := _attribute(file, "format_version", int)) > FORMAT_VERSION:
+            if (version := _attribute(file, "format_version", int)) > LATEST_VERSION:
                 raise InputError(
                     f"The model {path} has format version {version}, and this fkaczmarz reads up to "
-                    f"{FORMAT_VERSION}. Upgrade fkaczmarz."
+                    f"{LATEST_VERSION}. Upgrade fkaczmarz."
                 )
             yield file
     except (OSError, ValueError, KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:

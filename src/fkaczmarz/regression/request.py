@@ -1,14 +1,19 @@
-"""What the user asked of a fit besides the settings of a solve, validated."""
+"""What the user asked for besides the settings of a solve, validated."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.opening import Opener
 from fkaczmarz.inputs.settings import require_choice
 from fkaczmarz.runtime.limits import require_number
+from fkaczmarz.runtime.runtime import Runtime
+from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.container import Role
+from fkaczmarz.svd.store import factor_sources
 
 
 @dataclass(frozen=True)
@@ -54,3 +59,56 @@ def parse_ridges(ridge: Any) -> tuple[float, ...] | None:
     for value in values:
         require_number("A value of `ridge`" if len(values) > 1 else "`ridge`", value, wanted, zero=True)
     return tuple(map(float, values))
+
+
+def parse_na(na: Any) -> tuple[float, ...]:
+    """The numbers that stand for a missing value, from None, one number or a sequence."""
+    values = [] if na is None else [na] if isinstance(na, str) or not np.iterable(na) else list(na)
+    try:
+        return tuple(map(float, values))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"`na` is {na!r}, but it must be a number such as -999, or a list of them. NaN, NA and empty cells "
+            "are always missing."
+        ) from None
+
+
+def opener_for(runtime: Runtime, on: Any, na: Any, *, lenient: bool, centres_u: bool = False) -> Opener:
+    """For the options ``on`` and ``na``. If ``lenient``, a missing value is read as NaN.
+
+    ``centres_u`` says that the caller centres U's columns, and reads its ``origins``.
+    """
+    workspace = replace(runtime.workspace, missing_as_nan=lenient, na=parse_na(na))
+    return (_OpenerWithOrigins if centres_u else Opener)(runtime.stack, workspace, on)
+
+
+class _OpenerWithOrigins(Opener):
+    """Lets a table subtract origins from the columns of U, and of no other input."""
+
+    def open(self, source: Any, label: str, role: Role) -> Store:
+        workspace = replace(self.workspace, allow_origins=label == "U")
+        return Opener.open(replace(self, workspace=workspace), source, label, role)
+
+
+def factor_arguments(
+    factors: Any, u: Any, v: Any, x_mean: Any = None, x_scale: Any = None, **others: Any
+) -> tuple[Any, Any, Any, Any]:
+    """``u``, ``v``, ``x_mean`` and ``x_scale``, for which ``factors`` may stand. It rules out the ``others`` too."""
+    if factors is None:
+        if u is None:
+            raise InputError("U is None, but an array or the path of one is needed. Pass `u`, or `factors`.")
+        return u, v, x_mean, x_scale
+    given = {"u": u, "v": v, "x_mean": x_mean, "x_scale": x_scale, **others}
+    for option in (name for name, value in given.items() if value is not None and value is not False):
+        raise InputError(f"`factors` holds the whole factorization, so leave out `{option}`.")
+    found = factor_sources(factors)
+    return found.u, found.v, found.x_mean, found.x_scale
+
+
+def split_targets(v: Any, y: Any) -> tuple[Any, Any]:
+    """V and y, of a call that may be (u, v, y) or (x, y). ``y`` is ``...`` where it was not given."""
+    if y is not ...:
+        return v, y
+    if v is None:
+        raise InputError("There is no y. Pass it after U and V, or after X, or as `y`.")
+    return None, v

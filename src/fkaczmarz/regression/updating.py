@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Inputs
+from fkaczmarz.regression.design.columns import require_order
+from fkaczmarz.regression.design.features import Features
+from fkaczmarz.regression.design.record import Design
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
 from fkaczmarz.regression.update_state import UpdateState
@@ -49,10 +51,15 @@ def continued(old: Model, request: Request, inherit_ridge: bool) -> Request:
     return replace(request, ridges=None if past_of(old).automatic else tuple(old.ridges.tolist()))
 
 
-def require_same_design(old: Model, inputs: Inputs, x_mean: Array | None) -> None:
+def require_same_design(old: Model, inputs: Inputs) -> None:
     """Refuse new rows whose columns are not those of the model. V's values are compared later, by ``v_digest``."""
     past, k = past_of(old), inputs.u.shape[1]
     factor, last = past.summary.factor, inputs.v or inputs.u
+    design = old._design
+    if design and design.had_s and not design.had_v and inputs.v is None:
+        raise InputError(
+            f"The model to update was fitted with `s`, and none is given. Pass it, {_START_AGAIN}."
+        )
     if bool(past.v_digest) != (inputs.v is not None):
         state = "with a V, and none is given. Pass the same" if past.v_digest else "without V. Leave out"
         raise InputError(f"The model to update was fitted {state} V, {_START_AGAIN}.")
@@ -70,26 +77,36 @@ def require_same_design(old: Model, inputs: Inputs, x_mean: Array | None) -> Non
         raise InputError(
             "The model to update is complex, and the new rows are real. Pass y as a complex array."
         )
-    names, targets = last.column_names(), inputs.y.column_names()
-    if inputs.v is None and names and old.names and names != old.names:
-        new, was = next(pair for pair in zip(names, old.names, strict=True) if pair[0] != pair[1])
-        raise InputError(
-            f"{inputs.u.titled('U')} has the column '{new}' where the model to update has '{was}'. Give it the same "
-            "columns in the same order."
-        )
-    if targets and targets != old.target_names and sorted(targets) == sorted(old.target_names or []):
-        raise InputError(
-            f"{inputs.y.titled('y')} has the model's columns in another order. Put them in its order."
-        )
-    if x_mean is not None and old.x_mean is not None and not np.array_equal(x_mean, old.x_mean):
-        raise InputError(
-            "`x_mean` differs from the model's, so the new rows of U were centred differently from the old. Centre "
-            f"them with the model's means, {_START_AGAIN}."
-        )
+    require_order(inputs.u, "U", design.u_names if design else old.names if inputs.v is None else None)
+    require_order(inputs.y, "y", old.target_names)
+
+
+def continued_features(old: Model, new: Features) -> Features:
+    """The model's names, means and scales, where no new ones are given. Other means or scales are refused."""
+    for option, was, now, done, remedy in (
+        ("x_mean", old.x_mean, new.mean, "centred", "Centre them with the model's means"),
+        ("x_scale", old.x_scale, new.scale, "scaled", "Divide them by the model's scales"),
+    ):
+        if was is not None and now is not None and not np.array_equal(was, now):
+            raise InputError(
+                f"`{option}` differs from the model's, so the new rows of U were {done} differently from the old. "
+                f"{remedy}, {_START_AGAIN}."
+            )
+    return Features(
+        new.names or old.names,
+        old.x_mean if new.mean is None else new.mean,
+        old.x_scale if new.scale is None else new.scale,
+    )
+
+
+def continued_design(old: Model, new: Design) -> Design:
+    """The record of the new rows, with the names that U's columns had first."""
+    first = old._design.u_names if old._design else None if new.factored else old.names
+    return replace(new, u_names=first or new.u_names)
 
 
 def different_v(v: Store) -> InputError:
     return InputError(
         f"{v.titled('V')} differs from the V that the model to update was fitted with, so the columns of U mean "
-        f"something else. Express the new rows in the same V, {_START_AGAIN}."
+        f"something else. Express the new rows in the same V, with the same `s` if it had one, {_START_AGAIN}."
     )

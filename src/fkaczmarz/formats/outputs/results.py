@@ -27,9 +27,9 @@ _WRITERS = {
 _BAND_BYTES = 2 * MB
 
 
-def check_output(path: str | os.PathLike[str], inputs: list[Path]) -> None:
-    """Refuse, before any work is done, an output that could not or must not be written."""
-    extension = _extension(path)
+def check_output(path: str | os.PathLike[str], inputs: list[Path], *, table: bool = False) -> None:
+    """Refuse, before any work is done, an output that could not or must not be written. A ``table`` may be Parquet."""
+    extension = _extension(path, table)
     require_apart(path, inputs)
     require_writable(path)
     _require_replaceable(Path(path), extension)
@@ -51,16 +51,16 @@ def write_output(
         _WRITERS[extension](draft, result)
 
 
-def _extension(path: str | os.PathLike[str]) -> str:
+def _extension(path: str | os.PathLike[str], table: bool = False) -> str:
     if is_url(os.fspath(path)):
         raise InputError(
             f"Cannot write {redact(os.fspath(path))}: a result goes to a local path. Choose one."
         )
     extension = Path(path).suffix.lower()
-    if extension not in _WRITERS:
+    if extension not in _WRITERS and not (table and extension == ".parquet"):
         raise InputError(
             f"Cannot write {os.fspath(path)}: its extension names no format. End it in .npy, .csv, .zarr, "
-            ".h5 or .mat."
+            ".h5 or .mat. Predictions may also go to .parquet."
         )
     return extension
 

@@ -2,7 +2,6 @@
 
 import csv
 import os
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, spans
-from fkaczmarz.regression.model import Model
+from fkaczmarz.formats.outputs.tables import as_text, require_pandas
 from fkaczmarz.storage.atomic import replacing
+
+#: A ``Model``, whose module imports this one.
+Model = Any
 
 _BATCH = 4096
 #: A plot shows this many columns of y, and this many coefficients of each.
@@ -21,8 +23,7 @@ _LONGEST_LABEL = 32
 
 def write_table(path: str | os.PathLike[str], model: Model) -> None:
     """A row for the intercept and for each coefficient. With several columns of y, for each of them in turn."""
-    header = ["name", "estimate", *["standard_error", "t", "p"] * (model.errors is not None)]
-    flat = model.beta.ndim == 1
+    header, flat = _header(model), model.beta.ndim == 1
     with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8", errors="replace") as file:
         file.write(",".join(header if flat else ["target", *header]) + "\n")
         # Quotes keep a name in one cell where a spreadsheet also splits at semicolons or tabs.
@@ -32,12 +33,22 @@ def write_table(path: str | os.PathLike[str], model: Model) -> None:
             writer.writerows([*lead, as_text(name), *map(_cell, rest)] for name, *rest in _rows(model, side))
 
 
-def as_text(name: str) -> str:
-    """``name``, after an apostrophe if a spreadsheet could take it for a formula."""
-    visible = (
-        each for each in unicodedata.normalize("NFKC", name) if each.isprintable() and not each.isspace()
+def as_frame(model: Model) -> Any:
+    """The same table, indexed by name, or by target and name."""
+    pandas = require_pandas("coefficients()")
+    rows = [
+        (_target(model, side), *row) for side in range(np.size(model.ridge)) for row in _rows(model, side)
+    ]
+    frame = pandas.DataFrame(rows, columns=["target", *_header(model)])
+    return (
+        frame.drop(columns="target").set_index("name")
+        if model.beta.ndim == 1
+        else frame.set_index(["target", "name"])
     )
-    return f"'{name}" if name[:1] in ("\t", "\r", "\n") or next(visible, "") in ("=", "+", "-", "@") else name
+
+
+def _header(model: Model) -> list[str]:
+    return ["name", "estimate", *["standard_error", "t", "p"] * (model.errors is not None)]
 
 
 def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
@@ -83,7 +94,9 @@ def _cell(value: float | complex) -> Any:
 
 
 def _target(model: Model, side: int) -> str:
-    return model.target_names[side] if model.target_names else "y" if model.beta.ndim == 1 else f"y{side}"
+    return (
+        str(model.target_names[side]) if model.target_names else "y" if model.beta.ndim == 1 else f"y{side}"
+    )
 
 
 def write_plot(path: str | os.PathLike[str], model: Model) -> None:

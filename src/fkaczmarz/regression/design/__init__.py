@@ -1,0 +1,1 @@
+"""What a model remembers of its inputs, and holding new input to that."""

@@ -1,0 +1,146 @@
+"""A prediction from end to end: its options, its output and its score."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fkaczmarz.arrays import MB, Array
+from fkaczmarz.errors import InputError
+from fkaczmarz.formats.outputs.results import check_output, write_output
+from fkaczmarz.formats.outputs.tables import TABLE_EXTENSIONS, Table, as_pandas, require_pandas, write_table
+from fkaczmarz.formats.sources import local_paths
+from fkaczmarz.inputs import remarks
+from fkaczmarz.inputs.settings import require_choice
+from fkaczmarz.regression.missing import offering_to_drop
+from fkaczmarz.regression.prediction.operands import Linear, Operands, Sources, open_operands, open_truth
+from fkaczmarz.regression.prediction.scores import Scorer, Scores
+from fkaczmarz.regression.prediction.streaming import Predictions
+from fkaczmarz.regression.request import factor_arguments, opener_for
+from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
+
+#: For the library that writes the result. pyarrow takes more than the others.
+_WRITER_BYTES, _PARQUET_BYTES = 24 * MB, 48 * MB
+#: A label as a Python string in a data frame.
+_LABEL_BYTES = 100
+
+
+def apply_coefficients(
+    u: Any,
+    v: Any,
+    beta: Any,
+    *,
+    y: Any = None,
+    out: PathName | None = None,
+    factors: Any = None,
+    labels: bool = False,
+    missing: str = "error",
+    na: Any = None,
+    memory: int | str | None = None,
+    s: Any = None,
+    align: bool = False,
+    on: Any = None,
+    transpose_u: bool = False,
+    transpose_v: bool = False,
+    threads: int | None = None,
+    scratch: PathName | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> Any:
+    """``fk.predict``, where ``beta`` is a source or a ``Linear``."""
+    require_choice("`missing`", missing, ("error", "drop"))
+    u, v, _, _ = factor_arguments(factors, u, v, s=s, transpose_u=transpose_u, transpose_v=transpose_v)
+    if on is not None and y is None:
+        raise InputError(
+            "`on` matches the rows of y to those of U, but there is no y. Leave it out, or pass `y`."
+        )
+    given = Sources(u, v, s, y, transpose_u, transpose_v, align or on is not None)
+    drop, returned = missing == "drop", out is None and y is None
+    tabular, writer_bytes = _choose_writer(out, labels, returned)
+    with (
+        Runtime(memory, threads, scratch, scheduler, client, progress) as runtime,
+        offering_to_drop(not drop),
+    ):
+        if out is not None:
+            taken = local_paths(u, v, None if isinstance(beta, Linear) else beta, s, y)
+            check_output(out, taken, table=tabular)
+        opener = opener_for(runtime, on, na, lenient=drop)
+        operands = open_operands(opener, given, beta)
+        truth = None if y is None else open_truth(opener, given, operands)
+        m, count, index = operands.u.shape[0], operands.coefficients.shape[1], operands.u.row_labels
+        stores = [store for store in (operands.u, operands.v, operands.coefficients, truth) if store]
+        is_complex = any(store.dtype.kind == "c" for store in stores[: len(stores) - bool(truth)])
+        if is_complex and out is not None and Path(out).suffix.lower() == ".parquet":
+            raise InputError(
+                f"Cannot write {out}: Parquet has no complex numbers. End its name in .csv or .npy."
+            )
+        held = (
+            m * (count * (8 << is_complex) + labels * len(index) * _LABEL_BYTES) if returned else writer_bytes
+        )
+        predictions = Predictions(runtime, operands, truth, drop, held, "predict" + " in memory" * returned)
+        scorer, shape, result = Scorer(count), (m,) if operands.flat else (m, count), None
+
+        def blocks() -> Iterator[Array]:
+            for block, known, complete in predictions.blocks():
+                if known is not None:
+                    scorer.add(*((block, known) if complete.all() else (block[complete], known[complete])))
+                yield block
+
+        table = Table(index, _target_names(operands), blocks())
+        if returned:
+            values, start = np.empty((m, count), predictions.dtype), 0
+            for block in table.blocks:
+                values[start : start + len(block)], start = block, start + len(block)
+            result = (
+                as_pandas(replace(table, blocks=[values]), operands.flat) if labels else values.reshape(shape)
+            )
+        elif out is None:
+            deque(table.blocks, maxlen=0)
+        elif tabular:
+            write_table(out, table)
+        else:
+            write_output(out, "prediction", shape, predictions.dtype, table.blocks)
+        if labels and not index and (returned or out is not None):
+            operands.u.warnings.append(
+                f"{operands.u.titled('U')} has no row labels, so the predictions have none. They are in its order."
+            )
+        remarks.issue(stores, [*runtime.warnings, *predictions.doubts])
+        names = (truth.column_names() if truth else None) or _known_names(operands)
+    if truth is None and (returned or not drop):
+        return result
+    scores = Scores(scorer.report(operands.flat) if truth else {"rows": m - predictions.rows_with_gaps})
+    scores.target_names = names
+    if drop:
+        scores["rows_with_gaps"] = predictions.rows_with_gaps
+    if drop and truth:
+        scores["rows_without_y"] = predictions.rows_without_y
+    return scores
+
+
+def _choose_writer(out: PathName | None, labels: bool, returned: bool) -> tuple[bool, int]:
+    """Whether ``out`` gets a table with a header, and the bytes that its writer holds. Its library is loaded now."""
+    extension = "" if out is None else Path(out).suffix.lower()
+    if labels and returned:
+        require_pandas("`labels=True`")
+    if labels and out is not None and extension not in TABLE_EXTENSIONS:
+        raise InputError(
+            f"`labels=True` writes a table, which {out} cannot hold. End its name in .csv or .parquet."
+        )
+    if extension != ".parquet":
+        return labels, _WRITER_BYTES
+    import pyarrow.parquet  # noqa: F401
+
+    return True, _PARQUET_BYTES
+
+
+def _known_names(operands: Operands) -> list[str] | None:
+    return operands.model.target_names if operands.model else operands.coefficients.column_names()
+
+
+def _target_names(operands: Operands) -> list[str]:
+    numbered = [f"y{column}" for column in range(operands.coefficients.shape[1])]
+    return _known_names(operands) or (["prediction"] if operands.flat else numbered)

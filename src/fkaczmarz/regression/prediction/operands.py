@@ -1,0 +1,186 @@
+"""Opening the sources of a prediction, and holding them to what the model was fitted on."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.opening import Opener, describe
+from fkaczmarz.passes.finite import V_REMEDY
+from fkaczmarz.regression.design.columns import lacking, likeliest, pick, require_order
+from fkaczmarz.regression.design.record import Design
+from fkaczmarz.storage.base import ArrayStore, Store
+from fkaczmarz.storage.faults import MissingValueError
+from fkaczmarz.storage.labels.base import sliced
+
+_BY_NAME = "pass `align=True` to match them by name"
+
+
+@dataclass(frozen=True)
+class Linear:
+    """What a prediction needs of a model. ``beta`` and ``intercept`` are for raw rows of X."""
+
+    beta: Array
+    names: list[str] | None
+    target_names: list[str] | None
+    intercept: Any
+    factor_intercept: Any
+    has_dropped_columns: bool
+    finished: bool
+    #: How many rows it was fitted on, and whether it was told X's means.
+    rows: int = 0
+    has_means: bool = False
+    x_scale: Array | None = None
+    #: None for a model from a release that kept no such record.
+    design: Design | None = None
+
+
+@dataclass(frozen=True)
+class Sources:
+    """As the user gave them. ``y`` is only for matching rows here."""
+
+    u: Any
+    v: Any = None
+    s: Any = None
+    y: Any = None
+    transpose_u: bool = False
+    transpose_v: bool = False
+    align: bool = False
+
+
+@dataclass(frozen=True)
+class Operands:
+    """The predictions are ``u`` · ``v`` · ``coefficients`` + ``intercept``, m × r, or with ``flat`` a vector.
+
+    ``v`` is diag(s)·V, or None without either.
+    """
+
+    u: Store
+    v: Store | None
+    coefficients: Store
+    flat: bool
+    intercept: Any = None
+    model: Linear | None = None
+    has_v: bool = False
+    has_s: bool = False
+
+
+def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
+    """For ``beta`` as a source or a ``Linear``. A gap in U is let through if the workspace says so."""
+    strict = replace(opener, workspace=replace(opener.workspace, missing_as_nan=False))
+    if not isinstance(beta, Linear):
+        left, right = _factors(opener, given, _open_v(strict, given), None)
+        role, last = ("U", left) if right is None else ("V", right)
+        by_name = given.align and (given.y is None or bool(last.column_labels))
+        return Operands(left, right, *strict.coefficients(last, role, beta, by_name))
+    model, design = beta, beta.design or Design()
+    if model.has_dropped_columns:
+        opener = replace(opener, workspace=replace(opener.workspace, missing_as_nan=True))
+    v = _open_v(opener if model.has_dropped_columns else strict, given)
+    raw_names = (design.v_names if design.had_v else design.u_names) or model.names
+    wanted = raw_names if v is None else design.u_names
+    if v is not None and not (design.had_v and len(wanted or ()) == v.shape[given.transpose_v]):
+        wanted = None
+    left, right = _factors(opener, given, v, wanted)
+    if right is None:
+        known = likeliest(left, raw_names, model.names)
+        left = pick(left, "U", known, reorder=given.align)
+    else:
+        known = likeliest(right, raw_names, model.names)
+        if v is not None and wanted:
+            left, model = _in_order(left, right, model, given.align)
+    role, last = ("U", left) if v is None else ("V", right or v)
+    if right is None and design.had_v and left.column_names() == design.u_names:
+        # These are the names of the factor U, which has its own warning or refusal.
+        known = None
+    store = _coefficients(strict, last, role, model, known, given.align, raw=right is None)
+    intercept = model.intercept if right is None else model.factor_intercept
+    return Operands(
+        left, right, store, model.beta.ndim == 1, intercept, model, v is not None, given.s is not None
+    )
+
+
+def open_truth(opener: Opener, given: Sources, operands: Operands) -> Store:
+    """y in the order of U's rows, with a column for each of the predictions'."""
+    known = operands.model.target_names if operands.model else None
+    truth = pick(opener.targets(operands.u, given.y, given.transpose_u, given.align)[0], "y", known)
+    if truth.shape[1] != (count := operands.coefficients.shape[1]):
+        raise InputError(
+            f"{describe('y', truth)}, but each row has {count} prediction{'s' * (count > 1)} to score. "
+            f"{lacking(truth, known) or 'Pass the columns that were fitted'}."
+        )
+    require_order(truth, "y", known)
+    return truth
+
+
+def _open_v(opener: Opener, given: Sources) -> Store | None:
+    """V comes first, since its height says which columns a table must give for U."""
+    try:
+        return None if given.v is None else opener.open(given.v, "V", "matrix")
+    except MissingValueError as error:
+        raise MissingValueError(error.args[0], V_REMEDY) from None
+
+
+def _factors(
+    opener: Opener, given: Sources, v: Store | None, columns: list[str] | None
+) -> tuple[Store, Store | None]:
+    columns = None if given.transpose_u else columns
+    return opener.factors(given.u, v, given.transpose_u, given.transpose_v, given.s, columns=columns)
+
+
+def _in_order(u: Store, v: Store, model: Linear, align: bool) -> tuple[Store, Linear]:
+    """U with the model's columns in its order. Or the model's record in U's order, where V's rows have that too."""
+    design, names = model.design, u.column_names()
+    assert design is not None and design.u_names is not None
+    if names and names != design.u_names and names == v.row_names():
+        if sorted(names) != sorted(set(design.u_names)):
+            return u, model
+        order = np.argsort(design.u_names)[np.argsort(np.argsort(names))]
+        turned: dict[str, Any] = {
+            field: values[order]
+            for field in ("u_coefficients", "u_coefficient_sizes")
+            if (values := getattr(design, field)) is not None
+        }
+        return u, replace(model, design=replace(design, **turned))
+    u = pick(u, "U", design.u_names, reorder=align)
+    require_order(u, "U", design.u_names, _BY_NAME)
+    return u, model
+
+
+def _coefficients(
+    opener: Opener, last: Store, role: str, model: Linear, known: list[str] | None, align: bool, *, raw: bool
+) -> Store:
+    """The model's β for the columns of ``last``, which is called ``role``, and in their order."""
+    scaled = not raw and model.x_scale is not None
+    store, n = (
+        ArrayStore("the model", (model.beta.T * model.x_scale).T if scaled else model.beta),
+        len(model.beta),
+    )
+    names = last.column_names() if known else None
+    if align and names and known and names != known and set(names) & set(known):
+        if absent := lacking(last, known):
+            raise InputError(f"{last.titled(role)} does not have all the model's columns. {absent}.")
+        store.row_labels = (sliced("", known),)
+        return opener.coefficients(last, role, store, True)[0]
+    if last.shape[1] == n:
+        require_order(last, role, known, _BY_NAME)
+        return store
+    if role == "V":
+        remedy = "Pass the V of the same features"
+    elif last.vector and last.shape[0] == n:
+        raise InputError(
+            f"{last.titled(role)} is a vector of {n} entries, which is read as one column of {n} rows. For one "
+            f"row, pass a matrix of 1 × {n}, such as x.reshape(1, -1) or frame.iloc[[0]], or `transpose_u=True`."
+        )
+    elif last.shape[0] == n:
+        remedy = "If it has a column for each sample, change `transpose_u`"
+    elif model.design and not model.design.had_v:
+        remedy = "Pass rows with the columns that it was fitted on"
+    else:
+        remedy = "Pass V with the factor U, or else raw rows of X"
+    raise InputError(
+        f"{describe(role, last)}, but the model has {n} coefficients, one for each column. "
+        f"{lacking(last, known) or remedy}."
+    )

@@ -1,0 +1,1 @@
+"""A model for a person to read: its summary, its table of coefficients and its picture."""

@@ -1,0 +1,147 @@
+"""A model's report as text for a terminal, and as HTML for a notebook."""
+
+from collections.abc import Mapping
+from statistics import median
+from typing import Any
+
+from fkaczmarz.solution import html_table, printable
+
+#: A summary describes this many columns of y one by one, and gives the spread of the scores if there are more.
+_TARGETS = 5
+_OF_EACH_TARGET = ("intercept", "intercept_error", "r2", "rmse", "ridge", "cv_r2", "largest")
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def as_text(report: dict[str, Any], before: Mapping[str, object], after: Mapping[str, object]) -> Text:
+    """The first table lies between the rows ``before`` and ``after``."""
+    parts, count = [_table({**before, **_overview(report, _TARGETS), **after})], _count(report)
+    if not _has_scores(report):
+        return Text(parts[0])
+    if count is None:
+        return Text(f"{parts[0]}\n\n{_list_largest(report)}")
+    for side in range(min(count, _TARGETS)):
+        own = report | {name: report[name] and report[name][side] for name in _OF_EACH_TARGET}
+        own["cv_errors"] = report["cv_errors"] and [row[side] for row in report["cv_errors"]]
+        parts += [_table({"y": _target(report, side), **_scores(own)}), _list_largest(own)]
+    if count > _TARGETS:
+        parts.append(f"{count - _TARGETS} more columns of y are in the report, which --json prints.")
+    return Text("\n\n".join(parts))
+
+
+def as_html(report: dict[str, Any]) -> str:
+    """The first table and the warnings, and for one column of y the largest coefficients."""
+    tables = [
+        html_table(
+            "Model", [*_overview(report, 0).items(), *(("warning", each) for each in report["warnings"])]
+        )
+    ]
+    if _has_scores(report) and _count(report) is None:
+        rows = [(name, estimate + error) for name, estimate, error in _largest(report)]
+        tables.append(html_table(_title(report), rows))
+    return "".join(tables)
+
+
+def _count(report: dict[str, Any]) -> int | None:
+    """How many columns y has, or None for a vector."""
+    return len(report["ridge"]) if isinstance(report["ridge"], list) else None
+
+
+def _has_scores(report: dict[str, Any]) -> bool:
+    return bool(report["status"] != "not_converged" or report.get("beta_finished"))
+
+
+def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
+    """With the scores of a vector y, or their spread if y has more than ``listed`` columns."""
+    if not _has_scores(report):
+        return {"status": report["status"]}
+    error = f"relative error about {_number(report['error_estimate'], 1)}"
+    stopped = "β is finished, and its standard errors are not; " * (report["status"] == "not_converged")
+    missing = f", of which {report['dropped_columns']} missing" * bool(report["dropped_columns"])
+    rows: dict[str, object] = {
+        "status": f"{report['status']} ({stopped}{error})",
+        "rows": f"{report['rows']} used, {report['dropped_rows']} dropped",
+        "columns": f"{report['columns']}{missing}",
+        "rank": "not found" if report["rank"] is None else report["rank"],
+    }
+    if (count := _count(report)) is None:
+        return rows | _scores(report)
+    if count > listed:
+        rows["targets"] = count
+        rows |= {
+            title: _spread(report, name)
+            for title, name in (("R²", "r2"), ("cross-validated R²", "cv_r2"))
+            if report[name]
+        }
+    return rows
+
+
+def _spread(report: dict[str, Any], name: str) -> str:
+    ranked = sorted((value, side) for side, value in enumerate(report[name]) if value is not None)
+    if not ranked:
+        return "unknown"
+    worst, best = (f"{_number(value)} ({_target(report, side)})" for value, side in (ranked[0], ranked[-1]))
+    return f"median {_number(median(value for value, _ in ranked))}, best {best}, worst {worst}"
+
+
+def _target(report: dict[str, Any], side: int) -> str:
+    return printable(report["target_names"][side]) if report["target_names"] else f"column {side}"
+
+
+def _scores(report: dict[str, Any]) -> dict[str, object]:
+    """For one column of y."""
+    about = "" if report["fit_intercept"] else " (about 0, as there is no intercept)"
+    rows: dict[str, object] = {"R²": _number(report["r2"]) + about, "RMSE": _number(report["rmse"])}
+    if errors := [error for error in report["cv_errors"] or () if error is not None]:
+        method = f"{report['folds']} folds" if report["folds"] else "generalized"
+        rows["cross-validated"] = (
+            f"R² {_number(report['cv_r2'])}, RMSE {_number(min(errors) ** 0.5)} ({method})"
+        )
+    tried = report["ridges"]
+    choice = f" (the best of {len(tried)}, from {min(tried):.3g} to {max(tried):.3g})" * (len(tried) > 1)
+    rows["ridge"] = _number(report["ridge"]) + choice
+    rows["intercept"] = "none"
+    if report["fit_intercept"] or report["intercept"]:
+        error = f" ± {_number(report['intercept_error'], 3)}" * bool(report["errors"])
+        rows["intercept"] = _number(report["intercept"], 6) + error
+    return rows
+
+
+def _title(report: dict[str, Any]) -> str:
+    title = "largest coefficients" if len(report["largest"]) < report["columns"] else "coefficients"
+    return title + f" ± {report['errors']} standard errors" * bool(report["errors"])
+
+
+def _largest(report: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """The name, the estimate and any error of each."""
+    return [
+        (
+            printable(each["name"]),
+            _number(each["estimate"]),
+            f" ± {_number(each['standard_error'], 3)}" if report["errors"] else "",
+        )
+        for each in report["largest"]
+    ]
+
+
+def _list_largest(report: dict[str, Any]) -> str:
+    rows = _largest(report)
+    left, right = (max(len(row[place]) for row in rows) for place in (0, 1))
+    lines = [f"  {name:<{left}}  {estimate:>{right}}{error}" for name, estimate, error in rows]
+    return "\n".join([_title(report), *lines])
+
+
+def _table(rows: Mapping[str, object]) -> str:
+    width = max(map(len, rows)) + 2
+    return "\n".join(f"{name:<{width}}{value}" for name, value in rows.items())
+
+
+def _number(value: Any, digits: int = 4) -> str:
+    if isinstance(value, dict):
+        value = None if None in value.values() else complex(value["real"], value["imag"])
+    return "unknown" if value is None else f"{value:.{digits}g}"
