@@ -85,9 +85,9 @@ def opener_for(runtime: Runtime, on: Any, na: Any, *, lenient: bool, centres_u: 
 class _OpenerWithOrigins(Opener):
     """Lets a table subtract origins from the columns of U, and of no other input."""
 
-    def open(self, source: Any, label: str, role: Role) -> Store:
+    def open(self, source: Any, label: str, role: Role, *others: Any, **named: Any) -> Store:
         workspace = replace(self.workspace, allow_origins=label == "U")
-        return Opener.open(replace(self, workspace=workspace), source, label, role)
+        return Opener.open(replace(self, workspace=workspace), source, label, role, *others, **named)
 
 
 def factor_arguments(

@@ -127,7 +127,8 @@ def _factors(
     opener: Opener, given: Sources, v: Store | None, columns: list[str] | None
 ) -> tuple[Store, Store | None]:
     columns = None if given.transpose_u else columns
-    return opener.factors(given.u, v, given.transpose_u, given.transpose_v, given.s, columns=columns)
+    y = given.y if given.align else None
+    return opener.factors(given.u, v, given.transpose_u, given.transpose_v, given.s, columns, y)
 
 
 def _in_order(u: Store, v: Store, model: Linear, align: bool) -> tuple[Store, Linear]:
