@@ -20,7 +20,7 @@ class Exact:
         with localcontext(_DIGITS):
             self._gram = _gram(np.column_stack([u, y]).astype(float))
             self._v = decimals(np.eye(k) if v is None else v.astype(float))
-            normal = self._gram[:k, :k] @ (self._v @ self._v.T)
+            normal = self._gram[:k, :k].copy() if v is None else self._gram[:k, :k] @ (self._v @ self._v.T)
             self.rank = eliminate(normal.copy())
             normal[range(k), range(k)] += Decimal(ridge) or NO_RIDGE
             system = np.column_stack([normal, self._gram[:k, k]])
@@ -42,9 +42,14 @@ def _gram(matrix: Array) -> Array:
         units.append(unit)
         matrix = matrix - slices[-1] * unit
     wide, width = np.hstack(slices), matrix.shape[1]
-    sizes = decimals(np.concatenate(units))
-    products = decimals(wide.T @ wide) * sizes * sizes[:, None]
-    return products.reshape(len(units), width, len(units), width).sum(axis=(0, 2))
+    exponents = np.frexp(np.array(units))[1] - 1
+    least = exponents.min(axis=0)
+    shifts = (exponents - least).ravel()
+    products = (wide.T @ wide).astype(np.int64).astype(object) << np.add.outer(shifts, shifts).astype(object)
+    sizes = decimals(np.ldexp(1.0, least))
+    return decimals(products.reshape(len(units), width, len(units), width).sum(axis=(0, 2))) * np.outer(
+        sizes, sizes
+    )
 
 
 def eliminate(system: Array) -> int:

@@ -7,6 +7,7 @@ off by ``ROUNDING`` of their norms.
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ import fkaczmarz as fk
 from fkaczmarz.arrays import EPS, Array
 from honesty_search.exact_fit import ExactFit, Sums
 from honesty_search.fits import Table
-from honesty_search.reference import ROUNDING, Reference
+from honesty_search.reference import ROUNDING, Clear, Reference
 from honesty_search.routes import taking
 from honesty_search.trial import require
 
@@ -83,10 +84,10 @@ class Side:
         self.residual = reference.whole.residual(self.point)
         self.clear = None if self.ridge else reference.clear(reference.used)
         # A model has one rank, which another column's ridge may have raised.
-        unknown = found.rank is None or np.any(getattr(found, "ridge", 0))
-        self.dropped = (
-            bool(self.clear) and (self.clear.rank if unknown else found.rank) < reference.whole.rank
-        )
+        self.has_rank = found.rank is not None and not np.any(getattr(found, "ridge", 0))
+        self.dropped = False
+        if self.clear:
+            self.dropped = (found.rank if self.has_rank else self.clear.rank) < reference.whole.rank
 
     def field(self, name: str) -> Any:
         values = np.asarray(getattr(self.found, name))
@@ -94,38 +95,43 @@ class Side:
 
     def check_beta(self) -> float:
         """Returns its error, or 0 if directions were dropped."""
-        reference, truth = self.reference, self.exact.beta[:, self.side].astype(float)
-        loss = reference.loss(self.beta, self.side, self.ridge)
-        rivals = [] if self.dropped else [truth]
-        rivals += [self.clear.beta[:, self.side]] if self.clear else []
-        chance = 1.0
         if self.dropped:
-            weights = reference.weights / reference.weights.max()
-            # Pinned rows hide the others from LAPACK, but the size of a row does not change the rank.
-            even = (
-                reference.clear(reference.used, np.sign(weights))
-                if reference.table.weighting == "pinned"
-                else self.clear
-            )
-            rank = self.clear.rank if self.found.rank is None else self.found.rank
-            require(
-                self.found.rank is None or rank >= even.rank, f"it is {rank}, not {even.rank}", "the rank"
-            )
-            # A direction that is dropped may hold up to six standard deviations of y.
-            spare = max(1.0, weights.sum() ** 2 / np.sum(weights**2) - reference.k)
-            chance = (1 + 36 * (reference.whole.rank - rank) / spare) ** 0.5
-        for rival in rivals:
-            best = reference.loss(rival, self.side, self.ridge)
-            slack = 10 * self.tol * self.total + ROUNDING * reference.terms(rival, self.side)
-            require(
-                loss <= chance * best * (1 + 1e-9) + slack, f"it is {loss:.9g}, not {best:.9g}", "the loss"
-            )
-        if self.dropped:
+            self._check_dropping()
             return 0.0
+        truth = self.exact.beta[:, self.side].astype(float)
         error = _distance(self.beta, truth)
         words = f"{self.found.status} promised {self.promised:.1e}, and the error is {error:.1e}"
         require(error <= 10 * self.promised, words, "β")
+        self._check_loss(truth)
+        if self.clear:
+            self._check_loss(self.clear.beta[:, self.side])
         return error
+
+    def _check_dropping(self) -> None:
+        reference, weights = self.reference, self.reference.weights / self.reference.weights.max()
+        rank, least, rival = self.found.rank, self.clear.rank, self.clear.beta[:, self.side]
+        if reference.table.weighting == "pinned":
+            # Pinned rows hide the others from LAPACK, but the size of a row does not change the rank.
+            least = reference.clear(reference.used, np.sign(weights)).rank
+        require(rank is None or rank >= least, f"it is {rank}, not {least}", "the rank")
+        # A direction that is dropped may hold up to six standard deviations of y.
+        spare = max(1.0, weights.sum() ** 2 / np.sum(weights**2) - reference.k)
+        chance = (
+            1 + 36 * (reference.whole.rank - (rank if self.has_rank else self.clear.rank)) / spare
+        ) ** 0.5
+        self._check_loss(rival, chance)
+        if reference.intercept:
+            # A weak one that holds more must be kept. Without an intercept, it may hold the mean of y too.
+            self._check_loss(reference.clear(reference.used, as_double=True).beta[:, self.side], chance)
+        if self.has_rank and rank == self.clear.rank:
+            length, other = np.linalg.norm(self.beta), np.linalg.norm(rival)
+            holds = length <= 10 * other or self.promised >= 0.1
+            require(holds, f"it is {length:.3g}, and {other:.3g} would do", "the length of β")
+
+    def _check_loss(self, rival: Array, chance: float = 1.0) -> None:
+        loss, best = (self.reference.loss(beta, self.side, self.ridge) for beta in (self.beta, rival))
+        slack = 10 * self.tol * self.total + ROUNDING * self.reference.terms(rival, self.side)
+        require(loss <= chance * best * (1 + 1e-9) + slack, f"it is {loss:.12g}, not {best:.12g}", "the loss")
 
     def check_intercept(self) -> None:
         whole, reported, right = self.reference.whole, self.field("intercept"), -float(self.point[0])
@@ -160,64 +166,66 @@ class Side:
         """Of the chosen ridge, and with folds of the two extreme ones too."""
         ridges, scores = [float(ridge) for ridge in self.found.ridges], self.field("cv_errors")
         chosen = ridges.index(self.ridge)
-        require(
-            not (scores < scores[chosen]).any(),
-            f"{self.ridge} has not the least error",
-            "the choice of a ridge",
-        )
-        if len(self.reference.folds) > 1:
-            for index in {0, chosen, len(ridges) - 1}:
-                self._check_folds(ridges[index], scores[index] ** 0.5)
+        require(not (scores < scores[chosen]).any(), "another has a smaller error", "the choice of a ridge")
+        if len(self.reference.folds) == 1:
+            self._check_generalized(scores[chosen] ** 0.5)
             return
+        for index in {0, chosen, len(ridges) - 1}:
+            self._check_folds(ridges[index], scores[index] ** 0.5)
+
+    def _check_generalized(self, reported: float) -> None:
         whole, rows = self.reference.whole, len(self.reference.used)
-        if not self.dropped and (spare := rows - self.exact.freedom) > 0.5:
-            right, reported = self._score(self.exact, whole) * rows / spare, scores[chosen] ** 0.5
-            miss = abs(reported - right) - self._least_slack(right)
-            holds = miss <= 0 or miss <= self._score_bound(self.exact, whole) * rows / spare
-            require(holds, f"its root is {reported:.9g}, not {right:.9g}", "the generalized cross-validation")
+        if self.dropped and not self.has_rank:
+            return
+        if (
+            spare := rows - (self.found.rank + whole.intercept if self.dropped else self.exact.freedom)
+        ) < 0.5:
+            return
+        if self.dropped:
+            score, bound = np.array([self.residual, self.blur]) / float(whole.weight) ** 0.5
+        else:
+            score, bound = self._score(self.exact, whole, whole), self._bound(self.exact, whole, whole)
+        right = score * rows / spare
+        holds = abs(reported - right) <= self._least_slack(right) + bound * rows / spare
+        require(holds, f"its root is {reported:.9g}, not {right:.9g}", "the generalized cross-validation")
 
     def _check_folds(self, ridge: float, reported: float) -> None:
-        reference = self.reference
-        fits = [(ExactFit(others, ridge), own, rows) for others, own, rows in reference.splits]
-        right = _root_mean([self._score(exact, own) for exact, own, _ in fits])
+        splits = self.reference.splits
+        fits = [ExactFit(others, ridge) for others, _, _ in splits]
+        scores = [
+            self._score(exact, others, own) for exact, (others, own, _) in zip(fits, splits, strict=True)
+        ]
+        right = _root_mean(scores)
         if (miss := abs(reported - right) - self._least_slack(right)) <= 0:
             return
-        low, high = [], []
-        for exact, own, rows in fits:
-            score = self._score(exact, own)
-            if not ridge and (clear := reference.clear(rows)).rank < exact.sums.rank:
+        ranges = []
+        for exact, score, (others, own, rows) in zip(fits, scores, splits, strict=True):
+            if not ridge and (clear := self.reference.clear(rows)).rank < others.rank:
                 # This fit may drop any of its weak directions, so only the order of its score is known.
-                point = exact.sums.point(clear.beta[:, self.side], self.side)
-                other = own.residual(point) / float(own.weight) ** 0.5
-                ends = min(score, other) / 10, 10 * max(score, other)
+                low, high = sorted([score, self._score(clear, others, own)])
+                low, high, bound = low / 10, 10 * high, self._bound(clear, others, own)
             else:
-                bound = self._score_bound(exact, own)
-                ends = max(0.0, score - bound), score + bound
-            low.append(ends[0])
-            high.append(ends[1])
-        holds = miss <= (right - _root_mean(low) if reported < right else _root_mean(high) - right)
-        require(
-            holds,
-            f"at the ridge {ridge:g} their root is {reported:.9g}, not {right:.9g}",
-            "the folds' errors",
-        )
+                low, high, bound = score, score, self._bound(exact, others, own)
+            ranges.append((max(0.0, low - bound), high + bound))
+        least, most = map(_root_mean, zip(*ranges, strict=True))
+        words = f"at the ridge {ridge:g} their root is {reported:.9g}, not {right:.9g}"
+        require(miss <= (right - least if reported < right else most - right), words, "the folds' errors")
 
-    def _score(self, exact: ExactFit, own: Sums) -> float:
-        """The root mean squared error of ``exact`` on the rows of ``own``."""
-        return own.residual(exact.sums.point(exact.beta[:, self.side], self.side)) / float(own.weight) ** 0.5
+    def _score(self, fitted: ExactFit | Clear, seen: Sums, held: Sums) -> float:
+        """The root mean squared error on the rows ``held`` of what was ``fitted`` to the rows ``seen``."""
+        return held.residual(seen.point(fitted.beta[:, self.side], self.side)) / float(held.weight) ** 0.5
 
     def _least_slack(self, score: float) -> float:
-        return float(
-            self.digits * score + 10 * self.tol * self.total / float(self.reference.whole.weight) ** 0.5
-        )
+        spread = self.total / float(self.reference.whole.weight) ** 0.5
+        return float(self.digits * score + 10 * self.tol * spread)
 
-    def _score_bound(self, exact: ExactFit, own: Sums) -> float:
-        """Wedin's bound on the change of the fit, as the rows of ``own`` see it."""
-        reference, beta = self.reference, exact.beta[:, self.side]
-        sizes, held = exact.sums.norms(reference.whole), own.norms(exact.sums) / float(own.weight) ** 0.5
-        residual = exact.sums.residual(exact.sums.point(beta, self.side))
-        moved = reference.terms(beta, self.side, sizes) + exact.condition(sizes) * residual
-        return ROUNDING * (exact.condition(held) * moved + reference.terms(beta, self.side, held))
+    def _bound(self, fitted: ExactFit | Clear, seen: Sums, held: Sums) -> float:
+        """On the change of that score: the usual first-order bound for least squares, as those rows see it."""
+        reference, beta = self.reference, fitted.beta[:, self.side]
+        sizes, spreads = seen.norms(reference.whole), held.norms(seen) / float(held.weight) ** 0.5
+        residual = seen.residual(seen.point(beta, self.side))
+        moved = reference.terms(beta, self.side, sizes) + fitted.condition(sizes) * residual
+        return ROUNDING * (fitted.condition(spreads) * moved + reference.terms(beta, self.side, spreads))
 
     def check_errors(self) -> None:
         reference, exact, rows = self.reference, self.exact, len(self.reference.used)
@@ -241,8 +249,10 @@ class Side:
         allowed += (self.digits + condition) * right
         if reference.table.v is not None or self.ridge or reference.whole.rank < reference.k:
             # Coefficients then mix, so each is as sure as β is as a whole.
-            mixed = min(condition + 10 * self.promised, 1) * np.linalg.norm(right[1:])
-            allowed[1:] += mixed
+            means = reference.whole.means[: reference.k].astype(float) @ reference.v
+            size = np.linalg.norm(right[1:])
+            allowed[0] += min(condition + 10 * self.found.error_estimate, 1) * size * np.linalg.norm(means)
+            allowed[1:] += min(condition + 10 * self.promised, 1) * size
         worst = int(np.argmax(np.abs(reported - right) - allowed))
         holds = abs(reported[worst] - right[worst]) <= allowed[worst]
         require(
@@ -289,5 +299,5 @@ def _distance(beta: Array, truth: Array) -> float:
     return float(np.linalg.norm(beta - truth) / max(np.linalg.norm(truth), 1e-150))
 
 
-def _root_mean(values: list[float]) -> float:
+def _root_mean(values: Sequence[float]) -> float:
     return float(np.hypot.reduce(values) / len(values) ** 0.5)

@@ -19,6 +19,12 @@ class Clear:
 
     rank: int
     beta: Array
+    #: For each entry of Vβ, how far noise of size 1 in y moves it.
+    gains: Array
+
+    def condition(self, sizes: Array) -> float:
+        """As ``ExactFit.condition``."""
+        return float(np.linalg.norm(sizes[: len(self.gains)] * self.gains))
 
 
 class Reference:
@@ -56,23 +62,27 @@ class Reference:
         residual = self.whole.residual(self.whole.point(beta, side))
         return float(np.hypot(residual, ridge**0.5 * np.linalg.norm(beta.astype(float))))
 
-    def clear(self, rows: Array, weights: Array | None = None) -> Clear:
+    def clear(self, rows: Array, weights: Array | None = None, *, as_double: bool = False) -> Clear:
         """Each column is divided by twice the most that the rank rule takes for rounding, in its own stored type.
 
-        Singular values above 1 are then clear of it.
+        Singular values above 1 are then clear of it. With ``as_double``, every stored type counts as float64.
         """
-        weights = self.weights if weights is None else weights
-        centred, offsets = self._centred(rows, weights)
+        centred, offsets = self._centred(rows, self.weights if weights is None else weights)
         u, k, n = centred[:, : self.k], *self.v.shape
-        epsilons = np.array([_epsilon(column) for column in self.table.columns])
-        cuts = np.maximum(16 * np.maximum(epsilons, _epsilon(self.table.v)), EPS * max(len(rows), 64))
-        levels = (cuts * max(k, n) ** 0.5 * np.linalg.norm(u, axis=0) + 2 * epsilons * offsets) @ np.abs(
-            self.v
-        )
+        epsilons = np.array([_epsilon(part) for part in (*self.table.columns, self.table.v)])
+        epsilons = np.minimum(epsilons, EPS) if as_double else epsilons
+        cuts = np.maximum(16 * np.maximum(epsilons[:k], epsilons[k]), EPS * max(len(rows), 64))
+        levels = cuts * max(k, n) ** 0.5 * np.linalg.norm(u, axis=0) + 2 * epsilons[:k] * offsets
+        if self.table.v is not None:
+            # An entry of V that is small by chance is no surer than the others in its row.
+            levels = levels @ np.maximum(np.abs(self.v), np.abs(self.v).mean(axis=1, keepdims=True))
         levels = np.where(levels > 0, 2 * levels, np.inf)
         left, values, right = np.linalg.svd(u @ self.v / levels, full_matrices=False)
         rank = int(np.sum(values > 1))
-        return Clear(rank, (right[:rank] / levels).T / values[:rank] @ (left[:, :rank].T @ centred[:, k:]))
+        inverse = (right[:rank] / levels).T / values[:rank]
+        return Clear(
+            rank, inverse @ (left[:, :rank].T @ centred[:, k:]), np.linalg.norm(self.v @ inverse, axis=1)
+        )
 
     def is_well_conditioned(self, ridge: float) -> bool:
         """Whether [UV; √λ I], centred and with columns of one size, has a condition up to 1e6 on its exact rank."""

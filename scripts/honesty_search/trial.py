@@ -57,9 +57,14 @@ def trial(system: System) -> str:
     truncated = found.rank < exact.rank if found.rank is not None else "taken for zero" in str(found.warnings)
     truncated &= not ridge
     peer = _lapack(u @ v, y, ridge, _cut(system) if truncated else 1e-14)
-    # A direction that is dropped may hold up to six standard deviations of y.
-    spare = max(1.0, np.sum(roots**2) ** 2 / np.sum(roots**4) - u.shape[1])
-    chance = (1 + 36 * (exact.rank - (found.rank or 0)) / spare) ** 0.5 if truncated else 1.0
+    chance = 1.0
+    if truncated:
+        least = _clear_rank(u @ v, _cut(system))
+        rank = least if found.rank is None else found.rank
+        require(rank >= least, f"the rank is {rank}, but {least} directions are clear of rounding")
+        # A direction that is dropped may hold up to six standard deviations of y.
+        spare = max(1.0, np.sum(roots**2) ** 2 / np.sum(roots**4) - u.shape[1])
+        chance = (1 + 36 * max(0, exact.rank - rank) / spare) ** 0.5
     slack = 10 * tol * np.linalg.norm(y) + rounding(peer) + (0 if truncated else rounding(exact.beta))
     require(
         loss(found.beta) <= chance * loss(peer) * (1 + 1e-9) + slack,
@@ -83,6 +88,11 @@ def _cut(system: System) -> float:
     """The singular value, beside the largest, up to which the manual lets a direction be dropped."""
     epsilon = float(np.finfo(system.u.dtype).eps)
     return max(16 * min(epsilon, 2.0**-23), 0.6 * epsilon, max(len(system.y), 64) * EPS)
+
+
+def _clear_rank(x: Array, cut: float) -> int:
+    """How many singular values are over twice the ``cut``, with the columns scaled to one size."""
+    return int(np.linalg.matrix_rank(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), rtol=2 * cut))
 
 
 def _lapack(x: Array, y: Array, ridge: float, cut: float) -> Array:
