@@ -91,8 +91,12 @@ def _cut(system: System) -> float:
 
 
 def _clear_rank(x: Array, cut: float) -> int:
-    """How many singular values are over twice the ``cut``, with the columns scaled to one size."""
-    return int(np.linalg.matrix_rank(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), rtol=2 * cut))
+    """How many singular values are clearly over the ``cut``, with the columns scaled to one size.
+
+    The margin is 2√n, since norms of a matrix with n columns differ by up to √n.
+    """
+    scaled = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+    return int(np.linalg.matrix_rank(scaled, rtol=2 * x.shape[1] ** 0.5 * cut))
 
 
 def _lapack(x: Array, y: Array, ridge: float, cut: float) -> Array:
