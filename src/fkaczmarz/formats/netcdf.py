@@ -9,7 +9,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, DType, parts, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.storage.base import Store, View
-from fkaczmarz.storage.faults import place
+from fkaczmarz.storage.faults import MissingValueError, place
 
 ATTRIBUTES = (
     "scale_factor", "add_offset", "_FillValue", "missing_value", "valid_min", "valid_max", "valid_range",
@@ -122,10 +122,11 @@ class _Unpacked(View):
             missing |= raw > self._high
         if missing.any() and not self.missing_as_nan:
             i, j = np.argwhere(missing)[0]
-            raise InputError(
+            raise MissingValueError(
                 f"{self.name} has a missing value at {place(row + i, column + j, self.vector)}: its "
-                f"attributes mark {raw[i, j]} as no data. Remove the rows with missing values or fill them "
-                "in." + (" If 0 is a real value, save it with no fill value." if raw[i, j] == 0 else "")
+                f"attributes mark {raw[i, j]} as no data",
+                "Remove the rows with missing values or fill them in"
+                + ". If 0 is a real value, save it with no fill value" * bool(raw[i, j] == 0),
             )
         values = raw.astype(self.dtype, copy=False)
         if self._scale is not None:

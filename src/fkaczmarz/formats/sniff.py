@@ -1,6 +1,7 @@
 """Which format a file is in, from its first bytes, checked against its extension."""
 
 import os
+import re
 import stat
 import zipfile
 
@@ -20,9 +21,17 @@ _FORMATS = {
     "matlab": ("a MAT-file", ".mat"),
     "matrix market": ("a Matrix Market file", ".mtx .mm"),
     "parquet": ("a Parquet file", ".parquet .parq .pq"),
+    "arrow": ("an Arrow file", ".arrow .feather .ipc .arrows"),
     "safetensors": ("a safetensors file", ".safetensors"),
     "text": ("text", ".csv .tsv .tab"),
 }
+TABLE_EXTENSIONS = (*_FORMATS["parquet"][1].split(), *_FORMATS["arrow"][1].split())
+BINARY_EXTENSIONS = tuple(
+    extension
+    for key, (_, extensions) in _FORMATS.items()
+    if key != "text"
+    for extension in extensions.split()
+)
 _SAVE = "Save the array as .npy, Zarr, HDF5 or CSV"
 _EXPORT = "Save the table as Parquet or CSV"
 _PICKLE = (
@@ -38,8 +47,7 @@ _REFUSED = {
     b"Octave-1-": ("in Octave's binary format", SAVE_AS_MAT),
     **{bytes([0x80, protocol]): _PICKLE for protocol in range(2, 6)},
     b"PARE": ("an encrypted Parquet file", "Save it without encryption"),
-    b"ARROW1": ("an Arrow or Feather file", _EXPORT),
-    b"FEA1": ("an Arrow or Feather file", _EXPORT),
+    b"FEA1": ("a Feather file of version 1", "Save it again, as version 2 or as Parquet"),
     b"Obj\x01": ("an Avro file", _EXPORT),
     b"SQLite format 3\0": ("an SQLite database", _EXPORT),
     b"<stata_dta>": ("a Stata file", _EXPORT),
@@ -77,6 +85,20 @@ def sniff(path: str) -> str:
     return found
 
 
+def table_format(path: str) -> str | None:
+    """'parquet' or 'arrow', if the file's first bytes say so."""
+    with open(path, "rb") as file:
+        head, size = file.read(12), os.fstat(file.fileno()).st_size
+        if head.startswith(b"PAR1") and (
+            b"\x15" in head[4:8] or os.pread(file.fileno(), 4, size - 4) == b"PAR1"
+        ):
+            return "parquet"
+    # A stream starts with a marker, the padded length of its schema, and a small offset into that.
+    length, offset = (int.from_bytes(head[at : at + 4], "little") for at in (4, 8))
+    stream = head.startswith(b"\xff\xff\xff\xff") and length % 8 == 0 and 0 < offset < length < size
+    return "arrow" if stream or head.startswith(b"ARROW1\0\0") else None
+
+
 def _content(path: str) -> str | None:
     with open(path, "rb") as file:
         head, size = file.read(128), os.fstat(file.fileno()).st_size
@@ -86,10 +108,13 @@ def _content(path: str) -> str | None:
             return "npy"
         if head.startswith((b"PK\3\4", b"PK\5\6")):
             return _archive(path)
-        if head.startswith(b"PAR1") and (
-            b"\x15" in head[4:8] or os.pread(file.fileno(), 4, size - 4) == b"PAR1"
-        ):
-            return "parquet"
+        if found := table_format(path):
+            return found
+        # Its last byte is the length of a postscript that ends in the same letters.
+        if head.startswith(b"ORC") and os.pread(file.fileno(), 3, max(0, size - 4)) == b"ORC":
+            raise InputError(
+                f"{path} is an ORC file, and is not read. {_EXPORT}, as with pandas.read_orc and to_parquet."
+            )
         # Its header is JSON, after a length of eight bytes that is far below 2³².
         if head[4:9] == b"\0\0\0\0{":
             return "safetensors"
@@ -113,10 +138,22 @@ def _content(path: str) -> str | None:
         if head.startswith(tuple(COMPRESSED)):
             raise InputError(f"{path} is compressed, and only text is read that way. Decompress it first.")
         return None
+    if start.lstrip().startswith("{") and '"weight_map"' in start:
+        raise _shard_index(path)
     if is_octave_text(path, start) and path.lower().endswith(".mat"):
         raise InputError(f"{path} is not a MAT-file, but in Octave's text format. {SAVE_AS_MAT}.")
     return (
         "matrix market" if start.lstrip().lower().startswith(("%%matrixmarket", "%matrixmarket")) else "text"
+    )
+
+
+def _shard_index(path: str) -> InputError:
+    with open_text(path) as text:
+        entry = re.search(r'"weight_map"\s*:\s*\{\s*"([^"]+)"\s*:\s*"([^"]+)"', text.read(8192))
+    example = f", as in {os.path.join(os.path.dirname(path), entry[2])}::{entry[1]}" if entry else ""
+    return InputError(
+        f"{path} is the index of a safetensors model in shards, and holds no tensors itself. Look up the tensor in "
+        f"its weight_map, and name that shard{example}."
     )
 
 

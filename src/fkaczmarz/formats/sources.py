@@ -12,10 +12,11 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.masked import MaskedAsNan, with_missing_marks
 from fkaczmarz.formats.netcdf import read_missing_as_nan
 from fkaczmarz.formats.objects.dispatch import group_source, object_path, object_store
-from fkaczmarz.formats.parts.listing import folder_advice, is_pattern, matches, parts_in
+from fkaczmarz.formats.parts.keyed import with_keys
+from fkaczmarz.formats.parts.listing import Listing, folder_advice, is_pattern, list_parts, matches
 from fkaczmarz.formats.parts.stacked import StackedStore
 from fkaczmarz.formats.sniff import sniff
-from fkaczmarz.formats.tables.annotated import open_annotated
+from fkaczmarz.formats.tables.annotated import choose_variable, open_annotated
 from fkaczmarz.formats.tables.decoded import TableStore
 from fkaczmarz.storage.base import ABSURD_BYTES, Store
 from fkaczmarz.storage.container import Container, Role
@@ -38,9 +39,17 @@ def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any
     if isinstance(source, Store):
         return source
     with ExitStack() as unfinished:
-        opened = open_unprepared(source, label, replace(workspace, na=()), role)
-        store = unfinished.enter_context(opened).prepared()
-        store = with_missing_marks(store, workspace.na, workspace.missing_as_nan)
+        store = unfinished.enter_context(_open_prepared(source, label, workspace, role))
+        # Text is held to ``na`` as it is parsed, where the line is known.
+        if store.format != "text":
+            store = with_missing_marks(store, workspace.na, workspace.missing_as_nan)
+        unfinished.pop_all()
+    return store
+
+
+def _open_prepared(source: Any, label: str, workspace: Workspace, role: Role) -> Store:
+    with ExitStack() as unfinished:
+        store = unfinished.enter_context(open_unprepared(source, label, workspace, role)).prepared()
         unfinished.pop_all()
     return store
 
@@ -80,7 +89,7 @@ def open_within(container: Container, path: str, name: str | None, role: Role) -
     if name is None and container.manifest() is not None:
         store = PackedStore(container)
     else:
-        name = container.choose(role) if name is None else name
+        name = choose_variable(container, role) if name is None else name
         store = open_annotated(container, name, role)
     store.format = container.format
     # No worker should repeat the copy that opening a table or some sparse matrices makes.
@@ -99,9 +108,11 @@ class _Parts(Container):
 
     format = "parts"
 
-    def __init__(self, path: str, sources: list[str], workspace: Workspace, role: Role) -> None:
-        super().__init__(path, replace(workspace, sharers=workspace.sharers * len(sources)))
-        self._sources, self._role = sources, role
+    def __init__(self, path: str, listing: Listing, workspace: Workspace, role: Role) -> None:
+        # Each part would get origins of its own.
+        sharers = workspace.sharers * len(listing.paths)
+        super().__init__(path, replace(workspace, sharers=sharers, allow_origins=False))
+        self._listing, self._role = listing, role
 
     def arrays(self) -> dict[str, tuple[int, ...]]:
         return {}
@@ -110,16 +121,30 @@ class _Parts(Container):
         return ""
 
     def open(self, name: str, *, complete: bool = False) -> Store:
-        sources = [f"{source}::{name}" if name else source for source in self._sources]
+        listing = self._listing
+        store = (
+            with_keys(listing, name, self._stacked, self.workspace.missing_as_nan)
+            if listing.keys
+            else self._stacked(name)
+        )
+        store.table, store.notes, store.warnings = (
+            self.path,
+            store.notes + listing.notes,
+            store.warnings + listing.warnings,
+        )
+        if isinstance(store, StackedStore) and all(isinstance(part, SparseStore) for part in store.parts):
+            return store.as_sparse(self.workspace)
+        return store
+
+    def _stacked(self, name: str) -> StackedStore:
         store = StackedStore(
-            self.label(name), sources, lambda part: open_source(part, part, self.workspace, self._role)
+            self.label(name),
+            self._listing.paths,
+            f"::{name}" * bool(name),
+            lambda part: _open_prepared(part, part, self.workspace, self._role),
         )
         self.format, self.lazy = store.format, all(part.address for part in store.parts)
-        return (
-            store.as_sparse(self.workspace)
-            if all(isinstance(part, SparseStore) for part in store.parts)
-            else store
-        )
+        return store
 
 
 def _open_list(sources: list[str], workspace: Workspace, role: Role) -> Store:
@@ -128,26 +153,32 @@ def _open_list(sources: list[str], workspace: Workspace, role: Role) -> Store:
     title = f"[{sources[0]}, {'…, ' * (len(sources) > 2)}{sources[-1]}]"
     paths, names = zip(*map(split_source, sources), strict=True)
     if len(set(names)) == 1 and all(map(os.path.isfile, paths)):
-        return _open_parts(title, list(paths), workspace, role).open(names[0] or "")
-    return _Parts(title, sources, workspace, role).open("")
+        return _open_parts(title, Listing(list(paths)), workspace, role).open(names[0] or "")
+    return _Parts(title, Listing(sources), workspace, role).open("")
 
 
-def _open_parts(title: str, paths: list[str], workspace: Workspace, role: Role) -> Container:
-    """Parquet files are one table, whose columns are chosen once and whose parts are decoded side by side."""
-    if all(os.path.isfile(path) and sniff(path) == "parquet" for path in paths):
-        return _open_parquet(title, paths, workspace, role)
-    return _Parts(title, paths, workspace, role)
+def _open_parts(title: str, listing: Listing, workspace: Workspace, role: Role) -> Container:
+    """Parquet or Arrow files are one table, whose columns are chosen once and whose parts are decoded side by side."""
+    formats = (sniff(path) if os.path.isfile(path) else "" for path in listing.paths)
+    if (first := next(formats)) in ("parquet", "arrow") and all(found == first for found in formats):
+        return _open_table(first, title, listing, workspace, role)
+    return _Parts(title, listing, workspace, role)
 
 
-def _open_parquet(title: str, paths: list[str], workspace: Workspace, role: Role) -> Container:
+def _open_table(found: str, title: str, listing: Listing, workspace: Workspace, role: Role) -> Container:
     try:
-        from fkaczmarz.formats.tables.parquet import ParquetContainer
+        from fkaczmarz.formats.spark import parquet_container
+        from fkaczmarz.formats.tables.files import TableContainer
+        from fkaczmarz.formats.tables.ipc import IpcTable
+        from fkaczmarz.formats.tables.parquet import ParquetTable
     except ImportError as error:
         raise InputError(
-            f"{title} is Parquet, which is read through pyarrow ({error}). Install it with: "
+            f"{title} is {found.title()}, which is read through pyarrow ({error}). Install it with: "
             "pip install 'fkaczmarz[parquet]'"
         ) from None
-    return ParquetContainer(title, paths, workspace, role)
+    if found == "arrow":
+        return TableContainer(IpcTable(title, listing), workspace, role)
+    return parquet_container(ParquetTable(title, listing, workspace), workspace, role)
 
 
 def _listed(source: Any) -> list[str]:
@@ -203,18 +234,18 @@ def open_container(path: str, workspace: Workspace, role: Role = "any") -> Conta
         return remote
     with reading(path, "path"):
         if is_pattern(path):
-            if not (paths := matches(path)):
+            if not (listing := list_parts(path)).paths:
                 raise InputError(
                     f"{path} does not exist, and as a pattern it matches nothing. Check the path."
                 )
-            return _open_parts(path, paths, workspace, role)
+            return _open_parts(path, listing, workspace, role)
         try:
             os.stat(path)
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{path or 'An empty path'} does not exist. Check the path.") from None
     if os.path.isdir(path):
-        if paths := parts_in(path):
-            return _open_parts(path, paths, workspace, role)
+        if (listing := list_parts(path)).paths:
+            return _open_parts(path, listing, workspace, role)
         from fkaczmarz.formats.zarr.container import ZarrContainer
 
         return ZarrContainer(path, workspace=workspace)
@@ -227,8 +258,8 @@ def _open_file(path: str, workspace: Workspace, role: Role) -> Container:
         from fkaczmarz.formats.npy import NpyContainer
 
         return NpyContainer(path)
-    if found == "parquet":
-        return _open_parquet(path, [path], workspace, role)
+    if found in ("parquet", "arrow"):
+        return _open_table(found, path, Listing([path]), workspace, role)
     if found == "safetensors":
         from fkaczmarz.formats.safetensors import SafetensorsContainer
 

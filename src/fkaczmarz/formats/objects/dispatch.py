@@ -12,14 +12,14 @@ from fkaczmarz.arrays import spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.anndata import open_encoded
 from fkaczmarz.formats.masked import MaskedAsNan
+from fkaczmarz.formats.netcdf import read_missing_as_nan
 from fkaczmarz.formats.objects.lazy import DaskStore, VariableStore, dask_frame_store
 from fkaczmarz.formats.objects.mapped import mapped_store
-from fkaczmarz.formats.tables.decoded import TableStore
+from fkaczmarz.formats.tables.decoded import table_store
 from fkaczmarz.formats.tables.frames import PolarsTable, index_labels, pandas_store
-from fkaczmarz.formats.tables.typed import TypedTable, numeric_roles
 from fkaczmarz.storage.base import ArrayStore, Store, Transposed, array_store, bfloat16, numeric_type
 from fkaczmarz.storage.container import Role
-from fkaczmarz.storage.faults import place, reading
+from fkaczmarz.storage.faults import MissingValueError, place, reading
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.layouts import compressed_store
 from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
@@ -40,11 +40,11 @@ def object_store(source: Any, name: str, workspace: Workspace, role: Role = "any
     if _is(source, "pandas", "DataFrame", "Series"):
         return pandas_store(name, source, role, workspace)
     if _is(source, "polars", "DataFrame", "Series"):
-        return _table_store(PolarsTable(name, source), role, workspace)
+        return table_store(PolarsTable(name, source), "", role, workspace)
     if _is(source, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
         from fkaczmarz.formats.tables.arrow import ArrowTable
 
-        return _table_store(ArrowTable(name, source), role, workspace)
+        return table_store(ArrowTable(name, source), "", role, workspace)
     if _is(source, "polars", "LazyFrame") or _is(source, "pyarrow.dataset", "Dataset"):
         raise InputError(
             f"{name} is a query that has not been run. Pass its result, or the path of its files."
@@ -58,7 +58,7 @@ def object_store(source: Any, name: str, workspace: Workspace, role: Role = "any
     if _is(source, "scipy.sparse", "sparray", "spmatrix"):
         return _sparse_store(source, name, workspace)
     if _is(source, "netCDF4", "Variable"):
-        return VariableStore(name, source)
+        return VariableStore(name, source, workspace)
     return _array_store(source, name, workspace)
 
 
@@ -95,10 +95,6 @@ def _is(source: Any, module: str, *classes: str) -> bool:
     return any(isinstance(source, getattr(sys.modules.get(module), name, ())) for name in classes)
 
 
-def _table_store(table: TypedTable, role: Role, workspace: Workspace) -> Store:
-    return TableStore(table, numeric_roles(table, "", role, workspace), workspace)
-
-
 def _anndata_store(data: Any, name: str, workspace: Workspace) -> Store:
     store = object_store(data.X, name, workspace)
     store.row_labels, store.column_labels = index_labels(data.obs_names), index_labels(data.var_names)
@@ -127,7 +123,11 @@ def _torch_array(tensor: Any) -> Any:
 def _xarray_store(array: Any, name: str, workspace: Workspace) -> Store:
     # Asking for ``data`` would load an array that is still in its file.
     in_file = array.chunks is None and not getattr(array.variable, "_in_memory", False)
-    store = VariableStore(name, array.variable) if in_file else object_store(array.data, name, workspace)
+    store = (
+        VariableStore(name, array.variable, workspace)
+        if in_file
+        else object_store(array.data, name, workspace)
+    )
     axes = [index_labels(array.indexes[key]) if key in array.indexes else () for key in array.dims]
     store.row_labels, store.column_labels = (*axes, (), ())[:2]
     return store
@@ -161,6 +161,8 @@ def _hdf5_store(dataset: Any, name: str, workspace: Workspace) -> Store:
         store = store.base
     elif dataset.file.mode == "r" and dataset.name and (path := object_path(dataset)):
         store.address = f"{path}::{dataset.name}"
+    if workspace.missing_as_nan:
+        read_missing_as_nan(store)
     store.format = "hdf5"
     return store
 
@@ -218,7 +220,8 @@ def _require_unmasked(store: Store, mask: Any) -> None:
     if mask.any():
         mask = mask.reshape(store.shape)
         row = int(mask.any(axis=1).argmax())
-        raise InputError(
+        raise MissingValueError(
             f"{store.name} has a masked entry at {place(row, mask[row].argmax(), store.vector)}, one of "
-            f"{np.count_nonzero(mask)}. Remove those rows or fill them in."
+            f"{np.count_nonzero(mask)}",
+            "Remove those rows or fill them in",
         )

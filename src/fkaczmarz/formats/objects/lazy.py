@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, show_bytes, spans
+from fkaczmarz.arrays import MB, Array, DType, show_bytes, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.objects.graphs import client_of, compute_in_order, shares_work
 from fkaczmarz.formats.tables.partitioned import PartitionedFrame
-from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.base import Store, epsilon_of, numeric_type
 from fkaczmarz.storage.container import Role
-from fkaczmarz.storage.faults import place
+from fkaczmarz.storage.faults import MissingValueError, place
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.spool import Spool
 from fkaczmarz.storage.tiled import SlicedStore, TiledStore, plain_pieces
@@ -38,7 +38,13 @@ class DaskStore(TiledStore):
     def __init__(self, name: str, array: Any, workspace: Workspace) -> None:
         if any(map(math.isnan, array.shape)):
             raise InputError(f"{name} is a dask array of unknown size. Call its compute_chunk_sizes() first.")
+        saved = array.dtype
+        if workspace.missing_as_nan:
+            # Only computing a block shows whether it is masked. As part of the graph, this also runs on a cluster.
+            dtype = _with_nan(name, saved)
+            array = array.map_blocks(_filled, dtype, dtype=dtype, meta=np.empty((0,) * array.ndim, dtype))
         super().__init__(name, array.shape, array.dtype, tuple(max(1, *sizes) for sizes in array.chunks))
+        self.epsilon = epsilon_of(saved)
         self.array, self._client, self._workspace = array, client_of(array), workspace
         # The chunks of a band, and the result that they are joined into.
         self.overhead += 2 * self.band_rows * self.row_bytes
@@ -100,16 +106,21 @@ class VariableStore(SlicedStore):
     #: Scaling and masking each make another copy.
     copies = 6
 
-    def __init__(self, name: str, variable: Any) -> None:
+    def __init__(self, name: str, variable: Any, workspace: Workspace) -> None:
         self._variable = variable
         # netCDF4 gives the stored type as ``dtype``, and tells the unpacked one only by reading.
-        dtype = self._slice((slice(0, 1),) * variable.ndim).dtype
+        saved = self._slice((slice(0, 1),) * variable.ndim).dtype
+        self._missing_as_nan = workspace.missing_as_nan
+        dtype = _with_nan(name, saved) if self._missing_as_nan else saved
         chunks = _decoded_chunks(variable)
         super().__init__(name, variable.shape, dtype, chunks or plain_pieces(variable.shape, dtype))
-        self.decoded = chunks is not None
+        self.decoded, self.epsilon = chunks is not None, epsilon_of(saved)
 
     def region(self, rows: slice, columns: slice) -> Array:
-        return _plain(self, self._slice((rows, columns)[: self._variable.ndim]), rows.start, columns.start)
+        values = self._slice((rows, columns)[: self._variable.ndim])
+        return _plain(
+            self, _filled(values, self.dtype) if self._missing_as_nan else values, rows.start, columns.start
+        )
 
     def _slice(self, box: tuple[slice, ...]) -> Any:
         if hasattr(self._variable, "dims"):
@@ -133,15 +144,27 @@ def dask_frame_store(name: str, frame: Any, role: Role, workspace: Workspace) ->
     return store
 
 
+def _with_nan(name: str, dtype: Any) -> DType:
+    """The type in which values of ``dtype`` are read when some may be NaN."""
+    found = numeric_type(name, dtype)
+    return found if found.kind in "fc" else np.dtype(np.float64)
+
+
+def _filled(block: Any, dtype: DType) -> Any:
+    """``block`` in ``dtype``, with NaN for what is masked."""
+    block = block.astype(dtype) if block.dtype != dtype else block
+    return block.filled(np.nan) if np.ma.isMaskedArray(block) else block
+
+
 def _plain(store: Store, values: Any, top: int, left: int) -> Array:
     """A computed block, whose corner in ``store`` is (top, left), as a 2-D NumPy array."""
     values = values.todense() if hasattr(values, "todense") else values
     shape = (*np.shape(values), 1, 1)[:2]
     if np.ma.is_masked(values):
         i, j = np.argwhere(np.ma.getmaskarray(values).reshape(shape))[0]
-        raise InputError(
-            f"{store.name} has a masked entry at {place(top + i, left + j, store.vector)}. Remove those rows "
-            "or fill them in."
+        raise MissingValueError(
+            f"{store.name} has a masked entry at {place(top + i, left + j, store.vector)}",
+            "Remove those rows or fill them in",
         )
     return np.asarray(values).reshape(shape)
 

@@ -1,53 +1,123 @@
-"""Which files a pattern or a folder of parts stands for, and in what order."""
+"""Which files a pattern or a folder of parts stands for, and in what order.
+
+As in pyarrow, a folder stands for the files at any depth below it, without those whose name or folder starts with
+'.' or '_'. A pattern stands for the files that it matches, and for the parts of the folders that it matches.
+"""
 
 import glob
+import json
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path, PurePath
+from urllib.parse import unquote
 
+import numpy as np
+
+from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.parts.versioned import require_current
+from fkaczmarz.formats.sniff import BINARY_EXTENSIONS, TABLE_EXTENSIONS, table_format
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.urls import is_url
 
-PARQUET_EXTENSIONS = (".parquet", ".parq", ".pq")
 #: What Spark, Hadoop, Dask and Hive call the parts that they write.
-_PART = re.compile(r"part[-.](?:[mr]-)?\d+.*|\d{6}_\d+")
+_PART = re.compile(r"part[-.](?:[mr]-)?\d+.*|\d{6}_\d+(?:_copy_\d+)*(?:\.\w+)?")
+#: What is kept beside data, and never holds any.
+_SIDECAR = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*(\.(crc|md|json|ya?ml|log)|_\$folder\$)", re.IGNORECASE)
 _ZARR = {"zarr.json", ".zarray", ".zgroup"}
-#: Entries that show that the Parquet files in a folder are not simply its rows.
-_REFUSED = {
-    "_temporary": "is still being written, or its job failed: it holds _temporary. Let the job finish, or run it again",
-    "_delta_log": "is a Delta table, whose folder also keeps deleted rows. Export it as plain Parquet",
-    ".hoodie": "is a Hudi table, whose folder also keeps earlier versions. Export it as plain Parquet",
-}
+#: What Spark and Hugging Face leave in the folder of a whole table.
+_COMPLETE = ("_SUCCESS", "state.json")
+#: A folder in which so many files come before any part is not searched further.
+_MOST_STRANGERS = 1000
+_HEXADECIMAL = re.compile(r"(?<![0-9A-Za-z])[0-9a-f]+(?![0-9A-Za-z])")
+_WHOLE = re.compile(r"-?\d{1,18}", re.ASCII)
+_REAL = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?", re.ASCII)
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass
+class Listing:
+    """The parts of one matrix, in order."""
+
+    paths: list[str]
+    #: For each partition key, as in the folder year=2024, its value for each part. None is a missing one.
+    keys: dict[str, list[str | None]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def regrouped_by(self) -> tuple[str, ...]:
+        """The keys that differ between parts."""
+        return tuple(key for key, values in self.keys.items() if len(set(values)) > 1)
 
 
 def is_pattern(path: str) -> bool:
     """A file of exactly that name wins."""
-    return not is_url(path) and any(mark in path for mark in "*?[") and not os.path.exists(path)
+    return not is_url(path) and glob.has_magic(path) and not os.path.exists(path)
 
 
 def matches(pattern: str) -> list[str]:
-    """The paths that fit ``pattern``, 2 before 10. Like hidden files, markers such as _SUCCESS must be asked for."""
-    hidden = () if os.path.basename(pattern).startswith("_") else ("_",)
-    found = glob.glob(pattern, recursive=True)
-    return sorted({path for path in found if not os.path.basename(path).startswith(hidden)}, key=_natural)
+    """The files and folders that fit ``pattern``. Like hidden ones, names such as _SUCCESS must be asked for."""
+    base, steps = _fixed_start(pattern), PurePath(pattern).parts
+    asked = any(step.startswith("_") for step in steps[len(PurePath(base).parts) :])
+    return [
+        path
+        for path in sorted(set(glob.glob(pattern, recursive=True)))
+        if asked or not any(step.startswith("_") for step in PurePath(path).relative_to(base).parts)
+    ]
 
 
-def parts_in(folder: str) -> list[str]:
-    """The parts of the table in ``folder``, with those in subfolders such as year=2024. A Zarr store has none."""
-    with reading(folder, "folder"):
-        return sorted(_walk(folder), key=_natural)
+def list_parts(source: str) -> Listing:
+    """The parts of a pattern or a folder. There are none in a Zarr store, or in a folder of other things."""
+    pattern = is_pattern(source)
+    base, found, strangers = _fixed_start(source) if pattern else source, set(), set()
+    with reading(source, "folder"):
+        for path in matches(source) if pattern else [source]:
+            if _is_zarr(path) or not os.path.isdir(path):
+                found |= {path} if pattern and not _holds_nothing(path) else set()
+            else:
+                parts, others = _search(path)
+                found, strangers = found.union(parts), strangers.union(others)
+                if not pattern:
+                    _refuse_several_tables(source, parts)
+        paths = _in_order(_without_caches(found))
+        require_current(source, paths)
+    listing = Listing(paths, _partition_keys(base, paths))
+    if paths and (strangers := strangers - found):
+        listing.warnings.append(
+            f"{source} is read without {_some(sorted(strangers))}, since neither the name nor the content is that of "
+            "a part. To choose the files, use a pattern."
+        )
+    plain = {os.path.dirname(path) for path in paths if any("=" not in step for step in _steps(base, path))}
+    if plain and not pattern:
+        listing.notes.append(f"{source}: the parts in {_some(sorted(plain))} are read as rows of it.")
+    return listing
+
+
+def key_values(values: list[str | None]) -> tuple[Array, Array]:
+    """The values of a partition key, as numbers or truth values if they all are, and which of them are missing."""
+    texts, missing = (
+        ["0" if value is None else value for value in values],
+        np.equal(np.array(values, object), np.array(None)),
+    )
+    if all(map(_WHOLE.fullmatch, texts)):
+        return np.array(list(map(int, texts))), missing
+    if all(map(_REAL.fullmatch, texts)):
+        return np.array(list(map(float, texts))), missing
+    if {value.lower() for value in values if value is not None} <= {"true", "false"}:
+        return np.array([text.lower() == "true" for text in texts]), missing
+    return np.array([value or "" for value in values], object), missing
 
 
 def folder_advice(folder: str) -> str | None:
     """What to say about a folder that is neither a Zarr store nor a table in parts, if its content suggests it."""
     with reading(folder, "folder"):
-        names = sorted(os.listdir(folder), key=_natural)
+        names = sorted(os.listdir(folder))
     if _ZARR.intersection(names):
         return None
     paths = [os.path.join(folder, name) for name in names if not name.startswith((".", "_"))]
-    if tables := [path for path in paths[:100] if os.path.isdir(path) and any(_walk(path))]:
-        return f"{folder} holds tables in folders of their own. Name one: {', '.join(tables[:5])}."
     extensions = [os.path.splitext(path)[1] for path in paths if os.path.isfile(path)]
     if extensions := [extension for extension in extensions if extension[1:2].isalpha()]:
         pattern = os.path.join(folder, "*" + max(extensions, key=extensions.count))
@@ -55,27 +125,127 @@ def folder_advice(folder: str) -> str | None:
             f"{folder} is a folder of other files, not a Zarr array or group, nor a table in parts. Name "
             f"one, or stack them by rows with a pattern, as in '{pattern}'."
         )
-    return (
-        f"{folder} has _SUCCESS but no parts. Check the job that wrote it." if "_SUCCESS" in names else None
-    )
+    if "_SUCCESS" in names:
+        return f"{folder} has _SUCCESS but no parts. Check the job that wrote it."
+    deeper = next(_files(folder), "")
+    if (extension := os.path.splitext(deeper)[1])[1:2].isalpha():
+        return (
+            f"{folder} holds other files in subfolders, such as {deeper}. Name one, or stack them by rows with a "
+            f"pattern, as in '{os.path.join(folder, '**', '*' + extension)}'."
+        )
+    return None
 
 
-def _walk(folder: str) -> Iterator[str]:
-    if any(os.path.exists(os.path.join(folder, name)) for name in _ZARR):
+def _search(folder: str) -> tuple[list[str], list[str]]:
+    """The parts below ``folder``, and the other files that may hold data."""
+    parts: list[str] = []
+    others: list[str] = []
+    for path in _files(folder):
+        if not _holds_nothing(path):
+            named = _PART.fullmatch(os.path.basename(path)) or path.lower().endswith(TABLE_EXTENSIONS)
+            (parts if named or (os.path.isfile(path) and table_format(path)) else others).append(path)
+        if not parts and len(others) > _MOST_STRANGERS:
+            break
+    return parts, others
+
+
+def _files(folder: str, above: tuple[str, ...] = ()) -> Iterator[str]:
+    real = os.path.realpath(folder)
+    if real in above or _is_zarr(folder):
         return
-    for entry in list(os.scandir(folder)):
-        if entry.name in _REFUSED and (not entry.is_dir() or os.listdir(entry.path)):
-            raise InputError(f"{folder} {_REFUSED[entry.name]}.")
-        if entry.name.startswith((".", "_")) or entry.name.endswith(".crc"):
+    require_current(folder, [])
+    for entry in sorted(os.scandir(folder), key=lambda entry: (entry.is_dir(), entry.name)):
+        if not entry.name.startswith((".", "_")):
+            yield from _files(entry.path, (*above, real)) if entry.is_dir() else [entry.path]
+
+
+def _is_zarr(path: str) -> bool:
+    return any(os.path.exists(os.path.join(path, name)) for name in _ZARR)
+
+
+def _holds_nothing(path: str) -> bool:
+    """Spark leaves an empty text file for a partition with no rows. In a binary format, that is damage."""
+    name = os.path.basename(path)
+    if _SIDECAR.fullmatch(name) and (name.endswith(".crc") or not _PART.fullmatch(name)):
+        return True
+    return os.path.isfile(path) and not os.path.getsize(path) and not name.lower().endswith(BINARY_EXTENSIONS)
+
+
+def _refuse_several_tables(folder: str, parts: list[str]) -> None:
+    """Subfolders that are each complete, and are named by a word rather than a date, hold different things."""
+    tables = []
+    for parent in dict.fromkeys(map(os.path.dirname, parts)):
+        steps = list(PurePath(parent).relative_to(folder).parts)
+        while steps and "=" in steps[-1]:
+            steps.pop()
+        if not steps:
+            return
+        table = os.path.join(folder, *steps)
+        complete = any(os.path.exists(os.path.join(table, name)) for name in _COMPLETE)
+        tables += [table] * (complete and not any(map(str.isdigit, steps[-1])) and table not in tables)
+    if tables:
+        # Spark keeps a model's settings as a table of its own.
+        tables = [table for table in tables if os.path.basename(table) != "metadata"] or tables
+        raise InputError(
+            f"{folder} holds tables in folders of their own. Name one: {', '.join(tables[:5])}. If they are the "
+            f"parts of one, use the pattern '{os.path.join(folder, '*')}'."
+        )
+
+
+def _without_caches(paths: set[str]) -> set[str]:
+    """Hugging Face lists a saved data set's files in state.json, and later writes other results beside them."""
+    for folder in {os.path.dirname(path) for path in paths if path.endswith(".arrow")}:
+        try:
+            state = json.loads(Path(folder, "state.json").read_bytes())
+            listed = {os.path.join(folder, entry["filename"]) for entry in state["_data_files"]}
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
             continue
-        if entry.is_dir():
-            yield from _walk(entry.path) if "=" in entry.name else ()
-        # Spark leaves an empty text file for a partition with no rows.
-        elif entry.name.lower().endswith(PARQUET_EXTENSIONS) or (
-            _PART.fullmatch(entry.name) and entry.stat().st_size
-        ):
-            yield entry.path
+        if lost := sorted(path for path in listed if not os.path.exists(path)):
+            raise InputError(
+                f"{lost[0]} does not exist, but state.json lists it. Restore it, or save it again."
+            )
+        if listed & paths:
+            paths = {path for path in paths if path in listed or os.path.dirname(path) != folder}
+    return paths
 
 
-def _natural(path: str) -> tuple[list[str | int], str]:
-    return [int(run) if odd % 2 else run for odd, run in enumerate(re.split(r"(\d+)", path))], path
+def _in_order(paths: set[str]) -> list[str]:
+    """By the numbers in their names, so 2 comes before 10. polars pads its numbers and writes them in hexadecimal.
+
+    Every number is read in base 16, which leaves decimal ones in their order.
+    """
+    words = {word for path in paths for word in _HEXADECIMAL.findall(path)}
+    widths = {len(word) for word in words if not word.isdigit() and (word[0] == "0" or len(word) >= 8)}
+    padded = "".join(rf"(?<![0-9A-Za-z])[0-9a-f]{{{width}}}(?![0-9A-Za-z])|" for width in widths)
+    number = re.compile(rf"({padded}[0-9]+)")
+
+    def key(path: str) -> tuple[list[str | int], str]:
+        return [int(run, 16) if odd % 2 else run for odd, run in enumerate(number.split(path))], path
+
+    return sorted(paths, key=key)
+
+
+def _partition_keys(base: str, paths: list[str]) -> dict[str, list[str | None]]:
+    found = [dict(step.split("=", 1) for step in _steps(base, path) if "=" in step[1:]) for path in paths]
+    return {
+        unquote(key): [
+            None if (value := own.get(key, _NULL_KEY)) == _NULL_KEY else unquote(value) for own in found
+        ]
+        for key in dict.fromkeys(key for own in found for key in own)
+    }
+
+
+def _steps(base: str, path: str) -> tuple[str, ...]:
+    """The folders between ``base`` and the file ``path``."""
+    return PurePath(path).relative_to(base).parts[:-1]
+
+
+def _fixed_start(pattern: str) -> str:
+    """The folder above the first wildcard."""
+    while glob.has_magic(pattern):
+        pattern = os.path.dirname(pattern)
+    return pattern
+
+
+def _some(paths: list[str]) -> str:
+    return ", ".join(paths[:3]) + f" and {len(paths) - 3} more" * (len(paths) > 3)

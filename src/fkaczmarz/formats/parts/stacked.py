@@ -14,7 +14,8 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
-from fkaczmarz.storage.base import Csr, Store
+from fkaczmarz.storage.base import Csr, EmptyError, Store
+from fkaczmarz.storage.faults import NoRowsError
 from fkaczmarz.storage.labels.base import Axis, sliced
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
@@ -28,22 +29,24 @@ _DESCRIPTORS = 4
 
 
 class StackedStore(Store):
-    """``sources`` one below another. ``open_part`` opens one of them."""
+    """``files`` one below another, with ``suffix`` after each. ``open_part`` opens such a source."""
 
-    def __init__(self, name: str, sources: list[str], open_part: Callable[[str], Store]) -> None:
-        self._sources, self._open_part = sources, open_part
+    def __init__(self, name: str, files: list[str], suffix: str, open_part: Callable[[str], Store]) -> None:
+        self._suffix, self._open_part = suffix, open_part
+        #: Those that have rows.
+        self.files: list[str] = []
         #: Those that are not in ``_held`` are closed, and only describe their part.
         self.parts: list[Store] = []
         self._held: set[int] = set()
         with ExitStack() as stack:
-            names = self._open_all(stack)
+            names = self._open_all(name, files, stack)
             parts, heights = self.parts, [part.shape[0] for part in self.parts]
             # Reads are planned for the part that is hardest to read.
             lead = max(parts, key=lambda part: (part.decoded, part.scan_bytes))
             dtype = np.result_type(*{part.dtype for part in parts})
             super().__init__(name, (sum(heights), lead.shape[1]), dtype, lead.chunks)
             self.on_close(stack.pop_all().close)
-        self._tops, self._band = list(accumulate(heights, initial=0)), lead.band_rows
+        self.tops, self._band = list(accumulate(heights, initial=0)), lead.band_rows
         self.format = ", ".join(dict.fromkeys(part.format for part in parts))
         self.vector = all(part.vector for part in parts)
         self.note_column_types(reduce(np.maximum, (part.epsilons for part in parts)))
@@ -54,6 +57,10 @@ class StackedStore(Store):
         self.scan_verifies = all(part.scan_verifies and not part.checksummed for part in parts)
         self.warnings += _once_each([(part, note) for part in parts for note in part.warnings])
         self.notes += _once_each([(part, note) for part in parts for note in part.notes])
+        if empty := len(files) - len(parts):
+            self.notes.append(
+                f"{name}: {empty} of the {len(files)} parts {'has' if empty == 1 else 'have'} no rows."
+            )
         self.column_labels = (sliced("", names),) if names else ()
         self.row_labels, self.other_columns = self._stacked("row_labels"), self._stacked("other_columns")
 
@@ -63,12 +70,12 @@ class StackedStore(Store):
                 part.read_into(low, column, out[top + low - row : top + high - row])
 
     def take_into(self, indices: Array, column: int, out: Array) -> None:
-        owners = np.searchsorted(self._tops, indices, "right") - 1
+        owners = np.searchsorted(self.tops, indices, "right") - 1
         for index in np.unique(owners).tolist():
             mine = np.flatnonzero(owners == index)
             rows = np.empty((len(mine), out.shape[1]), out.dtype)
             with self._part(index) as part:
-                part.take_into(indices[mine] - self._tops[index], column, rows)
+                part.take_into(indices[mine] - self.tops[index], column, rows)
             out[mine] = rows
 
     def scan(self, start: int, stop: int, height: int) -> Iterator[tuple[int, Array]]:
@@ -107,8 +114,8 @@ class StackedStore(Store):
         return any(part.checksummed for part in self.parts)
 
     def part_of(self, row: int) -> str:
-        index = bisect_right(self._tops, row) - 1
-        return f"row {row - self._tops[index]} of {self.parts[index].name}"
+        index = bisect_right(self.tops, row) - 1
+        return f"row {row - self.tops[index]} of {self.parts[index].name}"
 
     def as_sparse(self, workspace: Workspace) -> Store:
         """Sparse parts as one sparse matrix, which then owns this store. A pass over it costs only its entries."""
@@ -116,7 +123,7 @@ class StackedStore(Store):
         size = batch_size(workspace)
 
         def entries() -> Iterator[Entries]:
-            for index, top in enumerate(self._tops[:-1]):
+            for index, top in enumerate(self.tops[:-1]):
                 with self._part(index) as part:
                     assert isinstance(part, SparseStore)
                     for row, block in part.scan_csr(0, part.shape[0], size, size):
@@ -132,13 +139,20 @@ class StackedStore(Store):
             copy.on_close(stack.pop_all().close)
         return copy
 
-    def _open_all(self, stack: ExitStack) -> list[str] | None:
-        """Open each part and check it against the first. Returns the names of the columns."""
+    def _open_all(self, name: str, files: list[str], stack: ExitStack) -> list[str] | None:
+        """Open each part that has rows, and check it against the first. Returns the names of the columns."""
         names = None
-        for index, source in enumerate(self._sources):
+        headers: list[EmptyError] = []
+        unnamed: list[int] = []
+        for file in files:
             with ExitStack() as opened:
-                part = opened.enter_context(self._open_part(source))
+                try:
+                    part = opened.enter_context(self._open_part(file + self._suffix))
+                except EmptyError as error:
+                    headers.append(error)
+                    continue
                 self.parts.append(part)
+                self.files.append(file)
                 first, found = self.parts[0], part.column_names()
                 if part.shape[1] != first.shape[1]:
                     raise InputError(
@@ -152,17 +166,34 @@ class StackedStore(Store):
                         "stacked as they are: give them the same columns, or select those by name."
                     )
                 names, part.column_labels = names or found, ()
-                if part.address is None or part.remote or len(self._sources) <= _MOST_OPEN:
-                    self._held.add(index)
+                unnamed += [len(self.parts) - 1] * (
+                    part.format == "text" and part.shape[0] == 1 and not found
+                )
+                if part.address is None or part.remote or len(files) <= _MOST_OPEN:
+                    self._held.add(len(self.parts) - 1)
                     stack.push(opened.pop_all())
                     _allow_descriptors(_DESCRIPTORS * len(self._held))
+        if not self.parts:
+            raise EmptyError(
+                f"{name} is empty: none of its {len(files)} parts has a row. Check how it was saved."
+            )
+        # Alone in a file, pandas' header 0,1,2 looks like a row.
+        for index in reversed(unnamed):
+            if names == [f"{value:g}" for value in self.parts[index].rows(0, 1)[0]]:
+                del self.parts[index], self.files[index]
+                self._held = {held - (held > index) for held in self._held - {index}}
+        for fault in headers:
+            # One line of text that is not the header of the other parts may be all that a failed job wrote.
+            line = " ".join(fault.names or ()) if isinstance(fault, NoRowsError) else ""
+            if line and not (names and all(each.partition("[")[0] in line for each in names)):
+                raise fault
         return names
 
     def _part(self, index: int) -> AbstractContextManager[Store]:
         if index in self._held:
             return nullcontext(self.parts[index])
         described = self.parts[index]
-        part = self._open_part(described.address or self._sources[index])
+        part = self._open_part(described.address or self.files[index] + self._suffix)
         if (part.shape, part.dtype) != (described.shape, described.dtype):
             part.close()
             raise InputError(
@@ -172,8 +203,8 @@ class StackedStore(Store):
 
     def _pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
         """For each part that has some of rows [start, stop): its index, its first row, and its own span of them."""
-        for index in range(bisect_right(self._tops, start) - 1, len(self.parts)):
-            top, bottom = self._tops[index : index + 2]
+        for index in range(bisect_right(self.tops, start) - 1, len(self.parts)):
+            top, bottom = self.tops[index : index + 2]
             if top >= stop:
                 return
             yield index, top, max(start, top) - top, min(stop, bottom) - top

@@ -15,14 +15,15 @@ import numpy as np
 from fkaczmarz.arrays import Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.anndata import encoding, text
-from fkaczmarz.formats.tables.decoded import TableStore
+from fkaczmarz.formats.tables.decoded import table_store
 from fkaczmarz.formats.tables.schema import Kind
 from fkaczmarz.formats.tables.titles import names_index
-from fkaczmarz.formats.tables.typed import Cells, SlicedTable, numeric_roles
+from fkaczmarz.formats.tables.typed import Cells, SlicedTable
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.container import Container, Role
+from fkaczmarz.storage.container import Container, Role, SeveralArraysError
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.labels.base import BATCH, Axis, Labels, as_text, sliced
+from fkaczmarz.storage.labels.times import decode_times
 
 #: For the places in an AnnData file: the frames whose indices name the rows and the columns of what is there.
 _AXES = {
@@ -34,9 +35,8 @@ _AXES = {
     r"obsp/[^/]+": ("obs", "obs"),
     r"varp/[^/]+": ("var", "var"),
 }
-#: How NetCDF and xarray save times, and the seconds in each unit.
-_SINCE = re.compile(r"(\w+?)s? since (\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?)")
-_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "microsecond": 1e-6}
+#: Of more arrays than this, none is the obvious one, so their attributes are not read.
+_MOST_VARIABLES = 64
 
 
 def open_annotated(container: Container, name: str, role: Role) -> Store:
@@ -46,15 +46,59 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
     """
     path, _, selection = name.strip("/").partition("::")
     if _is_frame(container, path):
-        table = _FrameTable(container, path)
-        return TableStore(
-            table, numeric_roles(table, selection, role, container.workspace), container.workspace
-        )
+        return table_store(_FrameTable(container, path), selection, role, container.workspace)
     axes = _axes(container, path)
     store = container.open(name)
     if any(axes):
         store.row_labels, store.column_labels = (*axes, ())[:2]
+    store.features_by_rows = re.fullmatch(r"(raw/)?varm/[^/]+", path) is not None
+    if container.workspace.keys and (frame := _frame_of_rows(container, path)):
+        store.other_columns = _FrameTable(container, frame).columns_as_labels()
     return store
+
+
+def choose_variable(container: Container, role: Role) -> str:
+    """The only array that fits ``role``, apart from those that only describe another, such as its times."""
+    try:
+        chosen = container.choose(role)
+    except SeveralArraysError:
+        if (variables := _Variables(container)).arrays() == container.arrays():
+            raise
+        return variables.choose(role)
+    # A coordinate has attributes or a named dimension.
+    if not chosen or not (container.attributes(chosen) or container.coordinates(chosen)):
+        return chosen
+    variables = _Variables(container)
+    return chosen if chosen in variables.arrays() else variables.choose(role)
+
+
+class _Variables(Container):
+    """The arrays of a NetCDF file or an xarray store that are not coordinates, bounds or map projections."""
+
+    def __init__(self, container: Container) -> None:
+        super().__init__(container.path)
+        arrays, described = container.arrays(), set()
+        for name in arrays if len(arrays) <= _MOST_VARIABLES else ():
+            with reading(container.label(name), "array"):
+                attributes = container.attributes(name)
+                named = [text(attributes.get(key, "")) for key in ("coordinates", "bounds", "grid_mapping")]
+            described |= {posixpath.join(posixpath.dirname(name), each) for each in " ".join(named).split()}
+            described |= {each.strip("/") for each in container.coordinates(name) if each}
+        self._arrays = {name: shape for name, shape in arrays.items() if name not in described} or arrays
+
+    def arrays(self) -> dict[str, tuple[int, ...]]:
+        return self._arrays
+
+    def open(self, name: str, *, complete: bool = False) -> Store:
+        raise self.missing(name)
+
+
+def _frame_of_rows(container: Container, path: str) -> str:
+    """The AnnData frame that describes the rows of the array ``path``, or ''."""
+    frames = [pair[0] for place, pair in _AXES.items() if re.fullmatch(place, path)] + [
+        posixpath.dirname(path)
+    ]
+    return frames[0] if frames[0] and _is_frame(container, frames[0]) else ""
 
 
 def _axes(container: Container, path: str) -> list[Axis]:
@@ -82,15 +126,12 @@ def _index(container: Container, frame: str) -> Axis:
 
 def _coordinates(container: Container, path: str) -> Axis:
     title = posixpath.basename(path)
-    since = _SINCE.match(text(container.attributes(path).get("units", "")))
+    units, calendar = (text(container.attributes(path).get(key, "")) for key in ("units", "calendar"))
 
     def read() -> Iterator[Array]:
         for batch in _labels(container, path):
-            if since and since[1] in _SECONDS:
-                steps = np.round(batch * (1e6 * _SECONDS[since[1]])).astype("m8[us]")
-                yield np.datetime64(since[2], "us") + steps
-            else:
-                yield batch
+            for low, high in spans(0, len(batch), BATCH):
+                yield decode_times(batch[low:high], units, calendar) if "since" in units else batch[low:high]
 
     return (Labels(title, read),)
 
@@ -143,6 +184,14 @@ class _FrameTable(SlicedTable):
     def cells(self, column: int, low: int, high: int) -> Cells:
         with reading(self._name, "data frame"):
             return _cells(self._nodes[column], low, high)
+
+    def columns_as_labels(self) -> Axis:
+        return tuple(
+            Labels(
+                title, partial(self.labels, j), weak=True, use="unread", sample=partial(self.schema.sample, j)
+            )
+            for j, title in enumerate(self.schema.titles)
+        )
 
     def type_name(self, column: int) -> str:
         return "categories or strings"

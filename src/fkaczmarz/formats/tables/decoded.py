@@ -11,8 +11,9 @@ from fkaczmarz.arrays import MB, Array, DType, show_bytes
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.tables.roles import Roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS
-from fkaczmarz.formats.tables.typed import Cells, Reader, TypedTable, empty_column
+from fkaczmarz.formats.tables.typed import Cells, Reader, TypedTable, empty_column, numeric_roles
 from fkaczmarz.storage.base import Store, epsilon_of, numeric_type
+from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
 from fkaczmarz.storage.labels.base import BATCH
 from fkaczmarz.storage.scratch import Workspace
@@ -25,6 +26,11 @@ _MOST_COLUMNS = 64
 
 class _WiderTypeError(InputError):
     """Later rows need a wider type than the first had, so the copy starts again."""
+
+
+def table_store(table: TypedTable, selection: str, role: Role, workspace: Workspace) -> Store:
+    """The columns of ``table`` that ``selection`` and their roles make its data."""
+    return TableStore(table, numeric_roles(table, selection, role, workspace), workspace)
 
 
 class TableStore(Store):
@@ -127,7 +133,7 @@ class TableStore(Store):
             raise InputError(
                 f"{table.schema.name} holds {table.schema.called([largest])} in pages that take "
                 f"{show_bytes(costs[largest])} to decode, which is too much for the memory cap. Raise `memory`, "
-                "or save it with smaller pages or row groups."
+                "or save it with smaller pages, row groups or batches."
             )
         batch = _BATCH_COPIES * _BATCH_BYTES + table.opening_bytes
         workers = max(1, min(self._workspace.threads, room // (costs[largest] + batch)))

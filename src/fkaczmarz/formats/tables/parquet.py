@@ -7,7 +7,6 @@ import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -15,11 +14,10 @@ import pyarrow.parquet as pq
 
 from fkaczmarz.arrays import KB, MB, ceil_div, show_bytes, spans
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.tables.arrow import cells_of, kind_of, pandas_index
-from fkaczmarz.formats.tables.decoded import TableStore
-from fkaczmarz.formats.tables.typed import Cells, Reader, TypedTable, numeric_roles
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.container import Container, Role
+from fkaczmarz.formats.parts.listing import Listing
+from fkaczmarz.formats.tables.arrow import cells_of
+from fkaczmarz.formats.tables.files import FileTable
+from fkaczmarz.formats.tables.typed import Cells, Reader
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.scratch import Workspace
 
@@ -34,97 +32,54 @@ _FOOTER_COPIES = 10
 _SEGMENTS_PER_THREAD = 4
 
 
-class ParquetContainer(Container):
-    """The whole table has the name '', and any other name is a selection of its columns."""
+class ParquetTable(FileTable):
+    """A segment is consecutive row groups of a file."""
 
     format = "parquet"
 
-    def __init__(self, path: str, files: list[str], workspace: Workspace, role: Role = "any") -> None:
-        super().__init__(path, workspace)
-        self._table, self._role = ParquetTable(path, files, workspace), role
+    def __init__(self, name: str, listing: Listing, workspace: Workspace) -> None:
+        self._workspace = workspace
+        #: The row groups of each segment.
+        self._groups: list[list[int]] = []
+        #: The size, the file and the number of the largest row group.
+        self._largest = (-1, "", 0)
+        super().__init__(name, listing)
 
-    def arrays(self) -> dict[str, tuple[int, ...]]:
-        table, height = self._table, sum(self._table.heights)
-        return {
-            title: (height, table.width(j)) if kind == "lists" else (height,)
-            for j, (title, kind) in enumerate(zip(table.schema.titles, table.schema.kinds, strict=True))
-            if kind in ("numbers", "lists")
-        }
-
-    def choose(self, role: Role) -> str:
-        return ""
-
-    def open(self, name: str, *, complete: bool = False) -> Store:
-        return TableStore(
-            self._table, numeric_roles(self._table, name, self._role, self.workspace), self.workspace
+    def describe(self, path: str) -> tuple[Any, list[int]]:
+        self.opening_bytes = max(self.opening_bytes, _footer_bytes(path, self._workspace))
+        wanted, heights = (
+            ceil_div(_SEGMENTS_PER_THREAD * self._workspace.threads, len(self.listing.paths)),
+            [],
         )
-
-
-@dataclass(frozen=True)
-class _Segment:
-    """Consecutive row groups of a file, and the number in that file of their first row."""
-
-    path: str
-    groups: list[int]
-    top: int
-
-
-class ParquetTable(TypedTable):
-    format = "parquet"
-
-    def __init__(self, name: str, files: list[str], workspace: Workspace) -> None:
-        self._segments: list[_Segment] = []
-        heights: list[int] = []
-        fields: dict[str, Any] = {}
-        index: list[int] = []
-        largest = -1
-        for path in files:
-            self.opening_bytes = max(self.opening_bytes, _footer_bytes(path, workspace))
-            with _opened(path) as file:
-                schema, footer = file.schema_arrow, file.metadata
-                if not fields:
-                    fields, index = {field.name: field.type for field in schema}, pandas_index(schema)
-                _require_columns(path, schema.names, files[0], list(fields))
-                # A part whose values are all missing may not know their type.
-                fields |= {field.name: field.type for field in schema if pa.types.is_null(fields[field.name])}
-                groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
-                step = max(
-                    1, ceil_div(len(groups), ceil_div(_SEGMENTS_PER_THREAD * workspace.threads, len(files)))
-                )
-                top = 0
-                for low, high in spans(0, len(groups), step):
-                    if height := sum(group.num_rows for group in groups[low:high]):
-                        self._segments.append(_Segment(path, list(range(low, high)), top))
-                        heights.append(height)
-                        top += height
-                for number, group in enumerate(groups):
-                    if group.total_byte_size > largest:
-                        largest, self._largest = group.total_byte_size, (path, number)
-        self._types = list(fields.values())
-        super().__init__(name, list(fields), list(map(kind_of, self._types)), heights, is_object=False)
-        self.schema.index = index
+        with _opened(path) as file:
+            groups = [file.metadata.row_group(i) for i in range(file.metadata.num_row_groups)]
+            for low, high in spans(0, len(groups), max(1, ceil_div(len(groups), wanted))):
+                if height := sum(group.num_rows for group in groups[low:high]):
+                    self._groups.append(list(range(low, high)))
+                    heights.append(height)
+            for number, group in enumerate(groups):
+                if group.num_rows and group.total_byte_size > self._largest[0]:
+                    self._largest = group.total_byte_size, path, number
+            return file.schema_arrow, heights
 
     @contextmanager
-    def reader(self, segment: int) -> Iterator[Reader]:
-        part = self._segments[segment]
-
+    def stored_reader(self, segment: int) -> Iterator[Reader]:
         def read(columns: list[int], rows: int) -> Iterator[list[Cells]]:
             titles = [self.schema.titles[j] for j in columns]
-            for batch in file.iter_batches(rows, part.groups, titles, use_threads=False):
+            for batch in file.iter_batches(rows, self._groups[segment], titles, use_threads=False):
                 yield [cells_of(batch.column(title)) for title in titles]
 
-        with _opened(part.path) as file:
+        with _opened(self.place(segment, 0)[0]) as file:
             yield read
 
-    def types(self, columns: list[int]) -> list[Any]:
-        return [cells_of(pa.nulls(0, self._types[j])).values.dtype for j in columns]
+    def whole_column(self, column: int) -> Any:
+        """A column of the first file, as one Arrow array."""
+        with _opened(self.place(0, 0)[0]) as file:
+            return file.read([self.schema.titles[column]], use_threads=False).column(0).combine_chunks()
 
-    def type_name(self, column: int) -> str:
-        return str(self._types[column])
-
-    def reader_bytes(self, columns: list[int]) -> list[int]:
+    def stored_reader_bytes(self, columns: list[int]) -> list[int]:
         """Judged by the largest row group."""
-        path, number = self._largest
+        _, path, number = self._largest
         costs = {self.schema.titles[j]: 0 for j in columns}
         with _opened(path) as table, open(path, "rb", buffering=0) as file:
             _require_sound_columns(path, table.metadata, number)
@@ -138,12 +93,6 @@ class ParquetTable(TypedTable):
                     pages = _USUAL_PAGE + sum(_page_bytes(file.fileno(), start) for start in starts)
                     costs[title] += _PAGE_COPIES * min(pages, chunk.total_uncompressed_size) + _BUFFER_BYTES
         return list(costs.values())
-
-    def place(self, segment: int, row: int) -> tuple[str, int]:
-        return self._segments[segment].path, self._segments[segment].top + row
-
-    def release(self) -> None:
-        pa.default_memory_pool().release_unused()
 
 
 @contextmanager
@@ -193,17 +142,6 @@ def _footer_bytes(path: str, workspace: Workspace) -> int:
             "too much for the memory cap. Raise `memory`, or save it with fewer row groups or one list column."
         )
     return needed
-
-
-def _require_columns(path: str, titles: list[str], first: str, expected: list[str]) -> None:
-    if len(set(titles)) < len(titles):
-        twice = next(title for title in titles if titles.count(title) > 1)
-        raise InputError(f"{path} has several columns named '{twice}'. Rename all but one.")
-    if odd := sorted(set(titles) ^ set(expected)):
-        raise InputError(
-            f"{path} has {len(titles)} columns and {first} has {len(expected)}, and only one of them has "
-            f"'{odd[0]}'. Parts must have the same columns: move away the one that does not belong."
-        )
 
 
 def _page_bytes(descriptor: int, offset: int) -> int:

@@ -164,6 +164,7 @@ def _explain(roles: Roles, selection: Selection, natures: dict[int, Nature], rol
         doubtful = [j for j in roles.data if natures[j] == "doubtful" and j not in selection.asked]
         roles.warnings += [_doubt(roles, j) for j in doubtful]
     unread = [j for j in schema.partition_keys if j not in selection.excluded and j not in roles.labels]
+    unread = [j for j in unread if len(set(schema.sample(j))) > 1]
     if unread and not selection.asked:
         (roles.notes if role == "vector" else roles.warnings).append(_keys_left_out(roles, unread))
 

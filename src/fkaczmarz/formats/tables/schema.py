@@ -58,13 +58,13 @@ class Schema:
 
     def source(self, items: Iterable[str]) -> str:
         """The source that selects ``items``."""
-        return f"{self.name}::" + ",".join(f'"{item}"' if "," in item else item for item in items)
+        return f"{self.name}::{joined_items(items)}"
 
     def leave_out(self, column: int, selection: str = "") -> str:
         """Advice on doing without a column, for a user who asked for ``selection``."""
         if self.is_object:
             return "drop that column"
-        items = [selection] if selection and self.find(selection) else _items(selection)
+        items = [selection] if selection and self.find(selection) else items_of(selection)
         others = [item for item in items if self.find(item) != [column]]
         if len(others) < len(items):
             return f"leave it out, as in {self.source(others)}" if others else "name another column"
@@ -104,7 +104,7 @@ def select(schema: Schema, text: str) -> Selection:
     included: list[int] = []
     named: set[int] = set()
     excluded: set[int] = set()
-    for item in [] if not text else [text] if schema.find(text) else _items(text):
+    for item in [] if not text else [text] if schema.find(text) else items_of(text):
         if item.startswith("-") and not schema.find(item):
             excluded.update(_span(schema, item[1:]))
         else:
@@ -132,7 +132,12 @@ def select_named(schema: Schema, names: Sequence[str]) -> Selection | None:
     return Selection(list(columns), set(columns), set(columns), set()) if columns else None
 
 
-def _items(text: str) -> list[str]:
+def joined_items(items: Iterable[str]) -> str:
+    return ",".join(f'"{item}"' if "," in item else item for item in items)
+
+
+def items_of(text: str) -> list[str]:
+    """The names, ranges and exclusions in a selection."""
     return [item for item in next(csv.reader(text.splitlines(), skipinitialspace=True), []) if item]
 
 

@@ -14,6 +14,7 @@ from fkaczmarz.formats.tables.roles import Roles, assign_roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Kind, Schema
 from fkaczmarz.formats.tables.titles import may_name_labels
 from fkaczmarz.formats.text.cells import is_value
+from fkaczmarz.storage.base import EmptyError
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.labels.base import BATCH, Axis, as_text
 from fkaczmarz.storage.scratch import Workspace
@@ -57,7 +58,7 @@ class TypedTable(ABC):
         self, name: str, titles: list[str], kinds: list[Kind], heights: list[int], *, is_object: bool
     ) -> None:
         if not titles or not sum(heights):
-            raise InputError(f"{name} is empty ({sum(heights)} × {len(titles)}). Check how it was saved.")
+            raise EmptyError(f"{name} is empty ({sum(heights)} × {len(titles)}). Check how it was saved.")
         self.heights = heights
         self.schema = Schema(name, titles, kinds, self._sample, is_object=is_object)
 
