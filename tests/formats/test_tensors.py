@@ -103,7 +103,7 @@ def test_a_damaged_header(tmp_path, entry, message):
         ("u.pkl.gz", gzip.compress(pickle.dumps([1.5])), "a pickle.*save it as .npy or Parquet"),
         ("u.pkl", pickle.dumps([1.5], protocol=0), "a pickle"),
         ("u.rds", gzip.compress(b"X\n\0\0\0\3" + bytes(40)), "an R data file.*write.csv"),
-        ("u.feather", b"ARROW1" + bytes(40), "Feather.*Parquet"),
+        ("u.feather", b"FEA1" + bytes(40), "Feather.*Parquet"),
         ("u.pt", "archive/data.pkl", "PyTorch checkpoint.*safetensors"),
         ("u.xlsx", "xl/workbook.xml", "Excel.*CSV"),
     ],
