@@ -272,6 +272,9 @@ form("parquet polars", "u.parquet", lambda p, a: pl.DataFrame({"features": a}).w
 form(
     "parquet spark", "als", lambda p, a: save_spark(p, pa.table({"id": range(len(a)), "x": as_lists(a)})), "x"
 )
+form("feather", "u.feather", lambda p, a: named(a).to_feather(p, chunksize=9))
+form("arrow polars", "u.arrow", lambda p, a: pl.DataFrame({"features": a}).write_ipc(p))
+form("arrow stream", "u", lambda p, a: pl.DataFrame(a, orient="row").write_ipc_stream(p, compression="zstd"))
 form("csv lists", "u.csv", lambda p, a: pd.DataFrame({"x": a.tolist()}).to_csv(p))
 form("safetensors", "m.safetensors", lambda p, a: safetensors.numpy.save_file({"b": a[0], "w": a}, p))
 FORMS |= {

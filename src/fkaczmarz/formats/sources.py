@@ -40,9 +40,7 @@ def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any
         return source
     with ExitStack() as unfinished:
         store = unfinished.enter_context(_open_prepared(source, label, workspace, role))
-        # Text is held to ``na`` as it is parsed, where the line is known.
-        if store.format != "text":
-            store = with_missing_marks(store, workspace.na, workspace.missing_as_nan)
+        store = with_missing_marks(store, workspace.na, workspace.missing_as_nan)
         unfinished.pop_all()
     return store
 

@@ -51,7 +51,7 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
     store = container.open(name)
     if any(axes):
         store.row_labels, store.column_labels = (*axes, ())[:2]
-    store.features_by_rows = re.fullmatch(r"(raw/)?varm/[^/]+", path) is not None
+    store.features_by_rows |= re.fullmatch(r"(raw/)?varm/[^/]+", path) is not None
     if container.workspace.keys and (frame := _frame_of_rows(container, path)):
         store.other_columns = _FrameTable(container, frame).columns_as_labels()
     return store
