@@ -1,0 +1,97 @@
+"""One logistic fit, held to a reference in extended precision.
+
+β is held to ``tol``, or at ``precision_limit`` to 10 × its estimate. The logits, which take in the intercepts, are
+held to as much of their own size, and standard errors to 6 digits, each with an allowance for the error of β.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import scipy.sparse
+
+import fkaczmarz as fk
+from fkaczmarz.arrays import EPS
+from honesty_search.classes import Classes
+from honesty_search.extended_logistic import AVAILABLE, LONG, ExtendedLogistic
+from honesty_search.trial import require
+
+
+@contextmanager
+def taking(route: str) -> Iterator[None]:
+    """Send a small fit along the route of a large one: with samples, or with only a part of the Hessian."""
+
+    def part(costs: Any, *_: Any) -> str:
+        return "full" if route == "blocks" and costs.classes == 2 else route
+
+    patches: dict[str, Any] = {"planning.affordable_shape": part} if route in ("blocks", "diagonal") else {}
+    if route == "sampled":
+        patches = {"curvature._TRIVIAL": 0, "curvature._ENTRY": 4, "curvature._LOGIT": 1}
+        patches |= {"minimiser._SMALLEST_SAMPLE": 0, "minimiser._SAMPLE_ROWS": 4, "coordinates._FEW_ROWS": 0}
+    with ExitStack() as stack:
+        for name, value in patches.items():
+            stack.enter_context(patch(f"fkaczmarz.regression.logistic.{name}", value))
+        yield
+
+
+def fit(case: Classes) -> Any:
+    u = scipy.sparse.csr_array(case.u) if case.sparse else case.u
+    with taking(case.route), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", fk.ConvergenceWarning)
+        return fk.fit(u, case.v, case.y, family="logistic", weights=case.weights, threads=1, **case.options)
+
+
+def trial(case: Classes) -> str:
+    """What came of it, in a few words. Raises Dishonest for a false success."""
+    if not AVAILABLE:
+        raise RuntimeError("The reference needs a long double that is wider than double.")
+    model = fit(case)
+    with np.errstate(all="ignore"):
+        return _refusal(case, model) if model.status == "not_converged" else _success(case, model)
+
+
+def _refusal(case: Classes, model: Any) -> str:
+    said = "separable" if "no maximum" in model.warnings[-1] else "stalled"
+    if case.options["ridge"]:
+        part = "part" if case.route in ("blocks", "diagonal") else "all"
+        return f"not_converged: {said}, with a ridge and {part} of the Hessian"
+    exists = ExtendedLogistic(case).found
+    return f"not_converged: {said}, and the reference finds {'a' if exists else 'no'} minimum"
+
+
+def _success(case: Classes, model: Any) -> str:
+    beta, tol = model.beta.reshape(len(model.beta), -1), case.options["tol"]
+    reference = ExtendedLogistic(case, beta, np.ravel(model.intercept))
+    require(reference.found, "the reference finds no minimum", "the status")
+    allowed = tol if model.status == "converged" else 10 * model.error_estimate
+    size, error = np.linalg.norm(reference.beta), np.linalg.norm(beta - reference.beta)
+    require(
+        error <= allowed * size + 3 * reference.uncertainty,
+        f"it is off by {error / size:.1e}, not {allowed:.1e}",
+        "β",
+    )
+
+    used = slice(None) if case.weights is None else case.weights > 0
+    v = np.eye(len(beta)) if case.v is None else case.v
+    logits = case.u[used].astype(LONG) @ (v @ beta.astype(LONG)) + model.intercept
+    logits = np.hstack([0 * logits, logits]) if logits.shape[1] == 1 else logits
+    shares = np.exp(logits - logits.max(axis=1, keepdims=True))
+    misses = np.abs(shares / shares.sum(axis=1, keepdims=True) - reference.probabilities()).max(axis=1)
+    weights = np.ones(len(misses)) if case.weights is None else case.weights[used]
+    # β itself is rounded, which terms that cancel magnify.
+    rounding = 100 * EPS * (np.abs(case.u[used]) @ np.abs(v) @ np.abs(beta)).max()
+    miss, slack = weights @ misses / weights.sum(), 10 * allowed + rounding
+    require(miss <= slack, f"they are typically off by {miss:.1e}, not {slack:.1e}", "the probabilities")
+    if "errors" in case.options:
+        wanted = reference.standard_errors(case.options["errors"] == "robust")
+        found = np.append(model.intercept_error, model.standard_errors)
+        gap = np.abs(found - wanted) - 1e-6 * wanted - 10 * allowed * np.abs(logits).max() * wanted.max()
+        require(
+            (gap <= rounding * wanted.max()).all(), f"they are {found}, not {wanted}", "the standard errors"
+        )
+    return model.status.value + " (within tol)" * bool(model.status != "converged" and error <= tol * size)

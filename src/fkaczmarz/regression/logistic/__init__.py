@@ -1,0 +1,1 @@
+"""Logistic regression on factors, for two classes or many. docs/classification.md describes the method."""

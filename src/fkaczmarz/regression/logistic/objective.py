@@ -1,0 +1,157 @@
+"""What all the fits of one logistic regression share, and the state of each."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from fkaczmarz.arrays import MB, Array, norms, ratio
+from fkaczmarz.engine.run import Run
+from fkaczmarz.linalg.row_space import RowSpace
+from fkaczmarz.passes.finite import refuse_not_finite
+from fkaczmarz.passes.rows import Rows
+from fkaczmarz.regression.logistic.coordinates import Coordinates
+from fkaczmarz.regression.logistic.curvature import Costs
+from fkaczmarz.regression.logistic.likelihood import Evaluation, Likelihood, Query, Shape
+
+#: Arrays of one entry for each row and class that a pass holds at once.
+_TEMPORARIES = 6
+#: With many classes each Gram matrix gets few of a block's rows, and calls take longer than sums below this height.
+_GRAM_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Σ w (−log p) + λ‖β‖² / 2 over ``rows``, all scaled as the run's problem is."""
+
+    run: Run
+    #: A = [1, U − shift], with each row's class and fold as the targets.
+    rows: Rows
+    space: RowSpace
+    coordinates: Coordinates
+    costs: Costs
+    #: The most of the Hessian that the memory plan allows.
+    richest: Shape
+    #: The weight of each class in each fold, and last among the rows that are never left out.
+    weights: Array
+
+    def evaluate(self, queries: list[Query], rows: Rows | None = None) -> list[Evaluation]:
+        """One pass, over all rows or over a sample of them."""
+        rows, run = rows or self.rows, self.run
+        share = self.rows.matrix.shape[0] / rows.matrix.shape[0]
+        job = Likelihood(
+            queries, share, self.coordinates.whitener, int(run.settings.seed), self.height(queries)
+        )
+        found = job.evaluations(run.runtime.sweep(job, rows))
+        if not all(np.isfinite(each.squares).all() for each in found):
+            refuse_not_finite(run.problem.u, "U", rows.weights)
+        return found
+
+    def class_weights(self, held_out: int) -> Array:
+        kept: Array = self.weights[np.arange(len(self.weights)) != held_out].sum(axis=0)
+        return kept
+
+    def start_loss(self, held_out: int) -> float:
+        """The loss at ``start``."""
+        weights = self.class_weights(held_out)
+        odds = weights.sum() / weights if self.coordinates.constant else len(weights)
+        return float((weights * np.log(odds)).sum())
+
+    def start(self, held_out: int = -1) -> Array:
+        """β = 0, with the best intercepts."""
+        weights, to_x = self.class_weights(held_out), self.coordinates.to_x
+        point = np.zeros((self.rows.width if to_x is None else to_x.shape[1], len(weights) - 1))
+        if self.coordinates.constant:
+            point[0] = np.log(weights[1:]) - np.log(weights[0])
+        return point
+
+    @cached_property
+    def v_norms(self) -> Array:
+        """Of V's rows."""
+        matrix = self.space.matrix
+        return np.ones(self.rows.matrix.shape[1]) if matrix is None else norms(matrix, axis=1)
+
+    @cached_property
+    def v_norm(self) -> float:
+        """A bound on ‖V‖."""
+        matrix = self.space.matrix
+        return 1.0 if matrix is None else float(np.abs(matrix.T @ matrix).sum(axis=0).max() ** 0.5)
+
+    @cached_property
+    def v_condition(self) -> float:
+        """An estimate of the condition number of V, with its rows scaled to one size."""
+        assert self.space.matrix is not None
+        scaled = self.space.matrix * ratio(1.0 * (self.v_norms > 0), self.v_norms)[:, None]
+        upper = scipy.linalg.qr(scaled, mode="r", overwrite_a=True)[0][: scaled.shape[1]]
+        return float(ratio(np.ones(1), np.array([scipy.linalg.lapack.dtrcon(upper)[0]]))[0])
+
+    def height(self, queries: list[Query]) -> int:
+        """Rows in a block. It stays in the cache, unless it must be tall to pay for adding up Gram matrices."""
+        rows, classes, plan = self.rows, self.costs.classes, self.run.plan
+        row = rows.converted_row_bytes
+        height = min(rows.piece_height(rows.scaling.dtype), max(64, MB // (16 * classes)))
+        if any(query.shape in ("full", "blocks") for query in queries):
+            row = row if self.coordinates.whitener is None else 8 * rows.width
+            height = max(height, 32 * rows.width**2 // row, _GRAM_ROWS * (classes > 2))
+        return max(1, min(height, plan.room // plan.workers // (5 * row + 8 * _TEMPORARIES * classes)))
+
+
+def _empty() -> Array:
+    return np.zeros(0)
+
+
+@dataclass
+class Search:
+    """The state of one minimisation, as a checkpoint keeps it."""
+
+    ridge: float
+    #: The fold that it leaves out, or −1 for the fit of all rows, which alone must prove its accuracy.
+    held_out: int
+    point: Array
+    #: Whether it is still on the sample that gives it a start.
+    on_sample: bool
+    #: Why it cannot go on: 'separable', 'stalled', or ''.
+    end: str = ""
+    passes: int = 0
+
+    # At the point. The first four are as in an ``Evaluation``, and only ``gradient`` and ``loss`` include the ridge.
+    scores: Array = field(default_factory=_empty)
+    x_gradient: Array = field(default_factory=_empty)
+    products: Array = field(default_factory=_empty)
+    residuals: Array = field(default_factory=_empty)
+    gradient: Array = field(default_factory=_empty)
+    loss: float = np.inf
+    #: The root mean square of each column of A.
+    sizes: Array = field(default_factory=_empty)
+
+    # The next point to try is ``point + length * direction``. L-BFGS keeps recent steps and changes of the gradient.
+    direction: Array = field(default_factory=_empty)
+    length: float = 1.0
+    steps: Array = field(default_factory=_empty)
+    changes: Array = field(default_factory=_empty)
+
+    #: The Hessian to gather there, or None. ``growth`` enlarges its sample, and infinity asks for every row.
+    shape: Shape | None = None
+    growth: float = 1.0
+    #: Since the last Hessian: how far the logits have typically moved, and a bound for any row.
+    moved: float = 0.0
+    drift: float = np.inf
+    #: The norm of the gradient in the inverse Hessian, its value when it last halved, and the passes since then.
+    decrement: float = np.inf
+    record: float = np.inf
+    idle: int = 0
+
+    @property
+    def trial(self) -> Array:
+        return self.point + self.length * self.direction if self.direction.size else self.point
+
+    @property
+    def curvature(self) -> float:
+        """Σ w p_c p_d over all pairs of classes. It weighs the mean by which logits are said to move typically."""
+        return max(float(np.triu(self.products, 1).sum()), 1e-300)
+
+    @property
+    def reach(self) -> float:
+        """How far a whole step along ``direction`` typically moves a logit."""
+        return float(self.decrement / self.curvature**0.5)
