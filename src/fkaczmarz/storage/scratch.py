@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class ReadAhead:
 
 
 class ScratchStore(FileStore):
-    """A writable matrix in a file with no name, which the system reclaims even after SIGKILL."""
+    """A writable matrix in a scratch file."""
 
     def __init__(
         self,
@@ -84,8 +84,7 @@ class ScratchStore(FileStore):
         height, width = chunks or (rows, columns)
         across, size = ceil_div(columns, width), height * width * np.dtype(dtype).itemsize
         self._folder = workspace.folder
-        require_space(self._folder, ceil_div(rows, height) * across * size, "pass another `scratch`")
-        with tempfile.TemporaryFile(dir=self._folder, prefix="fk-") as file:
+        with scratch_file(workspace, ceil_div(rows, height) * across * size) as file:
             super().__init__(name, file.fileno(), shape, dtype, lambda i, j: (i * across + j) * size, chunks)
 
     def write(self, row: int, column: int, block: Array) -> None:
@@ -94,6 +93,12 @@ class ScratchStore(FileStore):
         start = self.offset(row // height, column // width) or 0
         start += (row % height * width + column % width) * self.dtype.itemsize
         write_at(self.descriptor, start, np.ascontiguousarray(block, self.dtype), self._folder)
+
+
+def scratch_file(workspace: Workspace, size: int = 0) -> IO[bytes]:
+    """A file with no name, which the system reclaims even after SIGKILL, if there is space for ``size`` bytes."""
+    require_space(workspace.folder, size, "pass another `scratch`")
+    return tempfile.TemporaryFile(dir=workspace.folder, prefix="fk-")
 
 
 def write_at(descriptor: int, offset: int, data: Array | bytes, where: str) -> None:

@@ -9,33 +9,51 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array
 from fkaczmarz.storage.base import ArrayStore, Store, Transposed, array_store
-from fkaczmarz.storage.raw import FileStore
-from fkaczmarz.storage.scratch import Workspace, require_space, write_at
+from fkaczmarz.storage.raw import FileStore, read_at
+from fkaczmarz.storage.scratch import Workspace, require_space, scratch_file, write_at
 
 
 class Spool:
-    """A growing sequence of one type, of which at most ``limit`` bytes are ever in memory."""
+    """A sequence of one type, of which at most ``limit`` bytes are ever in memory.
 
-    def __init__(self, dtype: Any, workspace: Workspace, limit: int | None = None) -> None:
-        self.dtype = np.dtype(dtype)
-        self.count = 0
-        self._folder = workspace.folder
+    It starts with ``count`` values that are yet to be written, and grows as more are appended.
+    """
+
+    def __init__(self, dtype: Any, workspace: Workspace, limit: int | None = None, count: int = 0) -> None:
+        self.dtype, self.count, self._workspace = np.dtype(dtype), count, workspace
         # Growing the buffer can copy it, and the producer needs room too.
         self._limit = (workspace.memory // 3 if limit is None else limit) // workspace.sharers
-        self._held = bytearray()
-        self._file: IO[bytes] | None = None
+        size = count * self.dtype.itemsize
+        self._file = scratch_file(workspace, size) if size > self._limit else None
+        self._held = bytearray(0 if self._file else size)
 
     def append(self, values: Array) -> None:
-        data = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
-        if self._file is None and len(self._held) + data.size > self._limit:
-            self._file = tempfile.TemporaryFile(dir=self._folder, prefix="fk-")  # noqa: SIM115
-            write_at(self._file.fileno(), 0, np.frombuffer(self._held, np.uint8), self._folder)
-            self._held = bytearray()
+        if self._file is None and len(self._held) + values.size * self.dtype.itemsize > self._limit:
+            held, self._held, self._file = self._held, bytearray(), scratch_file(self._workspace)
+            self.write(0, np.frombuffer(held, self.dtype))
         if self._file is None:
-            self._held += data.data
+            self._held += np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8).data
         else:
-            write_at(self._file.fileno(), self.count * self.dtype.itemsize, data, self._folder)
+            self.write(self.count, values)
         self.count += values.size
+
+    def write(self, start: int, values: Array) -> None:
+        """Replace the values from ``start`` on. Threads may write different stretches at once."""
+        offset = start * self.dtype.itemsize
+        if self._file is None:
+            np.frombuffer(self._held, self.dtype, values.size, offset).reshape(values.shape)[...] = values
+        else:
+            data = np.ascontiguousarray(values, self.dtype)
+            write_at(self._file.fileno(), offset, data, self._workspace.folder)
+
+    def read(self, start: int, stop: int) -> Array:
+        """A copy of the values [start, stop)."""
+        offset, values = start * self.dtype.itemsize, np.empty(stop - start, self.dtype)
+        if self._file is None:
+            values[...] = np.frombuffer(self._held, self.dtype, len(values), offset)
+        else:
+            read_at(self._file.fileno(), offset, values)
+        return values
 
     def store(self, name: str, shape: tuple[int, ...]) -> Store:
         """The values so far, in C order. The store outlives the spool, which takes no more."""
@@ -43,13 +61,16 @@ class Spool:
             return array_store(name, np.frombuffer(self._held, self.dtype).reshape(shape))
         return FileStore(name, self._file.fileno(), shape, self.dtype, lambda i, j: 0)
 
+    def close(self) -> None:
+        self._held = bytearray()
+        if self._file is not None:
+            self._file.close()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._held = bytearray()
-        if self._file is not None:
-            self._file.close()
+        self.close()
 
 
 class Canvas:

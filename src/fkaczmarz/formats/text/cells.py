@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 #: A line number and the cells that start on that line.
 Row = tuple[int, list[str]]
 
+INTEGER = re.compile(r"[-+]?\d{1,100}")
 _REAL = r"(?:(?:\d++\.?\d*+|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
 _IS_REAL = re.compile(rf"[-+]?{_REAL}")
 _IS_COMPLEX = re.compile(rf"(?:[-+]?{_REAL} ?[-+] ?|[-+]?){_REAL}[ij]")

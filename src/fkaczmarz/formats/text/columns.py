@@ -4,11 +4,18 @@ import re
 from typing import Any
 
 from fkaczmarz.formats.tables.schema import Kind, Schema
-from fkaczmarz.formats.text.cells import is_date, is_list, is_missing, is_number, is_value, parse_number
+from fkaczmarz.formats.text.cells import (
+    INTEGER,
+    is_date,
+    is_list,
+    is_missing,
+    is_number,
+    is_value,
+    parse_number,
+)
 from fkaczmarz.formats.text.file import readings
 from fkaczmarz.formats.text.layout import Table
 
-_INTEGER = re.compile(r"[-+]?\d{1,100}")
 #: A number with a unit after it, or a fraction with a word before it.
 _MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*([^\d\s_-]{1,8}\d?)|([^\d\s]{1,8})\s+[-+−]?\d+[.,][\d.,]+")
 
@@ -49,7 +56,7 @@ def _kind(cells: list[str]) -> Kind:
     if 2 * sum(map(is_date, cells)) > len(cells):
         return "dates"
     numbers = [cell for cell in cells if is_number(cell)]
-    if numbers and (len(set(cells)) < len(cells) or not all(map(_INTEGER.fullmatch, numbers))):
+    if numbers and (len(set(cells)) < len(cells) or not all(map(INTEGER.fullmatch, numbers))):
         return "numbers"
     units = {match and (match[1] or match[2]) for match in map(_MEASURE.fullmatch, cells)}
     measured = None not in units and (len(units) == 1 or any("." in cell for cell in cells))
@@ -57,7 +64,7 @@ def _kind(cells: list[str]) -> Kind:
 
 
 def _value(cell: str) -> Any:
-    if _INTEGER.fullmatch(cell):
+    if INTEGER.fullmatch(cell):
         return int(cell)
     number = parse_number(cell)
     return cell if number is None else number

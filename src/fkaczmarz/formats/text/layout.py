@@ -65,11 +65,13 @@ class Table:
         return 1 not in self.numeric and starts_with_ids(self.rows)
 
 
-def find_table(name: str, lines: list[str], role: Role) -> Table:
-    """``lines`` are the first of the file, or all of them."""
+def find_table(name: str, lines: list[str], role: Role, *, of_words: bool = False) -> Table:
+    """``lines`` are the first of the file, or all of them. With ``of_words``, it need hold no numbers."""
     hint = _HINT.fullmatch(lines[0]) if lines else None
     if hint:
         lines = ["\n", *lines[1:]]
+    if of_words and (words := _table_of_words(name, lines, hint[1] if hint else "\t;|,")):
+        return words
     delimiter = hint[1] if hint else _delimiter(lines)
     table = _table(name, lines, delimiter)
     if delimiter == "," and not hint and table.width <= 2 and len(table.names or ()) < 2 + table.indexed:
@@ -85,6 +87,34 @@ def find_table(name: str, lines: list[str], role: Role) -> Table:
             "(in R, with col.names=NA), and check for decimal commas. If it is a title, remove it or "
             "start it with '# '."
         )
+    return table
+
+
+def _table_of_words(name: str, lines: list[str], delimiters: str) -> Table | None:
+    """The table, if it has no column of numbers by which to tell its header. That is then its first line, or none."""
+    lines = ["\n" if line.startswith("# ") else line for line in lines]
+    for delimiter in [*delimiters, None, _UNSPLIT]:
+        rows = _sample(lines, delimiter)
+        later = [cells for _, cells in rows[len(rows) // 2 :]]
+        # A class may have blanks in its name, so blanks delimit only after ids that differ.
+        splits = delimiter is not None or len({cells[0] for cells in later}) == len(later) > 1
+        if splits and len(set(map(len, later))) == 1 and len(later[0]) > 1:
+            break
+    if len(rows) < 2 or any(
+        2 * sum(map(is_value, column)) > len(later) for column in zip(*later, strict=False)
+    ):
+        return None
+    (number, first), below, width = rows[0], [cells for _, cells in rows[1:]], len(later[0])
+    # R's header has no name for the row names.
+    first = [""] * (len(first) == width - 1) + first
+    repeated = (cell.strip() and cell in column for cell, *column in zip(first, *below, strict=False))
+    has_header = len(first) == width and not any(repeated)
+    table = Table(delimiter, rows[has_header][0], rows[has_header:], 0, width, top=number * has_header)
+    table.names = [cell.strip() for cell in first] if has_header else None
+    _trim(name, table, has_header)
+    if width == 1 or not has_header:
+        taken = "a header, as it does not occur again" if has_header else "data, as it occurs again"
+        table.notes.append(f"{name}: {first[-1].strip()[:40]!r} on line {number} is read as {taken}.")
     return table
 
 

@@ -128,7 +128,8 @@ def _parse(
     except (ValueError, DeprecationWarning):
         return None
     gaps = parsed is not None and bool(np.isnan(parsed.floats).any())
-    if (gaps or "#" in block) and _SKIPPED_LINE.search("\n" + block):
+    only_text = not {"float", "integer"} & set(dialect.columns)
+    if (gaps or only_text or "#" in block) and _SKIPPED_LINE.search("\n" + block):
         return None
     # pyarrow reads C's nan(...) and hexadecimal integers, which are no numbers here.
     if gaps and "(" in block and "nan(" in block.lower():

@@ -7,8 +7,21 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.text.cells import Row, is_blank, is_comment, split_rows
 from fkaczmarz.formats.text.file import lines_in
 from fkaczmarz.formats.text.layout import Table
+from fkaczmarz.formats.text.plain import Wanted
 
 _TOTAL = re.compile(r"\s*(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+
+
+def wanted_columns(table: Table, texts: list[int], floats: list[int]) -> list[Wanted]:
+    """What a library is to do with each cell of a line. Those in the margins must be empty, as in ``RowReader``."""
+    columns: list[Wanted] = ["blank"] * max(table.width, len(table.rows[-1][1]))
+    margin = table.first - table.indexed
+    columns[margin : table.width] = ["skipped"] * (table.width - margin)
+    for j in texts:
+        columns[j] = "text"
+    for j in floats:
+        columns[j] = "float"
+    return columns
 
 
 class RowReader:
@@ -59,14 +72,14 @@ class RowReader:
         last = block[block.rfind("\n", 0, -1) + 1 :]
         self._reach(next(split_rows([last], self._table.delimiter, self.line)))
 
-    def doubts(self) -> list[str]:
-        """Warnings, at the end of the file."""
+    def doubts(self, name: str) -> list[str]:
+        """Warnings about the source ``name``, at the end of the file."""
         (count, first), (number, cells), found = self._skipped, self._last, []
         if count:
             found.append(f"{count} empty or comment rows in the table are skipped, from line {first}.")
         if any(map(_TOTAL.fullmatch, cells[:3])):
             found.append(f"line {number} is read as data, but looks like a total. If it is one, remove it.")
-        return [f"{self._name}: {doubt}" for doubt in found]
+        return [f"{name}: {doubt}" for doubt in found]
 
     def _reach(self, row: Row) -> None:
         self._last = row

@@ -8,8 +8,10 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.tables.matrix import EXACT_INTEGERS
 from fkaczmarz.formats.tables.roles import Roles
 from fkaczmarz.formats.text.cells import (
+    INTEGER,
     LOGICAL,
     MISSING_CELLS,
     Row,
@@ -21,8 +23,9 @@ from fkaczmarz.formats.text.cells import (
 from fkaczmarz.formats.text.file import shown
 from fkaczmarz.formats.text.layout import Table
 from fkaczmarz.formats.text.marks import DecimalMarks
-from fkaczmarz.formats.text.plain import Dialect, Parsed, Wanted
+from fkaczmarz.formats.text.plain import Dialect, Parsed
 from fkaczmarz.formats.text.plink import MISSING, PlinkCodes
+from fkaczmarz.formats.text.rows import wanted_columns
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
 
@@ -66,24 +69,22 @@ class Values:
         self._slice = slice(data[0], data[-1] + 1) if adjacent else None
         self._codes = PlinkCodes(roles.name, sum(self.widths)) if table.may_be_plink else None
         self._refuses_codes = table.is_plink and not missing_as_nan
-        #: Data columns that the libraries hand over as text.
+        #: Data columns of integers that a double may round, which are also given exactly.
+        self.long = [
+            j for j in data if j not in self._lists and _starts_long(table, j) and dtype is np.float64
+        ]
         self._logical = [j for j in data if _is_logical(table, j)]
-        self._numbers = sorted(set(data) - set(self._logical))
+        self._numbers = sorted(set(data) - {*self._logical, *self.long})
 
     def dialect(self) -> Dialect | None:
         """How a library is to parse the next block of lines, or None if it cannot."""
         if self._lists or self._dtype is not np.float64:
             return None
-        table = self._table
-        columns: list[Wanted] = ["blank"] * max(table.width, len(table.rows[-1][1]))
-        margin = table.first - table.indexed
-        columns[margin : table.width] = ["skipped"] * (table.width - margin)
-        for j in [*self._roles.labels, *self._logical]:
-            columns[j] = "text"
-        for j in self._numbers:
-            columns[j] = "float"
+        columns = wanted_columns(
+            self._table, [*self._roles.labels, *self._logical, *self.long], self._numbers
+        )
         missing = MISSING_CELLS if self._missing_as_nan else ()
-        return Dialect(table.delimiter, columns, self.marks.decided, missing)
+        return Dialect(self._table.delimiter, columns, self.marks.decided, missing)
 
     def of_block(self, parsed: Parsed) -> Array | None:
         """The numbers of a block that a library parsed, with a row for each line. None if they need a closer look."""
@@ -103,6 +104,10 @@ class Values:
             if None in meanings.values():
                 return None
             values[:, places[j]] = np.fromiter(map(meanings.get, parsed.texts[j]), float, len(parsed))
+        for j in self.long:
+            if not all(map(INTEGER.fullmatch, parsed.texts[j])):
+                return None
+            values[:, places[j]] = np.fromiter(map(float, parsed.texts[j]), float, len(parsed))
         return values
 
     def convert(self, rows: list[Row]) -> Array:
@@ -205,6 +210,20 @@ class Values:
         elif is_value(cell) or (cell.strip()[0].isdigit() and cell.strip()[-1].isalpha()):
             remedy = "Save it with no thousands separators, units or symbols"
         return InputError(f"{roles.name} has {shown(cell)} on {where}, which is not a number. {remedy}.")
+
+
+def exactly(cells: list[str], values: Array) -> Array:
+    """The ``values`` of ``cells`` as Python's numbers, in which an integer keeps all its digits."""
+    pairs = zip(cells, values.tolist(), strict=True)
+    return np.array(
+        [int(cell) if value == value and INTEGER.fullmatch(cell) else value for cell, value in pairs], object
+    )
+
+
+def _starts_long(table: Table, column: int) -> bool:
+    cells = (row[column].strip() for _, row in table.rows if column < len(row))
+    first = next((cell for cell in cells if not is_missing(cell)), "")
+    return INTEGER.fullmatch(first) is not None and abs(int(first)) >= EXACT_INTEGERS
 
 
 def _is_logical(table: Table, column: int) -> bool:
