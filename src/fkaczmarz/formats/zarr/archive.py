@@ -6,6 +6,7 @@ import zipfile
 from typing import Any
 
 from fkaczmarz.formats.zarr.container import METADATA_FILES, ZarrContainer, as_meant
+from fkaczmarz.formats.zarr.internals import on_zarr_loop
 from fkaczmarz.formats.zarr.keys import CHUNK_KEY
 from fkaczmarz.formats.zarr.layout import simple_layout
 from fkaczmarz.formats.zarr.plain import oriented
@@ -26,13 +27,12 @@ def zarr_root(names: list[str]) -> str | None:
 
 class ZippedZarrContainer(ZarrContainer):
     def __init__(self, path: str, workspace: Workspace) -> None:
-        from zarr.core.sync import sync
         from zarr.storage import ZipStore
 
         with reading(path, "zip file"):
             with zipfile.ZipFile(path) as archive:
                 self._members = {member.filename: member for member in archive.infolist()}
-            backend = sync(ZipStore.open(path, mode="r"))
+            backend = on_zarr_loop(ZipStore.open(path, mode="r"))
         super().__init__(path, backend, workspace)
         self.root = zarr_root(list(self._members)) or ""
 

@@ -14,10 +14,10 @@ from functools import cache
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.zarr.internals import on_zarr_loop
 from fkaczmarz.storage.urls import redact
 
 T = TypeVar("T")
@@ -53,6 +53,8 @@ class Endpoint:
         self.is_s3 = url.lower().startswith("s3://")
         self._url, self._writing = url, writing
         self._answered = self._closed = False
+        #: The open connections. zarr leaves those of a file system open.
+        self._sessions: set[Any] = set()
         if writing and not self.is_s3:
             raise InputError(f"Cannot write {self.name}: a destination must be a path or an s3:// URL.")
         self.store = self._connect(anonymous=False)
@@ -65,6 +67,7 @@ class Endpoint:
                 raise ConnectionError(f"The connection to {self.name} is closed.")
             store = self.store
             try:
+                self._sessions.add(await store.fs.set_session())
                 result = await request()
             except Exception as error:
                 status, code, failure = self._judge(error, key)
@@ -78,7 +81,7 @@ class Endpoint:
                 # A public bucket needs none.
                 if store is self.store:
                     self.store = self._connect(anonymous=True)
-                    await self._disconnect(store)
+                    await self._disconnect()
                 continue
             pauses = PAUSES if self._answered else PAUSES[:_FIRST_CONTACT_RETRIES]
             late = time.monotonic() - began > (_GIVE_UP_SECONDS if self._answered else 2 * _CONNECT_SECONDS)
@@ -89,19 +92,39 @@ class Endpoint:
 
     def run(self, request: Callable[[], Awaitable[T]], key: str = "") -> T | None:
         """``attempt``, for callers outside zarr's event loop."""
-        return sync(self.attempt(request, key))
+        return on_zarr_loop(self.attempt(request, key))
 
     def close(self) -> None:
         if not self._closed:
             self._closed = True
-            sync(self._disconnect(self.store))
+            on_zarr_loop(self._disconnect())
 
-    async def _disconnect(self, store: FsspecStore) -> None:
-        # zarr leaves its file system's sockets open, and fsspec has no public way to close them.
-        session = getattr(store.fs, "_s3creator" if self.is_s3 else "_session", None)
-        if session is not None:
+    async def call_s3(self, operation: str, **arguments: Any) -> Any:
+        """One request to the bucket, by botocore's name for it, with the user's settings that apply to it."""
+        system = self.store.fs
+        bucket = system.split_path(self.store.path)[0]
+        client = await system.get_s3(bucket)
+        known = await self.parameters_of(operation)
+        settings = {**system.s3_additional_kwargs, **system.req_kw}
+        usable = {name: value for name, value in settings.items() if name in known and value is not None}
+        return await getattr(client, operation)(**{**usable, **arguments, "Bucket": bucket})
+
+    async def parameters_of(self, operation: str) -> set[str]:
+        """The parameters that the installed botocore knows for an S3 request."""
+        meta = (await self.store.fs.set_session()).meta
+        return set(
+            meta.service_model.operation_model(meta.method_to_api_mapping[operation]).input_shape.members
+        )
+
+    def s3_key(self, name: str) -> str:
+        """The key in the bucket of ``name``, which is relative to the URL."""
+        return "/".join([*self.store.path.split("/")[1:], name])
+
+    async def _disconnect(self) -> None:
+        sessions, self._sessions = self._sessions, set()
+        for session in sessions:
             with suppress(Exception):
-                await session.__aexit__(None, None, None)
+                await session.close()
 
     def _connect(self, anonymous: bool) -> FsspecStore:
         try:

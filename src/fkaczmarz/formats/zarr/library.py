@@ -10,6 +10,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, ceil_div, parts
 from fkaczmarz.errors import DamagedChunkError, InputError
+from fkaczmarz.formats.zarr.internals import on_zarr_loop, require_checked
 from fkaczmarz.formats.zarr.keys import count_chunks, separator_in_use
 from fkaczmarz.storage.base import as_matrix
 from fkaczmarz.storage.tiled import SlicedStore
@@ -32,7 +33,9 @@ class ZarrStore(SlicedStore):
         return math.prod(map(ceil_div, self.shape, self.file_shape))
 
     def region(self, rows: slice, columns: slice) -> Array:
-        return np.asarray(self._array[(rows, columns)[: self._array.ndim]])
+        values = np.asarray(self._array[(rows, columns)[: self._array.ndim]])
+        require_checked(self._array.store)
+        return values
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         super().read_into(row, column, out)
@@ -78,10 +81,12 @@ def guarded(array: Any) -> Any:
         # Newer versions of the library have two ways around ``get``: several ranges at once, and plain calls.
         get_ranges = getattr(zarr.abc.store.Store, "get_ranges", None)
         _supports_sync_io = False
+        was_asked = False
 
         async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+            self.was_asked = True
             # The library would set aside as many bytes as an index asks for.
-            if (end := getattr(byte_range, "end", 0)) > MB and end > await self._store.getsize(key):
+            if (end := getattr(byte_range, "end", 0)) > MB and end > await array.store.getsize(key):
                 raise ValueError("it is truncated, or its index points outside it")
             chunk = await super().get(key, prototype, byte_range)
             # Blosc would read on past the end of a truncated chunk, and return whatever it found there.
@@ -116,22 +121,20 @@ def rekeyed(array: Any, *, remote: bool) -> Any:
 
 def _keys(array: Any) -> list[str]:
     """The keys under ``array``, or none if its store cannot list them."""
-    from zarr.core.sync import sync
 
     prefix = f"{array.path}/" if array.path else ""
 
     async def listing() -> list[str]:
         return [key.removeprefix(prefix) async for key in array.store.list_prefix(prefix)]
 
-    return sync(listing()) if array.store.supports_listing else []
+    return on_zarr_loop(listing()) if array.store.supports_listing else []
 
 
 def _exists(array: Any, key: str) -> bool:
     from zarr.abc.store import RangeByteRequest
-    from zarr.core.sync import sync
 
     # Unlike ``exists``, a read does not take a failure of the network for absence.
-    return sync((array.store_path / key).get(byte_range=RangeByteRequest(0, 1))) is not None
+    return on_zarr_loop((array.store_path / key).get(byte_range=RangeByteRequest(0, 1))) is not None
 
 
 def _codecs(array: Any) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fkaczmarz.formats import anndata
+from fkaczmarz.formats.zarr.internals import on_zarr_loop
 from fkaczmarz.storage.faults import passes_through
 
 #: Names of numeric types, standard or not, in version 3 and in version 2.
@@ -53,12 +54,11 @@ def open_node(store: Any, path: str) -> Any:
 
 
 def _one_by_one(group: Any, name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
-    from zarr.core.sync import sync
 
     async def keys() -> list[str]:
         return [key async for key in group.store.list_dir(group.path)]
 
-    for key in sync(keys()):
+    for key in on_zarr_loop(keys()):
         path = f"{name}/{key}".lstrip("/")
         try:
             member = group[key]
@@ -66,7 +66,7 @@ def _one_by_one(group: Any, name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
             if passes_through(error):
                 raise
             file = "zarr.json" if group.metadata.zarr_format == 3 else ".zarray"
-            stored = sync((group.store_path / key / file).get())
+            stored = on_zarr_loop((group.store_path / key / file).get())
             # Numbers under an unknown codec may be what the user is after, so no other array is chosen unasked.
             if stored is not None and (shape := _declared_shape(json.loads(stored.to_bytes()))) is not None:
                 yield path, shape

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from typing import Any
 
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, RangeByteRequest, SuffixByteRequest
 from zarr.abc.store import Store as Backend
-from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, WrapperStore
 
 from fkaczmarz.errors import DamagedChunkError, InputError
@@ -28,12 +28,15 @@ class _Guarded(WrapperStore[FsspecStore]):
         super().__init__(endpoint.store)
         self.endpoint = endpoint
         self.on_absent: Callable[[str], None] = lambda key: None
+        #: Whether zarr has asked for a chunk.
+        self.was_asked = False
         self.denial: DeniedError | None = None
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         is_metadata = key.rpartition("/")[2] in _METADATA
+        self.was_asked |= not is_metadata
         try:
             value = await self.endpoint.attempt(
                 lambda: self.endpoint.store.get(key, prototype, byte_range), key

@@ -16,9 +16,9 @@ from contextlib import closing, contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
-from zarr.core.buffer import cpu
+from zarr.buffer import cpu
 
-from fkaczmarz.arrays import Array, spans
+from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.zarr.endpoint import ConflictError, Endpoint
 from fkaczmarz.formats.zarr.metadata import METADATA, group_metadata
@@ -29,8 +29,6 @@ from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.packed import FORMAT_VERSION, MANIFEST_KEY, Part
 
 _JOB = re.compile(r"pack-[0-9a-f]{16}")
-#: S3's limit for one request.
-_MOST_DELETED = 1000
 _UNFINISHED = {"format_version": FORMAT_VERSION, "unfinished": True}
 
 
@@ -145,9 +143,9 @@ def _worker_endpoint(url: str) -> Endpoint:
 
 
 def _require_conditions(endpoint: Endpoint) -> None:
-    """s3fs drops the arguments that botocore does not know, and two jobs could then mix their arrays."""
-    known = endpoint.store.fs._s3.meta.service_model.operation_model("PutObject").input_shape.members
-    if not {"IfMatch", "IfNoneMatch"} <= set(known):
+    """Without conditional writes, two jobs could mix their arrays."""
+    known = endpoint.run(lambda: endpoint.parameters_of("put_object")) or set()
+    if not {"IfMatch", "IfNoneMatch"} <= known:
         raise InputError(
             f"Cannot write {endpoint.name} safely: this botocore has no conditional writes. Upgrade it with: "
             "pip install --upgrade 'fkaczmarz[remote]'"
@@ -156,9 +154,7 @@ def _require_conditions(endpoint: Endpoint) -> None:
 
 async def _call(endpoint: Endpoint, operation: str, **arguments: Any) -> Any:
     """An S3 request on the root metadata, with the tags and conditions that zarr's store does not offer."""
-    system = endpoint.store.fs
-    bucket, key, _ = system.split_path(f"{endpoint.store.path}/{METADATA}")
-    return await system._call_s3(operation, system.s3_additional_kwargs, Bucket=bucket, Key=key, **arguments)
+    return await endpoint.call_s3(operation, Key=endpoint.s3_key(METADATA), **arguments)
 
 
 def _read_root(endpoint: Endpoint) -> tuple[bytes | None, str | None]:
@@ -180,11 +176,16 @@ def _entries(endpoint: Endpoint) -> set[str]:
 
 
 async def _delete_folder(endpoint: Endpoint, name: str) -> None:
-    system = endpoint.store.fs
-    keys = await system._find(f"{endpoint.store.path}/{name}/")
-    # ``_rm`` would take a key with [, ] or * in it for a pattern, and delete other keys or none.
-    for low, high in spans(0, len(keys), _MOST_DELETED):
-        await system._bulk_delete(keys[low:high])
+    """s3fs would take a key with [, ] or * in it for a pattern, and delete other keys or none."""
+    position = {"Prefix": endpoint.s3_key(f"{name}/")}
+    while True:
+        # A page has at most 1000 keys, which is also the most that one request deletes.
+        page = await endpoint.call_s3("list_objects_v2", **position)
+        if keys := [{"Key": entry["Key"]} for entry in page.get("Contents", ())]:
+            await endpoint.call_s3("delete_objects", Delete={"Objects": keys, "Quiet": True})
+        if not page.get("IsTruncated"):
+            return
+        position["ContinuationToken"] = page["NextContinuationToken"]
 
 
 def _manifest_in(root: bytes | None) -> dict[str, Any] | None:

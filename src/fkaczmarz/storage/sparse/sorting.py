@@ -22,6 +22,8 @@ Entries: TypeAlias = tuple[Array, Array, Array]
 _Sorted: TypeAlias = tuple[Array, Array]
 
 _FAN_IN = 16
+#: Sorting holds up to 100 bytes for each entry, and the producer of the entries needs most of the workspace.
+_BYTES_PER_SORTED, _LONGEST_RUN = 320, 2**20
 #: The indices of so many entries take 1 MB.
 _FEW_ENTRIES = 2**16
 
@@ -36,12 +38,14 @@ def sparse_store(
 ) -> SparseStore:
     """The matrix that is the sum of ``entries``, whose indices are checked."""
     store = SparseStore(name, shape, dtype)
-    vectors, runs = _write_runs((_keyed(store, *batch) for batch in entries), store.dtype, workspace)
+    length = int(np.clip(workspace.memory // _BYTES_PER_SORTED, 256, _LONGEST_RUN))
+    vectors, runs = _write_runs(
+        _runs((_keyed(store, *batch) for batch in entries), length), store.dtype, workspace
+    )
     while vectors and len(runs) > 1:
         with vectors[0], vectors[1]:
-            size = max(1, batch_size(workspace) // _FAN_IN)
             groups = [runs[low:high] for low, high in spans(0, len(runs), _FAN_IN)]
-            merged = (piece for group in groups for piece in _merge(vectors, group, size))
+            merged = (piece for group in groups for piece in _merge(vectors, group, length // len(group)))
             vectors, runs = _write_runs(merged, store.dtype, workspace)
     if vectors:
         with vectors[0] as keys, ExitStack() as stack:
@@ -117,23 +121,56 @@ def _held_bytes(workspace: Workspace) -> int:
     return min(workspace.memory // 10, MB)
 
 
-def _keyed(store: SparseStore, rows: Array, columns: Array, values: Array) -> _Sorted:
+def _keyed(store: SparseStore, rows: Array, columns: Array, values: Array) -> tuple[Array, Array]:
     if rows.dtype.kind not in "iu" or columns.dtype.kind not in "iu":
         raise invalid(store.name, "its indices are not integers")
     outside = (rows < 0) | (rows >= store.shape[0]) | (columns < 0) | (columns >= store.shape[1])
     if outside.any():
         at = outside.argmax()
         raise store.outside(rows[at], columns[at])
-    return _in_order(rows.astype(np.int64) * store.shape[1] + columns.astype(np.int64), values)
+    # The producer may reuse the memory of its values.
+    return rows.astype(np.int64) * store.shape[1] + columns.astype(np.int64), values.copy()
+
+
+def _runs(pieces: Iterable[tuple[Array, Array]], length: int) -> Iterator[_Sorted]:
+    """Keys and values, sorted about ``length`` at a time. The longer the runs, the fewer rounds merge them."""
+    held: list[tuple[Array, Array]] = []
+    count = 0
+
+    def emptied() -> _Sorted:
+        keys, values = map(np.concatenate, zip(*held, strict=True))
+        held.clear()
+        return _in_order(keys, values)
+
+    for piece in pieces:
+        if held and count + len(piece[0]) > length:
+            yield emptied()
+            count = 0
+        held.append(piece)
+        count += len(piece[0])
+    if held:
+        yield emptied()
 
 
 def _in_order(keys: Array, values: Array) -> _Sorted:
+    """Sorted by key, with the values of equal keys added in the order in which they came."""
     if (keys[1:] > keys[:-1]).all():
         return keys, values
-    order = np.argsort(keys, kind="stable")
-    keys, values = keys[order], values[order]
-    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    return keys[starts], np.add.reduceat(values, starts, dtype=values.dtype.newbyteorder("="))
+    bits = len(keys).bit_length()
+    if int(keys.max()) < 2 ** (63 - bits):
+        # With each position in the low bits of its key, NumPy's vectorised sort does the work of a stable argsort.
+        order = keys << bits
+        order |= np.arange(len(keys))
+        order.sort()
+        keys = order >> bits
+        order &= 2**bits - 1
+    else:
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+    values, fresh = values[order], np.concatenate([[True], keys[1:] != keys[:-1]])
+    if fresh.all():
+        return keys, values
+    return keys[fresh], np.add.reduceat(values, np.flatnonzero(fresh), dtype=values.dtype.newbyteorder("="))
 
 
 def _write_runs(
