@@ -26,12 +26,13 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.npy import write_header
 from fkaczmarz.formats.sources import open_container, open_source
 from fkaczmarz.packing.gaussian import GaussianStore, adjoint_product, draw, product, row_spans, square_sum
-from fkaczmarz.packing.layout import Request, plan_layout
+from fkaczmarz.packing.layout import Request, measured_needs, plan_layout
 from fkaczmarz.packing.needs import Options
 from fkaczmarz.passes.base import Runner
 from fkaczmarz.passes.threads import ThreadRunner
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.runtime.limits import require_number
+from fkaczmarz.runtime.memory import Allotment, allot
 from fkaczmarz.runtime.runtime import Progress, Runtime
 from fkaczmarz.storage.atomic import replacing, require_writable
 from fkaczmarz.storage.base import Store
@@ -127,14 +128,14 @@ def _plan(u: Store, v: Store, budget: Budget) -> tuple[Budget, int]:
     held = 3 * u.row_bytes + v.row_bytes + _TASK_BYTES // 2
     requests = [Request(s.shape, s.dtype, columns=s is u, scan_bytes=s.scan_bytes) for s in (u, v)]
 
-    def workers(spare: int) -> int:
-        return min(budget.threads, (spare - held - 3 * vector) // (_TASK_BYTES + vector))
+    needs = measured_needs(held + 3 * vector, _TASK_BYTES + vector)
 
-    budget.project(
-        lambda spare: workers(spare) > 0 and all(plan_layout(request, spare - held) for request in requests),
-        "generate this problem",
-    )
-    return replace(budget, baseline=budget.baseline + held), workers(budget.spare)
+    def plan(spare: int) -> Allotment | None:
+        packs = all(plan_layout(request, spare - held) for request in requests)
+        return allot(needs, spare, budget.threads) if packs else None
+
+    workers = budget.project(plan, "generate this problem").workers
+    return replace(budget, baseline=budget.baseline + held), workers
 
 
 def _make_folder(directory: str | os.PathLike[str]) -> Path:

@@ -71,7 +71,7 @@ def pack(
             warnings.warn(f"Workers cannot {cause}, so this machine packs it alone.", stacklevel=2)
             options = replace(options, clustered=False)
         write_store(matrix, writer, runtime, options)
-        notes = [*runtime.warnings, *store.warnings]
+        notes = [*runtime.warnings, *store.reported]
         if not all(level.weak for level in matrix.row_labels):
             notes.append(
                 f"The row labels of {store.name} are not packed, so the rows of y must be in the order of its own."

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz.arrays import GB, KB, MB, DType, ceil_div
+from fkaczmarz.runtime.memory import THREAD_BYTES, Needs, allot, usable
 from fkaczmarz.storage.packed import Part
 
 #: Entries that are converted, measured and transposed together, few enough to stay in a core's cache.
@@ -74,6 +75,11 @@ class ChunkPlan:
     @property
     def memory(self) -> int:
         """The most that packing adds to the process."""
+        held, each = self._peaks()
+        return held + self.workers * each
+
+    def _peaks(self) -> tuple[int, int]:
+        """The bytes that are held throughout, and those of each worker."""
         request, k = self.request, self.request.shape[1]
         row_chunk = self.height * request.row_bytes
         column_chunk = self.group * self.band * request.dtype.itemsize if request.columns else 0
@@ -83,7 +89,18 @@ class ChunkPlan:
         if request.columns:
             task += ceil_div(k, self.group) * column_chunk
         column_norms = 8 * k * (self.workers + 3)
-        return self.workers * task + column_norms + _PER_CHUNK * sum(p.count for p in self.parts.values())
+        index = _PER_CHUNK * sum(part.count for part in self.parts.values())
+        return column_norms + index, task
+
+    def fits(self, spare: int) -> bool:
+        """``plan_layout`` weighs workers against long runs by itself, so all but one count as held."""
+        each = self._peaks()[1]
+        return allot(measured_needs(self.memory - each, each), spare, 1) is not None
+
+
+def measured_needs(held: int, per_worker: int) -> Needs:
+    """For peaks that include the threads' own bytes and the allocator's waste, which the plan would add again."""
+    return Needs(held=usable(held), per_worker=usable(per_worker) - THREAD_BYTES, least_room=0)
 
 
 def plan_layout(request: Request, spare: int) -> ChunkPlan | None:
@@ -135,7 +152,7 @@ def _widest(request: Request, chunk_bytes: int, workers: int, spare: int) -> Chu
     while low < high:
         middle = (low + high + 1) // 2
         layout = _cut(request, height, middle, workers)
-        if layout.memory <= spare:
+        if layout.fits(spare):
             low, best = middle, layout
         else:
             high = middle - 1

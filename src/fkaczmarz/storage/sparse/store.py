@@ -1,14 +1,14 @@
 """A sparse matrix in CSR form, read from its three vectors wherever they are."""
 
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array
+from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.storage.base import Csr, Store
 from fkaczmarz.storage.spool import values_of
@@ -39,7 +39,7 @@ class SparseStore(Store):
         self._ordered = True
 
     def attach(self, values: Store, indices: Store, pointers: Store, *, ordered: bool = False) -> None:
-        """Read from these vectors, which the caller keeps open. ``ordered`` promises rising indices in each row.
+        """Read from these vectors, which the caller keeps open. ``ordered`` promises sound ones, sorted in each row.
 
         Pointers and indices are checked whenever they are read. SciPy's kernels would trust them.
         """
@@ -74,6 +74,27 @@ class SparseStore(Store):
             # They may be views of the caller's own arrays, which SciPy likes to sort in place.
             values.flags.writeable = indices.flags.writeable = False
             yield row, as_csr(values, indices, pointers, self.shape[1])
+
+    def scan_values(self, block_bytes: int = MB) -> Iterator[Array]:
+        if not self._ordered:
+            # A scan of the rows also checks the source's pointers and indices.
+            return super().scan_values(block_bytes)
+        stretches = spans(0, self.entries, max(1, block_bytes // 16))
+        return (values_of(self._vectors[0], low, high) for low, high in stretches)
+
+    def rows_where(self, test: Callable[[Array], Array]) -> Iterator[int]:
+        """The rows with an entry for which ``test`` is true, in order. Empty rows add nothing to its time."""
+        first = stop = 0
+        for values in self.scan_values():
+            for entry in (first + np.flatnonzero(test(values))).tolist():
+                if entry >= stop:
+                    row = (
+                        bisect_right(range(self.shape[0]), entry, key=lambda at: self._pointers(at, at)[0])
+                        - 1
+                    )
+                    stop = int(self._pointers(row, row + 1)[1])
+                    yield row
+            first += len(values)
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         out[...] = 0
