@@ -150,8 +150,8 @@ def _single_spaced(data: bytes) -> bytes:
         return data
     if b'"' in data:
         return b""
-    codes = codes[(codes != _SPACE) | np.concatenate([[False], ~blank[:-1]])]
-    return codes.tobytes().replace(b" \n", b"\n")
+    data = codes[(codes != _SPACE) | np.concatenate([[False], ~blank[:-1]])].tobytes()
+    return data.replace(b" \n", b"\n")
 
 
 def _quotes_are_plain(data: bytes, delimiter: int) -> bool:
