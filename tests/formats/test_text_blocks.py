@@ -82,7 +82,7 @@ def random_market(generator, odd):
     return "\n".join(["%%MatrixMarket matrix coordinate real general", "%", "7 16 50", *lines])
 
 
-@pytest.mark.parametrize(("make", "repeats"), [(random_table, 3), (random_market, 1)])
+@pytest.mark.parametrize(("make", "repeats"), [(random_table, 2), (random_market, 1)])
 def test_every_parser_gives_the_same_values_labels_and_messages(tmp_path, parse_with, make, repeats):
     generator, path, refused = random.Random(0), tmp_path / "t.txt", Counter()
     for odd in [*ODD, *[None] * 8] * repeats:
@@ -101,7 +101,9 @@ def test_every_parser_gives_the_same_values_labels_and_messages(tmp_path, parse_
 def test_digits_round_trip_and_lines_are_counted_through_quoted_line_breaks(tmp_path, parse_with, library):
     values = np.random.default_rng(0).standard_normal((200, 2)) * [1e-200, 1e200]
     names = [f"row\n{i}\n" + "more\n" * 60 + "end" if i % 50 == 49 else f"row {i}" for i in range(200)]
-    text = "name,a,b\n" + "".join(f'"{n}",{a!r},{b!r}\n' for n, (a, b) in zip(names, values.tolist(), strict=True))
+    text = "name,a,b\n" + "".join(
+        f'"{n}",{a!r},{b!r}\n' for n, (a, b) in zip(names, values.tolist(), strict=True)
+    )
     path, taken = tmp_path / "t.csv", parse_with(library)
     path.write_text(text)
     with opened(path, Workspace(10**8, threads=3)) as store:

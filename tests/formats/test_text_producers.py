@@ -59,7 +59,13 @@ def test_names_with_digits_are_a_header(names, index):
 
 @pytest.mark.parametrize(
     "first",
-    [["1", "2nd", "3"], ["1,234.5", "2,345.5", "3"], ["$4", "$5", "6"], ["0.5", "5%", "6%"], ["1", "x", "x"]],
+    [
+        ["1.5", "2nd", "3"],
+        ["1,234.5", "2,345.5", "3"],
+        ["$4", "$5", "6"],
+        ["0.5", "5%", "6%"],
+        ["1", "5%", "5%"],
+    ],
 )
 def test_a_faulty_first_row_is_no_header(first):
     with pytest.raises(InputError, match="on line 1"):
@@ -72,7 +78,7 @@ def test_r_writes_row_names_without_a_name_or_quotes(delimiter, labels, doubts):
     with opened(save("u.txt", ["a", "b", "c"], [labels, *U.T], delimiter)) as store:
         np.testing.assert_array_equal(store.rows(0, M), U)
         assert (store.column_names(), store.row_names()) == (["a", "b", "c"], list(map(str, labels)))
-        assert "R's row names" in store.reported[-1]
+        assert any("R's row names" in note for note in store.reported)
         assert len(store.warnings) == doubts
 
 
@@ -80,12 +86,19 @@ def test_one_name_above_two_columns_is_an_r_vector_only_for_y():
     assert_fits(fk.fit(U, None, save("y.txt", ["x"], [np.arange(1, M + 1), Y], " ")))
     with pytest.raises(InputError, match=r"ambiguous: line 1 .*col\.names=NA"):
         read("y.txt", role="matrix")
-    np.testing.assert_array_equal(read(save("y.txt", ["", "x"], [np.arange(1, M + 1), Y]), role="matrix")[:, 0], Y)
+    np.testing.assert_array_equal(
+        read(save("y.txt", ["", "x"], [np.arange(1, M + 1), Y]), role="matrix")[:, 0], Y
+    )
 
 
 @pytest.mark.parametrize(
     ("path", "header"),
-    [("y.tsv", ["#FID", "IID", "height"]), ("y.txt", ["FID", "IID", "height"]), ("y.pheno", None), ("y.txt", None)],
+    [
+        ("y.tsv", ["#FID", "IID", "height"]),
+        ("y.txt", ["FID", "IID", "height"]),
+        ("y.pheno", None),
+        ("y.txt", None),
+    ],
 )
 def test_plink_ids_are_labels_and_minus_nine_is_missing(path, header):
     u = save("plink.eigenvec", None, [IDS, IDS, *U.T], " ")
@@ -93,7 +106,7 @@ def test_plink_ids_are_labels_and_minus_nine_is_missing(path, header):
     line = int(np.argmin(KNOWN[ORDER])) + 1 + bool(header)
     with pytest.raises(InputError, match=f"-9, which PLINK writes .* on line {line}, column 3.*drop"):
         fk.fit(u, None, y, align=True)
-    with pytest.raises(InputError, match="another order.*align=True"):
+    with pytest.raises(InputError, match=r"another order.*align=True"):
         fk.fit(u, None, y, missing="drop")
     model = fk.fit(f"{u}::3:5", None, y, align=True, missing="drop")
     assert_fits(model, KNOWN)
@@ -110,6 +123,13 @@ def test_minus_nine_is_a_number_unless_the_table_is_surely_plinks():
         assert (store.rows(0, M)[:, 0] == y).all()
         assert "pass `na=-9`" in store.warnings[-1]
     assert_fits(fk.fit(U, None, path, na=-9, missing="drop"), KNOWN)
+
+
+def test_a_number_given_as_na_is_refused_with_its_line():
+    path = save("y.csv", ["y"], [np.where(KNOWN, Y, -999.9)])
+    with pytest.raises(InputError, match=r"-999\.9, which stands for a missing value, on line 5, column 1"):
+        fk.fit(U, None, path, na=[-1, -999.9])
+    assert_fits(fk.fit(U, None, path, na=[-1, -999.9], missing="drop"), KNOWN)
 
 
 @pytest.mark.parametrize(("codes", "warns"), [([0, 1, 2], True), ([1, 2], False), ([0, 1, 2, 3], False)])
@@ -129,7 +149,10 @@ def test_a_zero_among_plinks_cases_and_controls_is_pointed_out(codes, warns):
 )
 def test_long_labels_keep_every_character(labels):
     labels = np.array(labels, object)
-    u, y = save("u.csv", ["id", *"abc"], [labels, *U.T], ","), save("y.csv", ["id", "y"], [labels[ORDER], Y[ORDER]])
+    u, y = (
+        save("u.csv", ["id", *"abc"], [labels, *U.T], ","),
+        save("y.csv", ["id", "y"], [labels[ORDER], Y[ORDER]]),
+    )
     assert_fits(fk.fit(u, None, y, align=True))
 
 

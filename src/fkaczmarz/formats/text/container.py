@@ -12,12 +12,13 @@ import numpy as np
 
 from fkaczmarz.arrays import KB, MB, Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.categories import class_column
 from fkaczmarz.formats.tables.matrix import LongIntegers, TableMatrix
 from fkaczmarz.formats.tables.roles import Roles, assign_roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS
 from fkaczmarz.formats.text.cells import is_missing
 from fkaczmarz.formats.text.columns import schema_of
-from fkaczmarz.formats.text.file import blocks_of, lines_of, open_text
+from fkaczmarz.formats.text.file import blocks_of, lines_of, open_text, readings
 from fkaczmarz.formats.text.layout import find_table
 from fkaczmarz.formats.text.plain import BlockParser, Dialect
 from fkaczmarz.formats.text.rows import RowReader, wanted_columns
@@ -73,6 +74,10 @@ class TextContainer(Container):
         ahead = self.workspace.ahead
         if ahead and self._role == "vector" and (self.path, name) in ahead.stores:
             return ahead.stores.pop((self.path, name))
+        if classes := class_column(self._schema, name, self._classes, self.workspace):
+            classes.notes += self._table.notes
+            classes.warnings += self._table.warnings
+            return classes
         roles = assign_roles(self._schema, name, self._role, self.workspace)
         if ahead and self._role == "matrix" and (store := self._with_vectors(roles, ahead)):
             return store
@@ -115,7 +120,7 @@ class TextContainer(Container):
             data=[j for roles in selections for j in roles.data],
             labels={j: weak for roles in selections for j, weak in roles.labels.items()},
         )
-        values = Values(joint, self._table, dtype, self.workspace.missing_as_nan)
+        values = Values(joint, self._table, dtype, self.workspace)
         reader, widths = RowReader(joint.name, self._table), dict(zip(joint.data, values.widths, strict=True))
         lefts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
         with ExitStack() as stack, ExitStack() as unfinished:
@@ -150,6 +155,23 @@ class TextContainer(Container):
     def _labels(self, matrix: TableMatrix, column: int) -> Iterator[Array]:
         kept = matrix.labels(column)
         return kept() if kept else self._cells(column)
+
+    def _classes(self, column: int) -> Iterator[Array]:
+        """The cells of a column of classes, in which a missing one is ''. 'None' may well be a class."""
+        marks = {
+            "NA",
+            "<NA>",
+            "N/A",
+            "#N/A",
+            "nan",
+            "NaN",
+            "NULL",
+            "null",
+            *(f"{na:g}" for na in self.workspace.na),
+        }
+        for cells in self._cells(column):
+            words = {cell: "" if cell in marks else readings(cell)[0] for cell in set(cells)}
+            yield np.array([words[cell] for cell in cells], object)
 
     def _cells(self, column: int, name: str = "") -> Iterator[Array]:
         """The cells of one column, parsed anew."""

@@ -100,13 +100,14 @@ def _table_of_words(name: str, lines: list[str], delimiters: str) -> Table | Non
         splits = delimiter is not None or len({cells[0] for cells in later}) == len(later) > 1
         if splits and len(set(map(len, later))) == 1 and len(later[0]) > 1:
             break
-    if len(rows) < 2 or any(
-        2 * sum(map(is_value, column)) > len(later) for column in zip(*later, strict=False)
-    ):
+    if len(rows) < 2:
         return None
     (number, first), below, width = rows[0], [cells for _, cells in rows[1:]], len(later[0])
-    # R's header has no name for the row names.
-    first = [""] * (len(first) == width - 1) + first
+    # R's header has no name for the row names, which may be numbers.
+    short = len(first) == width - 1
+    if any(2 * sum(map(is_value, column)) > len(later) for column in list(zip(*later, strict=False))[short:]):
+        return None
+    first = [""] * short + first
     repeated = (cell.strip() and cell in column for cell, *column in zip(first, *below, strict=False))
     has_header = len(first) == width and not any(repeated)
     table = Table(delimiter, rows[has_header][0], rows[has_header:], 0, width, top=number * has_header)

@@ -64,14 +64,13 @@ class PlinkCodes:
         #: For each column, which of 0, 1 and 2 it has, and whether it has any other value.
         self._seen = np.zeros((4, width), bool)
 
-    def observe(self, values: Array) -> Array:
-        """Where ``values``, some rows of the table, are -9."""
-        missing: Array = values == MISSING
+    def observe(self, values: Array) -> None:
+        """Take in some rows of the table."""
+        missing = values == MISSING
         self.count += int(missing.sum())
         codes = [values == code for code in range(3)]
         other = ~np.logical_or.reduce([*codes, missing, np.isnan(values)])
         self._seen |= np.array([*codes, other]).any(axis=1)
-        return missing
 
     def doubts_of_phenotypes(self) -> list[str]:
         if not (self._seen[:3].all(axis=0) & ~self._seen[3]).any():

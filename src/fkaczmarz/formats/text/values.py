@@ -28,6 +28,7 @@ from fkaczmarz.formats.text.plink import MISSING, PlinkCodes
 from fkaczmarz.formats.text.rows import wanted_columns
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
+from fkaczmarz.storage.scratch import Workspace
 
 #: Signs of several numbers, none of which a grouped number such as 1 234,5 has.
 _SEVERAL = re.compile(r"\d, +-?\d|\.\d+[ ;|]+-?\d|^\s*\[")
@@ -48,8 +49,8 @@ class EmptyCellError(InputError):
 class Values:
     """Converts the data columns of successive rows. ``widths`` has the count of numbers that each gives a row."""
 
-    def __init__(self, roles: Roles, table: Table, dtype: Any, missing_as_nan: bool) -> None:
-        self._roles, self._dtype, self._missing_as_nan = roles, dtype, missing_as_nan
+    def __init__(self, roles: Roles, table: Table, dtype: Any, workspace: Workspace) -> None:
+        self._roles, self._dtype, self._missing_as_nan = roles, dtype, workspace.missing_as_nan
         self._table = table
         self.marks = DecimalMarks(roles.name, table)
         schema, data = roles.schema, roles.data
@@ -68,7 +69,8 @@ class Values:
         adjacent = not self._lists and data == list(range(data[0], data[-1] + 1))
         self._slice = slice(data[0], data[-1] + 1) if adjacent else None
         self._codes = PlinkCodes(roles.name, sum(self.widths)) if table.may_be_plink else None
-        self._refuses_codes = table.is_plink and not missing_as_nan
+        #: The numbers that stand for a missing value.
+        self._na = [*workspace.na, *[MISSING] * table.is_plink]
         #: Data columns of integers that a double may round, which are also given exactly.
         self.long = [
             j for j in data if j not in self._lists and _starts_long(table, j) and dtype is np.float64
@@ -89,9 +91,7 @@ class Values:
     def of_block(self, parsed: Parsed) -> Array | None:
         """The numbers of a block that a library parsed, with a row for each line. None if they need a closer look."""
         values = self._arranged(parsed)
-        if values is None or (self._refuses_codes and (values == MISSING).any()):
-            return None
-        return self._without_codes(values)
+        return None if values is None else self._without_na(values)
 
     def _arranged(self, parsed: Parsed) -> Array | None:
         data = self._roles.data
@@ -127,20 +127,22 @@ class Values:
             text = "".join(cells)
         self.marks.observe(text, cells, [number for number, _ in rows], len(cells) // len(rows))
         values = values.reshape(len(rows), -1)
-        if self._refuses_codes and (values == MISSING).any():
-            line, position = np.argwhere(values == MISSING)[0]
+        if (sound := self._without_na(values)) is None:
+            line, position = np.argwhere(np.isin(values, self._na))[0]
+            value = values[line, position].real
+            meaning = "PLINK writes" if self._table.is_plink and value == MISSING else "stands"
             raise MissingValueError(
-                f"{self._roles.name} has -9, which PLINK writes for a missing value, on "
+                f"{self._roles.name} has {value:g}, which {meaning} for a missing value, on "
                 f"{self._place(rows[line][0], self._column_at(position))}"
             )
-        return self._without_codes(values)
+        return sound
 
     def remarks(self, role: Role) -> tuple[list[str], list[str]]:
         """The notes and the warnings, at the end of the file."""
         name, codes, notes, warnings = self._roles.name, self._codes, [], self.marks.doubts()
         if codes and codes.count and self._table.is_plink:
             notes.append(f"{name}: -9 is read as a missing value, as PLINK reads it ({codes.count} in all).")
-        elif codes and codes.count:
+        elif codes and codes.count and MISSING not in self._na:
             warnings.append(
                 f"{name} is laid out like a table of PLINK's, but has no header to show it, so -9 is read as "
                 "a number. If it stands for a missing value, pass `na=-9`."
@@ -149,11 +151,13 @@ class Values:
             warnings += codes.doubts_of_phenotypes()
         return notes, warnings
 
-    def _without_codes(self, values: Array) -> Array:
-        if self._codes is None:
+    def _without_na(self, values: Array) -> Array | None:
+        """``values`` with NaN for the numbers that stand for a missing value, or None if those are refused."""
+        if self._codes is not None:
+            self._codes.observe(values)
+        if not self._na or not (missing := np.isin(values, self._na)).any():
             return values
-        missing = self._codes.observe(values)
-        return np.where(missing, np.nan, values) if self._table.is_plink else values
+        return np.where(missing, np.nan, values) if self._missing_as_nan else None
 
     def _column_at(self, position: int) -> int:
         """The column of the table that gives the number at ``position`` in a row."""
