@@ -9,16 +9,36 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.anndata import encoding, text
+from fkaczmarz.formats.anndata import text
 from fkaczmarz.formats.sniff import sniff
 from fkaczmarz.formats.sources import open_container, split_source
 from fkaczmarz.formats.text.file import open_text, readings
+from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.labels.base import as_text
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.urls import is_url
 
 _DELIMITERS = "\t,;| "
+
+
+def names_for(store: Store, role: str, source: Any, workspace: Workspace) -> list[str]:
+    """The names in ``source``, which must have one for each column of ``store``, the matrix called ``role``."""
+    names, n, own = read_names(source, workspace), store.shape[1], store.column_names()
+    if len(names) != n:
+        header = ""
+        if len(names) == n + 1:
+            header = f" If the first, '{names[0]}', is a header, select that column: PATH::{names[0]}."
+        raise InputError(
+            f"`names` has {len(names)} entries, but {store.titled(role)} has {n} columns, so it needs {n}: one "
+            f"for each feature.{header}"
+        )
+    if own and own != names and sorted(own) == sorted(names):
+        raise InputError(
+            f"`names` lists the columns of {store.titled(role)} in another order, so they would get each other's "
+            "names. Leave out `names`."
+        )
+    return names
 
 
 def read_names(source: Any, workspace: Workspace) -> list[str]:
@@ -97,7 +117,7 @@ def _from_parquet(path: str, column: str | None) -> list[str]:
 
 def _from_node(node: Any, title: str) -> list[str]:
     """From an array of HDF5 or Zarr, or one of AnnData's columns. One of its data frames gives its index."""
-    kind = encoding(node.attrs) or ""
+    kind = text(node.attrs.get("encoding-type", ""))
     if kind == "dataframe":
         return _from_node(node[text(node.attrs["_index"])], title)
     if kind == "categorical":

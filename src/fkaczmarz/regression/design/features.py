@@ -8,7 +8,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, double
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.matching import check_names
-from fkaczmarz.inputs.names import read_names
+from fkaczmarz.inputs.names import names_for
 from fkaczmarz.inputs.opening import Opener, describe
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.regression.missing import CompleteCases
@@ -71,25 +71,7 @@ def read_features(
             "Use 1 for a constant column, as scikit-learn's StandardScaler does."
         )
     return Features(
-        None if names is None else _names_for(last, role, read_names(names, opener.workspace)),
+        None if names is None else names_for(last, role, names, opener.workspace),
         None if x_mean is None else read(x_mean, "x_mean", "mean", 0.0),
         scale,
     )
-
-
-def _names_for(last: Store, role: str, names: list[str]) -> list[str]:
-    n, own = last.shape[1], last.column_names()
-    if len(names) != n:
-        header = f" If the first, '{names[0]}', is a header, select that column: PATH::{names[0]}."
-        raise InputError(
-            f"`names` has {len(names)} entries, but {last.titled(role)} has {n} columns, so it needs {n}: one "
-            f"for each feature.{header * (len(names) == n + 1)}"
-            if names
-            else f"`names` is empty, but it needs {n} entries: one for each column of {last.titled(role)}."
-        )
-    if own and own != names and sorted(own) == sorted(names):
-        raise InputError(
-            f"`names` lists the columns of {last.titled(role)} in another order, so coefficients would get each "
-            "other's names. Leave out `names`."
-        )
-    return names

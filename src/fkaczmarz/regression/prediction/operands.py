@@ -126,9 +126,18 @@ def _open_v(opener: Opener, given: Sources) -> Store | None:
 def _factors(
     opener: Opener, given: Sources, v: Store | None, columns: list[str] | None
 ) -> tuple[Store, Store | None]:
-    columns = None if given.transpose_u else columns
+    k = v.shape[given.transpose_v] if v else 1
+    if k > 1 and getattr(given.u, "shape", None) == (k,) and not given.transpose_u:
+        raise _one_row("U", k)
     y = given.y if given.align else None
     return opener.factors(given.u, v, given.transpose_u, given.transpose_v, given.s, columns, y)
+
+
+def _one_row(title: str, length: int) -> InputError:
+    return InputError(
+        f"{title} is a vector of {length} entries, which is read as one column of {length} rows. For one row, pass "
+        f"a matrix of 1 × {length}, such as x.reshape(1, -1) or frame.iloc[[0]], or `transpose_u=True`."
+    )
 
 
 def _in_order(u: Store, v: Store, model: Linear, align: bool) -> tuple[Store, Linear]:
@@ -171,10 +180,7 @@ def _coefficients(
     if role == "V":
         remedy = "Pass the V of the same features"
     elif last.vector and last.shape[0] == n:
-        raise InputError(
-            f"{last.titled(role)} is a vector of {n} entries, which is read as one column of {n} rows. For one "
-            f"row, pass a matrix of 1 × {n}, such as x.reshape(1, -1) or frame.iloc[[0]], or `transpose_u=True`."
-        )
+        raise _one_row(last.titled(role), n)
     elif last.shape[0] == n:
         remedy = "If it has a column for each sample, change `transpose_u`"
     elif model.design and not model.design.had_v:
