@@ -51,7 +51,7 @@ def printing_notes() -> Iterator[None]:
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        warn(record.getMessage())
+        click.echo(f"note: {with_flags(record.getMessage())}", err=True)
 
 
 def _flag(match: re.Match[str]) -> str:

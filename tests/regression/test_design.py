@@ -144,7 +144,7 @@ def test_reordered_columns_are_refused_and_renamed_ones_warned_of(with_v):
     renamed.to_parquet("renamed.parquet")
     for attempt in attempts:
         with pytest.raises(
-            fk.InputError, match="'PC5' where the model has 'PC0'. Put them in the model's order"
+            fk.InputError, match=r"'PC5' where the model has 'PC0'\. Put them in the model's order"
         ):
             attempt("turned.csv")
         assert attempt("turned.csv::PC0,PC1,PC2,PC3,PC4,PC5") == pytest.approx(model.r2) == attempt(table)

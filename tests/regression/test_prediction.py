@@ -36,12 +36,16 @@ def problem(m=100, sides=None):
 def test_the_models_columns_are_picked_from_a_wider_table(with_v):
     u, v, y, fitted = problem()
     v = v if with_v else None
-    model, wider = fk.fit(u, v, y), u.assign(price=y, gaps=np.where(y > 7, np.nan, 0.5))
+    model, wider = (
+        fk.fit(u, v, pd.Series(y, u.index, name="price")),
+        u.assign(price=y, gaps=np.where(y > 7, np.nan, 0.5)),
+    )
     wider.insert(2, "colour", ["red", "blue"] * 50)
     wider.to_csv("t.csv"), wider.to_parquet("t.parquet")
     for source in wider, "t.csv", "t.parquet", wider.iloc[:, ::-1]:
         assert model.predict(source, v) == pytest.approx(fitted)
-    assert model.score("t.csv", v, "t.csv::price") == pytest.approx(r2_score(y, fitted))
+    for truth in "t.csv::price", "t.csv", wider:
+        assert model.score("t.csv", v, truth) == pytest.approx(r2_score(y, fitted))
 
 
 def test_named_columns_are_picked_from_a_sparse_matrix():

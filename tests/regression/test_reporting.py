@@ -119,6 +119,7 @@ def test_the_command_line_says_each_thing_once(tmp_path):
     assert (
         "1 with a gap in U" in done.stdout and len(set(lines := done.stderr.splitlines())) == len(lines) > 0
     )
+    assert "note: t.csv" in done.stderr and "warning" not in done.stderr
     intercept, beta = answer(np.delete(u, 3, 0), np.delete(y, 3))
     found = pd.read_csv("p.csv", index_col="id")["y"]
     assert np.isnan(found["s3"]) and found["s4"] == pytest.approx(intercept + u[4] @ beta)

@@ -12,7 +12,7 @@ from fkaczmarz.inputs.names import names_for
 from fkaczmarz.inputs.opening import Opener, describe
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.regression.missing import CompleteCases
-from fkaczmarz.storage.base import ArrayStore, Store
+from fkaczmarz.storage.base import ArrayStore
 
 
 @dataclass(frozen=True)

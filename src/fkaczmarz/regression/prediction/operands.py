@@ -105,7 +105,11 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
 def open_truth(opener: Opener, given: Sources, operands: Operands) -> Store:
     """y in the order of U's rows, with a column for each of the predictions'."""
     known = operands.model.target_names if operands.model else None
-    truth = pick(opener.targets(operands.u, given.y, given.transpose_u, given.align)[0], "y", known)
+    y = given.y
+    if known and not given.align:
+        # Columns that are not targets may hold anything, and must not be taken for copies of U's.
+        y = pick(opener.open(y, "y", "vector", columns=known), "y", known)
+    truth = pick(opener.targets(operands.u, y, given.transpose_u, given.align)[0], "y", known)
     if truth.shape[1] != (count := operands.coefficients.shape[1]):
         raise InputError(
             f"{describe('y', truth)}, but each row has {count} prediction{'s' * (count > 1)} to score. "
