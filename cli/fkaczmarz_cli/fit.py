@@ -11,7 +11,7 @@ import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
 from fkaczmarz_cli.startup import defer_unused_modules
-from fkaczmarz_cli.wording import leaving_warnings_to_the_result, warn, with_flags
+from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_flags
 
 
 @click.command(
@@ -94,10 +94,9 @@ def fit(u: str | None, v: str | None, y: str, as_json: bool, quiet: bool, **keyw
     options.require_u(u, keywords["factors"])
     defer_unused_modules()
     before = _identity(keywords["out"])
-    with display.progress(quiet) as progress, leaving_warnings_to_the_result():
+    with display.progress(quiet) as progress, leaving_warnings_to_the_result() as notes:
         model = fk.fit(u, v, y, progress=progress, **keywords)
-    for warning in model.warnings:
-        warn(warning)
+    tell(model.warnings, notes)
     if as_json:
         click.echo(json.dumps(model.report() | {"warnings": with_flags(model.warnings)}))
     else:

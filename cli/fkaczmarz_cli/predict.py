@@ -11,7 +11,7 @@ import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
 from fkaczmarz_cli.startup import defer_unused_modules
-from fkaczmarz_cli.wording import printing_notes
+from fkaczmarz_cli.wording import gathering_notes, tell
 
 #: With more columns of y than this, the summary gives the spread of their scores.
 _TARGETS = 5
@@ -66,8 +66,9 @@ def predict(
         )
     options.require_u(u, keywords["factors"])
     defer_unused_modules()
-    with display.progress(quiet) as progress, printing_notes():
+    with display.progress(quiet) as progress, gathering_notes() as notes:
         scores = fk.predict(u, v, beta, progress=progress, **keywords)
+    tell(notes, notes)
     if as_json:
         click.echo(json.dumps({name: _finite(value) for name, value in (scores or {}).items()}))
     elif scores:

@@ -10,7 +10,7 @@ import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
 from fkaczmarz_cli.startup import defer_unused_modules
-from fkaczmarz_cli.wording import leaving_warnings_to_the_result, warn, with_flags
+from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_flags
 
 
 @click.command(
@@ -79,10 +79,9 @@ def solve(u: str | None, v: str | None, y: str, as_json: bool, quiet: bool, **ke
     """
     options.require_u(u, keywords["factors"])
     defer_unused_modules()
-    with display.progress(quiet) as progress, leaving_warnings_to_the_result():
+    with display.progress(quiet) as progress, leaving_warnings_to_the_result() as notes:
         solution = fk.solve(u, v, y, progress=progress, **keywords)
-    for warning in solution.warnings:
-        warn(warning)
+    tell(solution.warnings, notes)
     if as_json:
         click.echo(json.dumps(with_flags(solution.report())))
     else:

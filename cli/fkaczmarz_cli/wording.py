@@ -3,7 +3,7 @@
 import logging
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,31 +27,41 @@ def warn(message: str) -> None:
     click.echo(f"warning: {with_flags(message)}", err=True)
 
 
+def tell(messages: Iterable[str], notes: Container[str]) -> None:
+    """Print each message as a warning, or as a note if it is among ``notes``."""
+    for message in messages:
+        click.echo(f"{'note' if message in notes else 'warning'}: {with_flags(message)}", err=True)
+
+
 @contextmanager
-def leaving_warnings_to_the_result() -> Iterator[None]:
-    """For a call whose result lists its warnings, so that they are printed once."""
-    with warnings.catch_warnings():
+def leaving_warnings_to_the_result() -> Iterator[list[str]]:
+    """For a call whose result lists its warnings, so that they are printed once. It yields ``gathering_notes``' list."""
+    with warnings.catch_warnings(), gathering_notes() as notes:
         warnings.simplefilter("ignore", fk.InputWarning)
-        yield
+        yield notes
 
 
 @contextmanager
-def printing_notes() -> Iterator[None]:
-    """For a call whose result lists nothing: print the routine choices that the library logs."""
+def gathering_notes() -> Iterator[list[str]]:
+    """Yield a list that gets the routine choices that the library logs."""
     logger, handler = logging.getLogger("fkaczmarz"), _Notes()
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        yield
+        yield handler.notes
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
 
 
 class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.notes: list[str] = []
+
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(f"note: {with_flags(record.getMessage())}", err=True)
+        self.notes.append(record.getMessage())
 
 
 def _flag(match: re.Match[str]) -> str:

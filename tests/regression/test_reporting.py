@@ -115,6 +115,7 @@ def test_the_command_line_says_each_thing_once(tmp_path):
     gaps = "--na=-999", "--missing=drop"
     fitted = command(tmp_path, "fit", "--u=t.csv::-y", "--y=t.csv::y", *gaps)
     assert fitted.stderr.count("'kind'") == 1 and "99 used, 1 dropped" in fitted.stdout
+    assert fitted.stderr.count("'id'") == 1 == fitted.stderr.count("note:") == fitted.stderr.count("warning:")
     done = command(tmp_path, "predict", "--model=model.h5", "--u=t.csv", "--out=p.csv", "--labels", *gaps)
     assert (
         "1 with a gap in U" in done.stdout and len(set(lines := done.stderr.splitlines())) == len(lines) > 0
