@@ -35,7 +35,7 @@ def tell(messages: Iterable[str], notes: Container[str]) -> None:
 
 @contextmanager
 def leaving_warnings_to_the_result() -> Iterator[list[str]]:
-    """For a call whose result lists its warnings, so that they are printed once. It yields ``gathering_notes``' list."""
+    """For a call whose result lists its warnings, so that they are printed once. Yields the notes among them."""
     with warnings.catch_warnings(), gathering_notes() as notes:
         warnings.simplefilter("ignore", fk.InputWarning)
         yield notes
