@@ -15,7 +15,14 @@ from fkaczmarz.formats.tables.schema import folded_name
 from fkaczmarz.formats.tables.titles import may_name_labels, names_any_key
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.labels.base import Axis, Labels
-from fkaczmarz.storage.labels.compare import distinct, only_counts, paired, same_kind, sampled_matches
+from fkaczmarz.storage.labels.compare import (
+    comparable,
+    distinct,
+    only_counts,
+    paired,
+    same_kind,
+    sampled_matches,
+)
 
 #: How many columns that are no labels are looked at, since each look may read from the file.
 _MOST_PROBED = 64
@@ -214,7 +221,10 @@ def _that_meet(keys: list[Key], u: Store, other: Store) -> list[Key]:
     """Of ``keys``, which are in order, the likeliest whose values meet, and the objections to them."""
     if len(keys) == 1:
         return keys
-    pairs = [(key.ours, key.theirs)[:: 1 if u.shape[0] <= other.shape[0] else -1] for key in keys]
+    shorter = u.shape[0] <= other.shape[0]
+    pairs = [
+        comparable(key.ours, key.theirs) if shorter else comparable(key.theirs, key.ours) for key in keys
+    ]
     counts = sampled_matches(pairs, min(u.shape[0], other.shape[0]))
     met = [
         key for key, count in zip(keys, counts, strict=True) if count and count >= _BY_CHANCE * max(counts)

@@ -89,6 +89,9 @@ def test_empty_parts_of_text(frame):
     write("t/part-00002.csv")
     for source in "t", "t/*.csv":
         np.testing.assert_array_equal(read(source), MATRIX)
+    write("u/part-0.csv", frame[:0].to_csv()), write("u/part-1.csv", frame[::-1].to_csv())
+    with opened("u") as store:
+        assert (store.shape, store.row_names()[0]) == ((60, 3), "59")
     write("t/part-00003.csv", "Killed\n")
     with pytest.raises(InputError, match=r"part-00003\.csv holds no numbers"):
         read("t")

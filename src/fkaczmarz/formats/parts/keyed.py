@@ -96,10 +96,10 @@ class _WithKeys(View):
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         sources = self._sources[column : column + out.shape[1]]
-        stored = [j for j, source in enumerate(sources) if not isinstance(source, str)]
+        stored = {j: source for j, source in enumerate(sources) if isinstance(source, int)}
         for low, high in spans(0, len(out), max(1, 16 * BATCH // self.base.row_bytes)):
             if stored:
-                out[low:high, stored] = self.base.rows(row + low, row + high)[:, [sources[j] for j in stored]]
+                out[low:high, list(stored)] = self.base.rows(row + low, row + high)[:, list(stored.values())]
             for j, source in enumerate(sources):
                 if isinstance(source, str):
                     out[low:high, j] = self._keys[source](row + low, row + high)

@@ -72,7 +72,9 @@ def matches(pattern: str) -> list[str]:
 def list_parts(source: str) -> Listing:
     """The parts of a pattern or a folder. There are none in a Zarr store, or in a folder of other things."""
     pattern = is_pattern(source)
-    base, found, strangers = _fixed_start(source) if pattern else source, set(), set()
+    base = _fixed_start(source) if pattern else source
+    found: set[str] = set()
+    strangers: set[str] = set()
     with reading(source, "folder"):
         for path in matches(source) if pattern else [source]:
             if _is_zarr(path) or not os.path.isdir(path):

@@ -8,7 +8,6 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from itertools import accumulate
-from typing import Literal
 
 import numpy as np
 
@@ -33,6 +32,9 @@ class StackedStore(Store):
 
     def __init__(self, name: str, files: list[str], suffix: str, open_part: Callable[[str], Store]) -> None:
         self._suffix, self._open_part = suffix, open_part
+        #: The part with the most rows, and what selects the labels and columns that all parts have.
+        self._longest: Store | None = None
+        self._common: set[str] = set()
         #: Those that have rows.
         self.files: list[str] = []
         #: Those that are not in ``_held`` are closed, and only describe their part.
@@ -62,7 +64,9 @@ class StackedStore(Store):
                 f"{name}: {empty} of the {len(files)} parts {'has' if empty == 1 else 'have'} no rows."
             )
         self.column_labels = (sliced("", names),) if names else ()
-        self.row_labels, self.other_columns = self._stacked("row_labels"), self._stacked("other_columns")
+        assert self._longest is not None
+        self.row_labels = self._stacked(self._longest.row_labels)
+        self.other_columns = self._stacked(self._longest.other_columns)
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         for index, top, low, high in self._pieces(row, row + len(out)):
@@ -166,9 +170,10 @@ class StackedStore(Store):
                         "stacked as they are: give them the same columns, or select those by name."
                     )
                 names, part.column_labels = names or found, ()
-                unnamed += [len(self.parts) - 1] * (
-                    part.format == "text" and part.shape[0] == 1 and not found
-                )
+                if part.format == "text" and part.shape[0] == 1 and not found:
+                    unnamed.append(len(self.parts) - 1)
+                else:
+                    self._note_levels(part)
                 if part.address is None or part.remote or len(files) <= _MOST_OPEN:
                     self._held.add(len(self.parts) - 1)
                     stack.push(opened.pop_all())
@@ -182,6 +187,8 @@ class StackedStore(Store):
             if names == [f"{value:g}" for value in self.parts[index].rows(0, 1)[0]]:
                 del self.parts[index], self.files[index]
                 self._held = {held - (held > index) for held in self._held - {index}}
+            else:
+                self._note_levels(self.parts[index])
         for fault in headers:
             # One line of text that is not the header of the other parts may be all that a failed job wrote.
             line = " ".join(fault.names or ()) if isinstance(fault, NoRowsError) else ""
@@ -209,25 +216,32 @@ class StackedStore(Store):
                 return
             yield index, top, max(start, top) - top, min(stop, bottom) - top
 
-    def _stacked(self, attribute: Literal["row_labels", "other_columns"]) -> Axis:
-        """The levels of that attribute that every part has, each read through all of them."""
-
-        def read(places: list[int]) -> Iterator[Array]:
-            for index, place in enumerate(places):
-                with self._part(index) as part:
-                    level = (part.row_labels + part.other_columns)[place]
-                    yield from level.read()
-
-        # A short part may not show what a column is, so it is looked for among both kinds.
-        found = [
-            {level.selector: place for place, level in enumerate(part.row_labels + part.other_columns)}
-            for part in self.parts
-        ]
+    def _stacked(self, levels: Axis) -> Axis:
+        """Those of the longest part's ``levels`` that every part has, each read through all of them."""
         return tuple(
-            replace(level, read=partial(read, [places[level.selector] for places in found]))
-            for level in getattr(max(self.parts, key=lambda part: part.shape[0]), attribute)
-            if all(level.selector in places for places in found)
+            replace(level, read=partial(self._labels, level.selector))
+            for level in levels
+            if level.selector in self._common
         )
+
+    def _labels(self, selector: str) -> Iterator[Array]:
+        for index, file in enumerate(self.files):
+            with ExitStack() as stack:
+                part = stack.enter_context(self._part(index))
+                if not any(level.selector == selector for level in part.row_labels + part.other_columns):
+                    part = stack.enter_context(self._open_part(file + self._suffix))
+                levels = part.row_labels + part.other_columns
+                yield from next(level for level in levels if level.selector == selector).read()
+
+    def _note_levels(self, part: Store) -> None:
+        """A short part may not show what a column is, so the longest decides. Only it keeps its other columns."""
+        selectors = {level.selector for level in part.row_labels + part.other_columns}
+        if self._longest is None:
+            self._longest, self._common = part, selectors
+            return
+        self._common &= selectors
+        shorter, self._longest = sorted((part, self._longest), key=lambda each: each.shape[0])
+        shorter.other_columns = ()
 
 
 def _once_each(said: list[tuple[Store, str]]) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from typing import TypeAlias
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.formats.tables.natures import Nature, is_index, nature_of
@@ -13,6 +14,10 @@ from fkaczmarz.storage.container import Role, SeveralArraysError
 from fkaczmarz.storage.labels.base import Labels, sliced
 from fkaczmarz.storage.scratch import Workspace
 
+ColumnReader: TypeAlias = Callable[[int], Iterator[Array]]
+#: A key that nobody named is looked for among so many columns at each edge, as each takes about 1 kB to describe.
+_KEY_REACH = 256
+
 
 @dataclass
 class Roles:
@@ -21,8 +26,9 @@ class Roles:
     data: list[int] = field(default_factory=list)
     #: The columns of labels, each with whether it may be no label at all.
     labels: dict[int, bool] = field(default_factory=dict)
-    #: The columns that the selection asks for by name, and those that it rules out as a key.
+    #: The columns that the selection asks for by name, that are given as keys, and that it rules out as keys.
     named: set[int] = field(default_factory=set)
+    keys: set[int] = field(default_factory=set)
     no_keys: set[int] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -34,8 +40,13 @@ class Roles:
     def is_vector(self) -> bool:
         return len(self.data) == 1 and self.schema.kinds[self.data[0]] != "lists"
 
-    def annotate(self, store: Store, widths: list[int], read: Callable[[int], Iterator[Array]]) -> Store:
-        """Give ``store`` its labels and notes. ``widths`` go with ``data``, and ``read`` yields a column."""
+    def annotate(
+        self, store: Store, widths: list[int], read: ColumnReader, read_other: ColumnReader | None = None
+    ) -> Store:
+        """Give ``store`` its labels and notes. ``widths`` go with ``data``.
+
+        ``read`` yields a column of labels, and any other column too unless ``read_other`` does.
+        """
         schema = self.schema
         store.notes[:0], store.warnings[:0] = self.notes, self.warnings
         store.table = "" if schema.is_object else schema.name
@@ -43,7 +54,7 @@ class Roles:
         def level(j: int) -> Labels:
             return Labels(
                 schema.titles[j],
-                partial(read, j),
+                partial(read if j in self.labels else read_other or read, j),
                 schema.is_object,
                 name=schema.key(j),
                 excluded=j in self.no_keys,
@@ -54,6 +65,7 @@ class Roles:
             for j, weak in self.labels.items()
         )
         data = set(self.data)
+        others = [j for j in schema.columns if j not in self.labels and schema.kinds[j] != "lists"]
         store.other_columns = tuple(
             replace(
                 level(j),
@@ -61,8 +73,8 @@ class Roles:
                 use="unread" if j not in data else "named" if j in self.named else "data",
                 sample=cache(partial(schema.sample, j)),
             )
-            for j in schema.columns
-            if j not in self.labels and schema.kinds[j] != "lists"
+            for place, j in enumerate(others)
+            if min(place, len(others) - 1 - place) < _KEY_REACH or j in self.keys
         )
         if any(schema.titles[j] for j in self.data):
             names = [
@@ -82,7 +94,7 @@ def assign_roles(schema: Schema, text: str, role: Role, workspace: Workspace | N
     wanted = select_named(schema, workspace.columns) if workspace and not text else None
     selection = wanted or select(schema, text)
     roles = Roles(schema, text, named=selection.named)
-    keys = {j for name in (workspace.keys if workspace else ()) for j in schema.find(name)[:1]}
+    roles.keys = keys = {j for name in (workspace.keys if workspace else ()) for j in schema.find(name)[:1]}
     natures: dict[int, Nature] = {
         j: "label"
         if j in keys
