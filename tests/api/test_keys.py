@@ -255,6 +255,12 @@ def test_square_loadings_the_wrong_way_round():
     assert "wrong way" not in solved("u.csv", Y, "v.csv")[1]
 
 
+def test_singular_values_in_another_order():
+    s = pd.Series([3.0, 2.0, 1.0], FRAME.columns)
+    assert not solved(FRAME, Y, s=s)[2]
+    assert "another order" in solved(FRAME, Y, s=s[::-1])[2]
+
+
 LABELS = {
     "id": KEY,
     "user": COUNT,

@@ -25,7 +25,6 @@ _FORMATS = {
     "safetensors": ("a safetensors file", ".safetensors"),
     "text": ("text", ".csv .tsv .tab"),
 }
-TABLE_EXTENSIONS = (*_FORMATS["parquet"][1].split(), *_FORMATS["arrow"][1].split())
 BINARY_EXTENSIONS = tuple(
     extension
     for key, (_, extensions) in _FORMATS.items()
@@ -83,6 +82,12 @@ def sniff(path: str) -> str:
             f"rename it to end in {extensions.split()[0]}."
         )
     return found
+
+
+def table_extension(path: str) -> str | None:
+    """'parquet' or 'arrow', if the file's extension says so."""
+    extension = os.path.splitext(path.lower())[1]
+    return next((key for key in ("parquet", "arrow") if extension in _FORMATS[key][1].split()), None)
 
 
 def table_format(path: str) -> str | None:

@@ -175,7 +175,7 @@ def _open_table(found: str, title: str, listing: Listing, workspace: Workspace, 
             "pip install 'fkaczmarz[parquet]'"
         ) from None
     if found == "arrow":
-        return TableContainer(IpcTable(title, listing), workspace, role)
+        return TableContainer(IpcTable(title, listing, workspace), workspace, role)
     return parquet_container(ParquetTable(title, listing, workspace), workspace, role)
 
 

@@ -92,6 +92,7 @@ class Opener:
             check_names(left, "U", right, "V")
         if s is not None:
             values = self.open(s, "s", "vector")
+            check_names(left, "U", values.T if values.shape[0] == 1 else values, "s")
             right = with_singular_values(left, values, right)
         return left, right
 

@@ -68,10 +68,12 @@ def test_parts_that_polars_wrote():
 
 def test_a_file_that_is_passed_over_is_named():
     save_parts([f"data_{i}.parquet" for i in range(12)])
-    write("t/more.csv", "a,b,c\n1,2,3\n")
+    write("t/more.csv", "a,b,c\n1,2,3\n"), FRAME.to_feather("t/same.feather")
     with opened("t") as store:
         np.testing.assert_array_equal(store.rows(0, 60), MATRIX)
-        assert "without t/more.csv" in store.warnings[0]
+        assert "without t/more.csv, t/same.feather" in store.warnings[0]
+    write("t/1.log", "1 2\n3 4\n")
+    assert read("t/*.log").tolist() == [[1, 2], [3, 4]]
 
 
 def test_tables_of_their_own_are_stacked_only_by_a_pattern():
@@ -207,6 +209,9 @@ def test_a_compressed_batch_must_fit_and_a_plain_one_need_not():
 def test_a_damaged_arrow_file_is_refused():
     save_stream("t.arrow", pa.table({"e": as_lists(MATRIX[:2])}))
     whole, offsets = Path("t.arrow").read_bytes(), np.array([0, 3, 6], "i4").tobytes()
+    Path("t.arrow").write_bytes(whole[:-8])
+    with opened("t.arrow") as store:
+        assert "cut short after row 2" in store.warnings[0]
     for damaged in whole[:-30], whole.replace(offsets, np.array([0, 2**30, 6], "i4").tobytes()):
         Path("t.arrow").write_bytes(damaged)
         with pytest.raises(InputError, match="not a readable Arrow file"):

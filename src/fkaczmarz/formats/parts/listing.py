@@ -18,7 +18,7 @@ import numpy as np
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.parts.versioned import require_current
-from fkaczmarz.formats.sniff import BINARY_EXTENSIONS, TABLE_EXTENSIONS, table_format
+from fkaczmarz.formats.sniff import BINARY_EXTENSIONS, table_extension, table_format
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.urls import is_url
 
@@ -77,13 +77,16 @@ def list_parts(source: str) -> Listing:
     strangers: set[str] = set()
     with reading(source, "folder"):
         for path in matches(source) if pattern else [source]:
-            if _is_zarr(path) or not os.path.isdir(path):
-                found |= {path} if pattern and not _holds_nothing(path) else set()
+            if not os.path.isdir(path) or _is_zarr(path) or (pattern and path.endswith(".zarr")):
+                found |= {path} if pattern and not _is_blank(path) else set()
             else:
                 parts, others = _search(path)
-                found, strangers = found.union(parts), strangers.union(others)
+                found.update(parts)
+                strangers.update(others)
                 if not pattern:
                     _refuse_several_tables(source, parts)
+        # A pattern that matches nothing else asks for them.
+        found = {path for path in found if not _is_sidecar(path)} or found
         paths = _in_order(_without_caches(found))
         require_current(source, paths)
     listing = Listing(paths, _partition_keys(base, paths))
@@ -140,15 +143,18 @@ def folder_advice(folder: str) -> str | None:
 
 def _search(folder: str) -> tuple[list[str], list[str]]:
     """The parts below ``folder``, and the other files that may hold data."""
-    parts: list[str] = []
-    others: list[str] = []
+    found: dict[str, list[str]] = {"named": [], "parquet": [], "arrow": [], "": []}
     for path in _files(folder):
-        if not _holds_nothing(path):
-            named = _PART.fullmatch(os.path.basename(path)) or path.lower().endswith(TABLE_EXTENSIONS)
-            (parts if named or (os.path.isfile(path) and table_format(path)) else others).append(path)
-        if not parts and len(others) > _MOST_STRANGERS:
+        if _PART.fullmatch(os.path.basename(path)) and not _is_sidecar(path):
+            found["named"] += [path] * (not _is_blank(path))
+        elif not _is_blank(path) and not _is_sidecar(path):
+            found[table_extension(path) or (os.path.isfile(path) and table_format(path)) or ""].append(path)
+        if len(found[""]) > _MOST_STRANGERS and sum(map(len, found.values())) == len(found[""]):
             break
-    return parts, others
+    # Beside Parquet, an Arrow file is more likely a copy than more rows.
+    if found["parquet"] or any(table_extension(path) == "parquet" for path in found["named"]):
+        return found["named"] + found["parquet"], found["arrow"] + found[""]
+    return found["named"] + found["arrow"], found[""]
 
 
 def _files(folder: str, above: tuple[str, ...] = ()) -> Iterator[str]:
@@ -165,12 +171,14 @@ def _is_zarr(path: str) -> bool:
     return any(os.path.exists(os.path.join(path, name)) for name in _ZARR)
 
 
-def _holds_nothing(path: str) -> bool:
-    """Spark leaves an empty text file for a partition with no rows. In a binary format, that is damage."""
+def _is_sidecar(path: str) -> bool:
     name = os.path.basename(path)
-    if _SIDECAR.fullmatch(name) and (name.endswith(".crc") or not _PART.fullmatch(name)):
-        return True
-    return os.path.isfile(path) and not os.path.getsize(path) and not name.lower().endswith(BINARY_EXTENSIONS)
+    return _SIDECAR.fullmatch(name) is not None and (name.endswith(".crc") or not _PART.fullmatch(name))
+
+
+def _is_blank(path: str) -> bool:
+    """Spark leaves an empty text file for a partition with no rows. In a binary format, that is damage."""
+    return os.path.isfile(path) and not os.path.getsize(path) and not path.lower().endswith(BINARY_EXTENSIONS)
 
 
 def _refuse_several_tables(folder: str, parts: list[str]) -> None:

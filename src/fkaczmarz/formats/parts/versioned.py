@@ -30,12 +30,12 @@ def require_current(source: str, paths: list[str]) -> None:
     files = {Path(os.path.abspath(path)) for path in paths}
     folders = {file.parent for file in files}
     for root in sorted({above for folder in folders for above in (folder, *folder.parents)}):
+        if not (kind := _kind(root)) and not _holds(root / "_temporary"):
+            continue
         below = {file.relative_to(root) for file in files if root in file.parents}
-        # Only what lies in the folder itself or in its partitions belongs to it.
-        parts = {file for file in below if all("=" in step for step in file.parts[:-1])}
-        if parts:
+        # A job's output is what lies in the folder itself or in its partitions.
+        if any(all("=" in step for step in file.parts[:-1]) for file in below):
             _refuse_unfinished(root)
-        kind = _kind(root)
         if kind == "an Iceberg":
             stale = any(file.parts[0] == "data" for file in below) and not _iceberg_is_all_current(root)
         else:

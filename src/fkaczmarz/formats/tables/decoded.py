@@ -10,7 +10,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, DType, show_bytes
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.tables.roles import Roles
-from fkaczmarz.formats.tables.schema import SAMPLE_ROWS
+from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Schema
 from fkaczmarz.formats.tables.typed import Cells, Reader, TypedTable, empty_column, numeric_roles
 from fkaczmarz.storage.base import Store, epsilon_of, numeric_type
 from fkaczmarz.storage.container import Role
@@ -31,6 +31,18 @@ class _WiderTypeError(InputError):
 def table_store(table: TypedTable, selection: str, role: Role, workspace: Workspace) -> Store:
     """The columns of ``table`` that ``selection`` and their roles make its data."""
     return TableStore(table, numeric_roles(table, selection, role, workspace), workspace)
+
+
+def require_decodable(schema: Schema, costs: dict[int, int], workspace: Workspace) -> int:
+    """The column that takes the most memory to decode, of those with these ``costs``. It must fit the cap."""
+    largest = max(costs, key=costs.__getitem__)
+    if costs[largest] > max(2 * workspace.memory, 16 * MB):
+        raise InputError(
+            f"{schema.name} holds {schema.called([largest])} in pages that take "
+            f"{show_bytes(costs[largest])} to decode, which is too much for the memory cap. Raise `memory`, "
+            "or save it with smaller pages, row groups or batches."
+        )
+    return largest
 
 
 class TableStore(Store):
@@ -128,13 +140,7 @@ class TableStore(Store):
         """How many threads decode, and which columns each of them reads together."""
         table, room = self._table, self._workspace.memory * 2 // 3
         costs = dict(zip(self._widths, table.reader_bytes(list(self._widths)), strict=True))
-        largest = max(costs, key=costs.__getitem__)
-        if costs[largest] > max(2 * self._workspace.memory, 16 * MB):
-            raise InputError(
-                f"{table.schema.name} holds {table.schema.called([largest])} in pages that take "
-                f"{show_bytes(costs[largest])} to decode, which is too much for the memory cap. Raise `memory`, "
-                "or save it with smaller pages, row groups or batches."
-            )
+        largest = require_decodable(table.schema, costs, self._workspace)
         batch = _BATCH_COPIES * _BATCH_BYTES + table.opening_bytes
         workers = max(1, min(self._workspace.threads, room // (costs[largest] + batch)))
         count = max(1, min(_MOST_COLUMNS, max(room // workers - batch, 4 * MB) // max(1, costs[largest])))

@@ -16,12 +16,15 @@ import pyarrow as pa
 from fkaczmarz.arrays import spans
 from fkaczmarz.formats.parts.listing import Listing
 from fkaczmarz.formats.tables.arrow import cells_of
+from fkaczmarz.formats.tables.decoded import require_decodable
 from fkaczmarz.formats.tables.files import FileTable
 from fkaczmarz.formats.tables.typed import Cells, Reader
 from fkaczmarz.storage.faults import reading
+from fkaczmarz.storage.scratch import Workspace
 
 _KIND = "Arrow file"
 _MAGIC = b"ARROW1"
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
 class IpcTable(FileTable):
@@ -29,7 +32,8 @@ class IpcTable(FileTable):
 
     format = "arrow"
 
-    def __init__(self, name: str, listing: Listing) -> None:
+    def __init__(self, name: str, listing: Listing, workspace: Workspace) -> None:
+        self._workspace = workspace
         #: The most rows and decoded bytes in a compressed batch.
         self._compressed = (0, 0)
         super().__init__(name, listing)
@@ -44,11 +48,21 @@ class IpcTable(FileTable):
                     if size:
                         self._compressed = max(self._compressed[0], rows), max(self._compressed[1], size)
                 release()
+            if not _is_file(data) and data[-len(_END_OF_STREAM) :].to_pybytes() != _END_OF_STREAM:
+                self.listing.warnings.append(
+                    f"{path} lacks the mark that ends an Arrow stream, and may be cut short after row {height}."
+                )
             return _open(data).schema, [height] * (height > 0)
 
     @contextmanager
     def stored_reader(self, segment: int) -> Iterator[Reader]:
         def read(columns: list[int], rows: int) -> Iterator[list[Cells]]:
+            # Even a look at the first rows decodes a whole batch.
+            require_decodable(
+                self.schema,
+                dict(zip(columns, self.stored_reader_bytes(columns), strict=True)),
+                self._workspace,
+            )
             titles = [self.schema.titles[j] for j in columns]
             file = _open(data, sorted(map(_open(data).schema.get_field_index, titles)))
             random_access = hasattr(file, "get_batch")
@@ -68,12 +82,6 @@ class IpcTable(FileTable):
         rows, size = self._compressed
         # The next batch is decoded before the last is let go.
         return [2 * (size if self.schema.kinds[j] == "lists" else min(size, 16 * rows)) for j in columns]
-
-    def _sample(self, column: int) -> list[Any]:
-        try:
-            return super()._sample(column)
-        finally:
-            self.release()
 
 
 @contextmanager
