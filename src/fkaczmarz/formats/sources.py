@@ -40,7 +40,10 @@ def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any
         return source
     with ExitStack() as unfinished:
         store = unfinished.enter_context(_open_prepared(source, label, workspace, role))
-        store = with_missing_marks(store, workspace.na, workspace.missing_as_nan)
+        # The codes of classes are not the user's numbers.
+        store = with_missing_marks(
+            store, () if workspace.codebook else workspace.na, workspace.missing_as_nan
+        )
         unfinished.pop_all()
     return store
 

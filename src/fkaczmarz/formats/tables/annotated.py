@@ -15,6 +15,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.anndata import encoding, text
+from fkaczmarz.formats.categories import coded
 from fkaczmarz.formats.tables.decoded import table_store
 from fkaczmarz.formats.tables.schema import Kind
 from fkaczmarz.formats.tables.titles import names_index
@@ -48,7 +49,10 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
     if _is_frame(container, path):
         return table_store(_FrameTable(container, path), selection, role, container.workspace)
     axes = _axes(container, path)
-    store = container.open(name)
+    if container.workspace.codebook is not None and _holds_classes(container, path):
+        store = coded(container.label(path), _labels(container, path), container.workspace)
+    else:
+        store = container.open(name)
     if any(axes):
         store.row_labels, store.column_labels = (*axes, ())[:2]
     store.features_by_rows |= re.fullmatch(r"(raw/)?varm/[^/]+", path) is not None
@@ -91,6 +95,19 @@ class _Variables(Container):
 
     def open(self, name: str, *, complete: bool = False) -> Store:
         raise self.missing(name)
+
+
+def _holds_classes(container: Container, path: str) -> bool:
+    """Whether ``path`` is a vector of strings or categories in HDF5 or Zarr."""
+    if encoding(container.attributes(path)) in ("categorical", "nullable-string-array"):
+        return True
+    try:
+        with reading(container.label(path), "array"):
+            node = container.node(path)
+    except InputError:
+        # Opening it as numbers says what is wrong, if anything is.
+        return False
+    return len(getattr(node, "shape", None) or ()) == 1 and node.dtype.kind in "OSUT"
 
 
 def _frame_of_rows(container: Container, path: str) -> str:
@@ -140,7 +157,10 @@ def _labels(container: Container, path: str) -> Iterator[Array]:
     with reading(container.label(path), "array of names"):
         node = container.node(path)
         for low, high in spans(0, _length(node), 8 * BATCH):
-            values = _cells(node, low, high).values
+            cells = _cells(node, low, high)
+            values = cells.values
+            if cells.missing is not None and cells.missing.any():
+                values = np.where(cells.missing, "", values.astype(object))
             # NetCDF may hold a string as a row of characters.
             yield values if values.ndim == 1 else values.view(f"S{values.shape[1]}")[:, 0]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, DType, show_bytes
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.categories import class_column
 from fkaczmarz.formats.tables.roles import Roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Schema
 from fkaczmarz.formats.tables.typed import Cells, Reader, TypedTable, empty_column, numeric_roles
@@ -30,7 +31,16 @@ class _WiderTypeError(InputError):
 
 def table_store(table: TypedTable, selection: str, role: Role, workspace: Workspace) -> Store:
     """The columns of ``table`` that ``selection`` and their roles make its data."""
-    return TableStore(table, numeric_roles(table, selection, role, workspace), workspace)
+    store = classes_store(table, selection, workspace)
+    return store or TableStore(table, numeric_roles(table, selection, role, workspace), workspace)
+
+
+def classes_store(table: TypedTable, selection: str, workspace: Workspace) -> Store | None:
+    """The codes of a column of text or categories, if classes are wanted and ``selection`` leaves such a column."""
+    store = class_column(table.schema, selection, table.labels, workspace, table.row_labels)
+    if store:
+        store.format, store.regrouped_by = table.format, table.regrouped_by
+    return store
 
 
 def require_decodable(schema: Schema, costs: dict[int, int], workspace: Workspace) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.tables.decoded import TableStore
+from fkaczmarz.formats.tables.decoded import TableStore, classes_store
 from fkaczmarz.formats.tables.roles import Roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Kind
 from fkaczmarz.formats.tables.titles import names_id, names_index
@@ -24,7 +24,9 @@ from fkaczmarz.storage.scratch import Workspace
 def pandas_store(name: str, source: Any, role: Role, workspace: Workspace) -> Store:
     """A DataFrame or a Series."""
     table = PandasTable(name, source)
-    store = frame_store(table, numeric_roles(table, "", role, workspace), workspace)
+    store = classes_store(table, "", workspace) or frame_store(
+        table, numeric_roles(table, "", role, workspace), workspace
+    )
     return store.loaded(workspace) if isinstance(store, FrameStore) else store
 
 
