@@ -49,7 +49,7 @@ def fold_errors(x, y, ridges, folds, weights=None, intercept=True):
 
 def use_gram_matrices(monkeypatch):
     """Take the route of large problems."""
-    monkeypatch.setattr("fkaczmarz.regression.reduction.qr_is_quick", lambda run: False)
+    monkeypatch.setattr("fkaczmarz.engine.reduction.qr_is_quick", lambda run: False)
 
 
 def deny_summary(monkeypatch):

@@ -18,7 +18,11 @@ def taking(route: str) -> Iterator[None]:
     """
     patches: dict[str, dict[str, Any]] = {
         "plain": {},
-        "large": {"methods.auto._SMALL": 0, "engine.factoring._QUICK_QR": 0},
+        "large": {
+            "methods.choose._SMALL": 0,
+            "engine.reduction._QUICK_QR": 0,
+            "engine.system._QUICK_QR_OF_V": 0,
+        },
         "cramped": {"engine.setup.make_plan": _plan_of_solve, "regression.fitting.make_plan": _plan_of_fit},
     }
     with ExitStack() as stack:

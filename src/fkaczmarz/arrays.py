@@ -108,3 +108,13 @@ def show_bytes(count: float) -> str:
         if count >= size:
             return f"{count / size:.4g} {unit}"
     return f"{count:.0f} bytes"
+
+
+def weighted_norms(matrix: Array | None, weights: Array) -> Array:
+    """The norms of the columns of diag(weights) × ``matrix``, which is the identity if None."""
+    if matrix is None:
+        return weights
+    total = np.zeros(matrix.shape[1])
+    for low, high in spans(0, len(matrix), 128):
+        total = np.hypot(total, norms(weights[low:high, None] * matrix[low:high]))
+    return total

@@ -10,6 +10,7 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 
 import fkaczmarz as fk
+from fkaczmarz.inputs.plan import make_plan
 from fkaczmarz.machine import resident_memory
 from honesty_search import trial as searching
 from honesty_search.exact import Exact
@@ -94,7 +95,7 @@ def test_beta_fits_however_ill_conditioned_v_is(condition, complex, method):
 def test_a_streamed_v_gets_the_same_stable_beta(tmp_path, monkeypatch):
     u, _, y = system(500, 10, 10, 0.01)
     np.save(tmp_path / "v.npy", conditioned(np.random.default_rng(0), 10, 30_000, 1e11))
-    plan = searching.make_plan
+    plan = make_plan
     monkeypatch.setattr(
         "fkaczmarz.engine.setup.make_plan", lambda *sizes: replace(plan(*sizes), load_v=False)
     )

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from fkaczmarz.engine.verdict import Evidence, decide
-from fkaczmarz.passes.precise import PRECISION_GAIN, PreciseGradient
+from fkaczmarz.linalg.rounding import PRECISE_RESIDUAL
+from fkaczmarz.passes.precise import PreciseGradient
 from fkaczmarz.passes.rows import Rows, Scaling
 from fkaczmarz.storage.base import ArrayStore
 from problems import system
@@ -58,4 +59,4 @@ def test_a_precise_gradient_has_five_more_digits(complex):
     truth = real_u.T @ (exact(np.vstack([y.real, y.imag])) - real_u @ exact(np.vstack([x.real, x.imag])))
     truth = truth[:3].astype(float) + 1j * truth[3:].astype(float)
     plain = u.conj().T @ (y - u @ x)
-    assert (abs(found - truth) < 10 * PRECISION_GAIN * abs(plain - truth)).all()
+    assert (abs(found - truth) < 10 * PRECISE_RESIDUAL * abs(plain - truth)).all()

@@ -18,7 +18,9 @@ def by_split(a, b):
         reducer = Reducer(rows, runner.reduce, 2**24, 1)
         job, spans = reducer.gram_job()
         split = Split.of(sums := runner.reduce(job, rows, spans))
-        return reducer.by_split(split, sums) if split and split.pays else None
+        if not (split and split.pays):
+            return None
+        return split.factor(sums + runner.reduce(reducer.remainders_job(split), rows, spans))
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -53,7 +55,7 @@ def test_one_hot_groups_get_the_shortest_answer_without_reflections(noise, monke
     ]
     u = sp.hstack(groups, format="csr")
     y = u @ gaussian(rng, 200) + noise * gaussian(rng, m)
-    monkeypatch.delattr(Reducer, "by_qr")
+    monkeypatch.delattr(Reducer, "qr_job")
     assert quietly(u, None, y, max_passes=1.5, checkpoint=tmp_path / "state").status == "not_converged"
     solution = quietly(u, None, y, checkpoint=tmp_path / "state")
     assert (solution.status, solution.rank) == ("converged", 195) and solution.passes < 3.3
@@ -61,7 +63,7 @@ def test_one_hot_groups_get_the_shortest_answer_without_reflections(noise, monke
 
 
 def test_surplus_components_in_single_precision_are_dropped(monkeypatch):
-    monkeypatch.setattr("fkaczmarz.engine.factoring._QUICK_QR", 0)
+    monkeypatch.setattr("fkaczmarz.engine.reduction._QUICK_QR", 0)
     rng = np.random.default_rng(0)
     left, mixing, right = gaussian(rng, 80_000, 28), gaussian(rng, 28, 30), gaussian(rng, 30, 50)
     y = left @ gaussian(rng, 28) + gaussian(rng, len(left))

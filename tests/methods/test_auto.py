@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fkaczmarz as fk
-from fkaczmarz.methods.descent.costs import Rates
+from fkaczmarz.methods.costs import Rates
 from fkaczmarz.storage.raw import RawStore
 from problems import conditioned, error, extended_answer, gaussian, quietly, two_stage_answer, wide
 
@@ -32,8 +32,7 @@ def realistic(seed=0, condition=30, dtype="f4"):
 
 @pytest.fixture
 def machine(monkeypatch):
-    """Sets the rates that auto measures, and makes these small problems count as large."""
-    monkeypatch.setattr("fkaczmarz.methods.descent.within_pass._SPAN_BYTES", 2**17)
+    """Sets the rates that auto measures."""
     return lambda name: monkeypatch.setattr(Rates, "measured", lambda run: RATES[name])
 
 
@@ -78,8 +77,8 @@ def test_a_slow_store_is_noticed(tmp_path, monkeypatch):
         read(store, descriptor, offset, out, *place)
 
     monkeypatch.setattr(RawStore, "_read", slowly)
-    monkeypatch.setattr("fkaczmarz.methods.descent.costs.LARGE_BYTES", 0)
-    monkeypatch.setattr("fkaczmarz.methods.descent.costs._TIMED_BYTES", 2**16)
+    monkeypatch.setattr("fkaczmarz.methods.costs.LARGE_BYTES", 0)
+    monkeypatch.setattr("fkaczmarz.methods.costs._TIMED_BYTES", 2**16)
     monkeypatch.setattr(Rates, "measured", lambda run: found.append(measure(run)) or found[0])
     solution = fk.solve(tmp_path / "u.npy", v, y, threads=1, memory="8GB")
     assert found[0].timed and found[0].later_read >= u.nbytes / 5e7
@@ -152,14 +151,6 @@ def test_a_resumed_run_keeps_its_choice_and_its_bits(rates, machine, tmp_path):
     assert np.array_equal(resumed.beta, whole.beta)
 
 
-def test_corrections_within_a_pass_save_passes(machine, monkeypatch):
-    machine("pcg")
-    u, v, _, y = realistic()
-    quick = fk.solve(u, v, y)
-    monkeypatch.setattr("fkaczmarz.methods.descent.costs._LONG_DESCENT", np.inf)
-    assert quick.passes < fk.solve(u, v, y).passes - 1
-
-
 def test_uncorrelated_columns_with_a_mean_need_only_scaling():
     rng = np.random.default_rng(0)
     u = rng.random((M, K)) * np.geomspace(1, 1e3, K)
@@ -174,10 +165,9 @@ def test_no_quick_route_promises_more_than_it_delivers(seed, machine, monkeypatc
     """The routes of large problems, forced on small ones whose answers are known in extended precision."""
     rng = np.random.default_rng(seed)
     machine(rng.choice(["single", "pcg"]))
-    for name in ("methods.auto._SMALL", "methods.auto.LARGE_BYTES", "problem.factoring._QUICK_QR"):
+    for name in ("methods.choose._SMALL", "engine.reduction._QUICK_QR", "engine.system._QUICK_QR_OF_V"):
         monkeypatch.setattr(f"fkaczmarz.{name}", 0)
     m, k, complex = 6000, int(rng.integers(2, 16)), rng.random() < 0.2
-    monkeypatch.setattr("fkaczmarz.methods.descent.within_pass._SPAN_BYTES", 300 * k)
     u = gaussian(rng, m, k) @ conditioned(rng, k, k, rng.choice([1, 10, 60, 130, 1e4]), complex)
     u = (u + rng.choice([0, 0, 3])) * rng.lognormal(0, rng.choice([0, 0.5, 2]), (m, 1))
     if rng.random() < 0.3:

@@ -30,7 +30,7 @@ def test_auto_takes_kaczmarz_steps_where_it_can(tmp_path):
     fk.pack(u, tmp_path / "u.zarr")
     assert fk.solve(u, v, u @ v @ np.ones(50)).method == "rk-rk"
     solution = fk.solve(tmp_path / "u.zarr", v, y)
-    assert solution.method == "rek-rk"
+    assert solution.method == "cg"
     assert error(solution.beta, dense_answer(u, v, y)) < 1e-7
 
 

@@ -108,7 +108,7 @@ def test_auto_ends_a_consistent_system_early(tall):
 def test_auto_switches_on_noise_and_writes_nothing(tall, tmp_path, monkeypatch):
     folder, _, v, y, truth = tall
     monkeypatch.setattr("tempfile.TemporaryFile", None)
-    solution = fk.solve(folder / "u.npy", v, y[:, 1])
+    solution = fk.solve(folder / "u.npy", v, y[:, 1], check="sample")
     assert solution.history[0]["method"] == "rk-rk" != solution.history[-1]["method"] == solution.method
     assert "noisy" in solution.reason or "pcg" in solution.reason
     assert error(solution.beta, truth[:, 1]) < 1e-7

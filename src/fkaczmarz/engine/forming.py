@@ -24,9 +24,11 @@ def quick_beta(run: Run, space: RowSpace, t: Array) -> Array:
 
 
 class Formed(NamedTuple):
-    """β (n × r), with two numbers for each right-hand side."""
+    """β (n × r), its image (k × r), and two numbers for each target."""
 
     beta: Array
+    #: Vβ, from that very β.
+    x: Array
     #: ‖R(Vβ − L t)‖: how far its fit is from that of the coordinates t.
     gap: Array
     #: With a ridge: how far closing that gap has moved it. No estimate of the error in t allows for this.
@@ -41,7 +43,7 @@ def form_beta(run: Run, solver: Solver, t: Array, *, damped: bool) -> Formed:
     """
     space, negligible, none = solver.space, NEGLIGIBLE * solver.factor.target_norms, np.zeros(t.shape[1])
     if space.basis is None:
-        return Formed(t.copy(), none, none)
+        return Formed(t.copy(), space.times(t), none, none)
 
     def miss(beta: Array) -> tuple[Array, Array]:
         missing = space.times(t) - v_times(run, beta)
@@ -68,7 +70,7 @@ def form_beta(run: Run, solver: Solver, t: Array, *, damped: bool) -> Formed:
             np.copyto(beta, trial, where=better)
             missing, gap = np.where(better, trial_missing, missing), np.where(better, trial_gap, gap)
             drift = drift + np.where(better, move, 0)
-        return Formed(beta, gap, drift if solver.damping else none)
+        return Formed(beta, space.times(t) - missing, gap, drift if solver.damping else none)
 
     formed = corrected(partial(quick_beta, run, space))
     if (formed.gap > negligible).any() and np.isfinite(t).all():
@@ -96,7 +98,7 @@ def _stable_lift(run: Run, space: RowSpace) -> Callable[[Array], Array]:
         gram += piece @ adjoint(piece)
 
     def lift(t: Array) -> Array:
-        weights, beta, row = np.linalg.solve(gram, t), run.problem.zeros(n), 0
+        weights, beta, row = np.linalg.solve(gram, t), np.zeros((n, t.shape[1]), t.dtype), 0
         for piece in pieces():
             beta[row : row + piece.shape[1]], row = adjoint_times(piece, weights), row + piece.shape[1]
         return beta

@@ -1,4 +1,4 @@
-"""How a method ends: β is formed from its coordinates, and that very β is checked."""
+"""How every route ends: β is formed from its coordinates, and that very β is held to a plain solve."""
 
 from dataclasses import dataclass, replace
 
@@ -6,21 +6,21 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio
 from fkaczmarz.engine.forming import NEGLIGIBLE, form_beta
-from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.system import System
 from fkaczmarz.engine.v_products import v_times
-from fkaczmarz.engine.verdict import Verdict, gradient_at
+from fkaczmarz.engine.verdict import PROMISE, Verdict
+from fkaczmarz.linalg.factorization import Rank
+from fkaczmarz.linalg.plain import ROUNDING_MARGIN, RUINED, Claim, withstands_plain_solve
+from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.solver import Solver
+from fkaczmarz.solution import Status
 
 #: The reported residual is measured anew once rounding may have moved it by this share.
 _RESIDUAL_DIGITS = 1e-8
-#: How many times its typical rounding error Vβ may miss the point that was judged.
-_ROUNDING_MARGIN = 30.0
-#: A β whose own rounding costs this share of ‖y‖ is of no use, however near it is to the exact one.
-_RUINED = 0.03
 
-_UNFITTING = (
+UNFITTING = (
     "No β in double precision was found that fits y as well as UV can: its parts differ too much in size. Scale the "
-    "columns of U or of V to similar sizes, or give up the weakest directions with `ridge` or a larger `rcond`."
+    "columns of U or of V to similar sizes, or give up the weakest directions with a larger `ridge`."
 )
 
 
@@ -32,37 +32,70 @@ class Outcome:
     verdict: Verdict
     failure: str | None = None
     check: str = "full"
+    #: A few rows dwarf the rest, so the summary lacks what β was found from.
+    beyond_summary: bool = False
+
+    @property
+    def status(self) -> Status:
+        return Status.NOT_CONVERGED if self.failure else self.verdict.status
 
 
 def conclude(
-    run: Run, solver: Solver, t: Array, verdict: Verdict, failure: str | None = None, check: str = "full"
+    system: System,
+    solver: Solver,
+    t: Array,
+    verdict: Verdict,
+    failure: str | None = None,
+    check: str = "full",
 ) -> Outcome:
-    """Form β from the coordinates ``t`` on which ``verdict`` was reached, and see that it fits as they do.
+    """Form β from the coordinates ``t`` on which ``verdict`` was reached, and put it to the last check.
 
     The verdict holds for x = L t. What Vβ leaves of y differs from that by U(Vβ − x), whose norm R gives. Only
     where that, or the rounding of the products, could show in the residual are the rows read once more.
     """
+    run = system.run
     with run.finishing(), np.errstate(all="ignore"):
-        beta, gap, drift = form_beta(run, solver, t, damped=solver.damping > 0 and solver.faithful)
-        negligible = NEGLIGIBLE * solver.factor.target_norms
-        rounding = max(EPS, solver.space.noise) * solver.norm * norms(t)
+        beta, x, gap, drift = form_beta(
+            run, solver, t, damped=solver.damping > 0 and Rounding(solver).faithful
+        )
         blur = gap + EPS * norms(solver.scales[:, None] * t)
-    if solver.lost or not (gap <= np.maximum(negligible, _ROUNDING_MARGIN * rounding)).all():
-        failure = failure or _UNFITTING
     if (moved := float(ratio(drift, norms(t)).max())) > verdict.error:
         verdict = replace(verdict, error=moved, converged=verdict.converged and moved <= run.settings.tol)
-    outcome = Outcome(beta, verdict, failure, check)
-    if (blur > np.maximum(negligible, _RESIDUAL_DIGITS * verdict.residuals)).any() and check == "full":
-        return measured(run, outcome)
+    outcome = checked(system, Outcome(beta, verdict, failure, check), x, t, solver.damping, solver.directions)
+    visible = np.maximum(NEGLIGIBLE * solver.factor.target_norms, _RESIDUAL_DIGITS * verdict.residuals)
+    if (blur > visible).any() and check == "full":
+        return measured(system, outcome)
     return replace(outcome, verdict=replace(verdict, residuals=np.hypot(verdict.residuals, gap)))
 
 
-def measured(run: Run, outcome: Outcome) -> Outcome:
+def checked(system: System, outcome: Outcome, x: Array, t: Array, damping: float, rank: Rank) -> Outcome:
+    """``outcome``, with a failure if a plain solve does better than its β, whose image is x and coordinates t.
+
+    The check is told how much the route dropped, from its ``rank``, and uses nothing else that it decided. A factor
+    of only some rows serves it as the metric for the last gradient over all of them.
+    """
+    if outcome.failure:
+        return outcome
+    verdict, joined, tol = outcome.verdict, system.factorization, system.run.settings.tol
+    factor = joined.factor
+    with np.errstate(all="ignore"):
+        if factor.sample_ratio > 1:
+            assert verdict.measured is not None
+            point, gradient = verdict.measured
+            projected = factor.triangle @ point + factor.rotated(gradient)
+            factor = replace(factor, projected=projected, leftover=verdict.residuals)
+        misfit = ((PROMISE + 1) * tol + ROUNDING_MARGIN * EPS) * system.y_norms
+        claim = Claim(x, t, misfit, (PROMISE + 1) * max(tol, verdict.error), rank.dropped, rank.mean_part)
+        stands = withstands_plain_solve(factor, joined.u_scales, joined.space, joined.rule, damping, claim)
+    return outcome if stands and not rank.lost else replace(outcome, failure=UNFITTING)
+
+
+def measured(system: System, outcome: Outcome) -> Outcome:
     """``outcome`` with the residual that its β leaves on every row, and a failure if that ruins the fit."""
-    beta, verdict = outcome.beta, outcome.verdict
+    run, beta, verdict = system.run, outcome.beta, outcome.verdict
     run.watch(beta.copy)
     run.runtime.announce("checking β against every row")
-    residuals = gradient_at(run, v_times(run, beta))[1]
-    fits = (residuals <= np.hypot(verdict.residuals, _RUINED * run.problem.y_norms)).all()
-    failure = outcome.failure or (None if fits else _UNFITTING)
+    residuals = system.residuals(v_times(run, beta))
+    fits = (residuals <= np.hypot(verdict.residuals, RUINED * system.y_norms)).all()
+    failure = outcome.failure or (None if fits else UNFITTING)
     return replace(outcome, verdict=replace(verdict, residuals=residuals), failure=failure)

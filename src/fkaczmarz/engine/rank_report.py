@@ -12,11 +12,11 @@ _TYPES = {2.0**-7: "bfloat16", 2.0**-10: "float16", 2.0**-23: "float32"}
 
 def report_rank(run: Run, solver: Solver) -> None:
     """Note the rank on the run, and warn of directions that were dropped, or fitted although they are weak."""
-    run.rank, warn = solver.rank, run.runtime.warn
-    factorization = solver.factorization
+    factorization, warn = solver.factorization, run.runtime.warn
+    run.rank = factorization.count(solver.damping > 0)
     if run.spectrum is not None:
         run.spectrum = scipy.linalg.svdvals(factorization.product(), overwrite_a=True, check_finite=False)
-    rank, stored = factorization.rank(solver.damping > 0), _TYPES.get(factorization.rule.epsilon, "float64")
+    rank, stored = solver.directions, _TYPES.get(factorization.rule.epsilon, "float64")
     within = f"no larger than the rounding errors of {stored}"
     if rank.dropped:
         warn(
@@ -26,7 +26,7 @@ def report_rank(run: Run, solver: Solver) -> None:
     if rank.kept_weak:
         warn(
             f"Kept {_directions(rank.kept_weak)} of UV {within}, because y depends on that. If it is only "
-            "rounding error, drop it with `rcond`."
+            "rounding error, hold it back with `ridge='auto'` in a fit, or leave out the column that causes it."
         )
     if rank.subspace and rank.subspace.metric is not None:
         warn(
@@ -44,7 +44,8 @@ def report_rank(run: Run, solver: Solver) -> None:
     elif run.problem.v_tall is None and (tiny := _tiny_column(solver)):
         warn(
             f"A column of U is over {tiny:.0e} times smaller than another, and was fitted all the same. If it holds "
-            f"only rounding error, drop it with `rcond={100 / tiny:.0e}`."
+            "only rounding error, leave it out of U. Do not use `rcond` for that: it compares columns in their own "
+            "units, and would drop small real ones too."
         )
 
 

@@ -1,14 +1,19 @@
-"""Iterative refinement with precise gradients, for an answer that rounding keeps from the tolerance."""
+"""Iterative refinement with precise gradients, for an answer that rounding keeps from the tolerance.
+
+Each step adds the correction that the factor of all rows gives for the gradient (Björck, 1967). A step counts only
+once the next correction is under a quarter of it, and the loop ends when none does.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fkaczmarz.arrays import Array, norms
-from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.system import System
 from fkaczmarz.engine.verdict import Verdict, judge
+from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.solver import Solver
-from fkaczmarz.passes.precise import PRECISION_GAIN, PreciseGradient
+from fkaczmarz.storage.digest import Digest
 
 _MOST_STEPS = 6
 #: Up to this many products in a pass, steps are so cheap that they go on for as long as they gain.
@@ -19,49 +24,51 @@ _MOST_EXPANDED = 1e9
 
 @dataclass
 class _Refinement:
-    """For each right-hand side, the best point so far with its gradient and residual, and its correction."""
+    """For each target, the best point so far with its gradient and residual, and its correction."""
 
     t: Array
     gradient: Array
     residuals: Array
     correction: Array
-    #: How many passes were made, and whether the last improved each right-hand side.
+    #: How many passes were made, and whether the last improved each target.
     steps: int
     improving: Array
 
 
-def refine(run: Run, solver: Solver, t: Array, verdict: Verdict) -> tuple[Array, Verdict]:
-    """Improve ``t``, which ``verdict`` puts at the limit of precision, and judge it anew.
-
-    ``solver`` is from all rows. A step counts only once the next correction is under a quarter of it.
-    """
-    (m, k, _), u = run.problem.shape, run.problem.u
+def refine(system: System, solver: Solver, t: Array, verdict: Verdict) -> tuple[Array, Verdict]:
+    """Improve ``t``, which ``verdict`` puts at the limit of precision, and judge it anew."""
+    run, (m, k, _) = system.run, system.run.problem.shape
     zero = verdict.error >= 0.1 and not verdict.hopeless
-    if verdict.converged or zero or not solver.rank or (u.sparse and m * k > _MOST_EXPANDED):
+    too_large = run.problem.u.sparse and m * k > _MOST_EXPANDED
+    if verdict.converged or zero or too_large or not (solver.rank and system.readable):
         return t, verdict
-    name = "refinement.gram" if solver.factor.from_gram else "refinement.qr"
-    state = run.checkpoint.recall(name, _Refinement) or run.checkpoint.keep(name, _evaluate(run, solver, t))
+    # A fit refines the targets of each ridge in turn.
+    name = f"refinement.{'gram' if solver.factor.from_gram else 'qr'}.{Digest([np.array(solver.damping)])}"
+    state = run.checkpoint.recall(name, _Refinement) or run.checkpoint.keep(
+        name, _evaluate(system, solver, t)
+    )
     while True:
-        revised = judge(run, solver, state.t, state.gradient, state.residuals, gain=PRECISION_GAIN)
+        revised = judge(
+            solver, run.settings.tol, system.y_norms, state.t, state.gradient, state.residuals, precise=True
+        )
         enough = revised.converged and m * k * t.shape[1] > _CHEAP
         if enough or state.steps >= _MOST_STEPS or not state.improving.any():
             break
-        trial = _evaluate(run, solver, state.t + state.correction)
+        trial = _evaluate(system, solver, state.t + state.correction)
         state.improving = state.improving & (norms(trial.correction) < norms(state.correction) / 4)
         for field in ("t", "gradient", "residuals", "correction"):
             setattr(state, field, np.where(state.improving, getattr(trial, field), getattr(state, field)))
         state.steps += 1
     if not np.isfinite(state.correction).all():
         return t, verdict
-    if not solver.faithful or not (revised.converged or revised.error < verdict.error):
+    if not Rounding(solver).faithful or not (revised.converged or revised.error < verdict.error):
         return state.t, verdict
     return state.t, replace(revised, at_floor=True)
 
 
-def _evaluate(run: Run, solver: Solver, t: Array) -> _Refinement:
-    run.runtime.announce("refining in extended precision")
-    large, small, energy = run.runtime.sweep(PreciseGradient(solver.space.times(t)), run.problem.rows)
+def _evaluate(system: System, solver: Solver, t: Array) -> _Refinement:
+    system.run.runtime.announce("refining in extended precision")
+    gradient, residuals = system.precise_gradient(solver.space.times(t))
     with np.errstate(all="ignore"):
-        gradient = large + small
         correction = solver.step(solver.half_solve(gradient, t)) + solver.damped_part(gradient, t)
-    return _Refinement(t, gradient, np.sqrt(energy), correction, 1, np.ones(t.shape[1], bool))
+    return _Refinement(t, gradient, residuals, correction, 1, np.ones(t.shape[1], bool))

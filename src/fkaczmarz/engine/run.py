@@ -10,6 +10,10 @@ from fkaczmarz.arrays import Array
 from fkaczmarz.inputs.plan import Plan
 from fkaczmarz.inputs.scaled import Problem
 from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.passes.finite import require_finite
+from fkaczmarz.passes.kernels import Gradient
+from fkaczmarz.passes.reducer import Reducer
+from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.solution import Iterate, Record
@@ -59,7 +63,20 @@ class Run:
         with self.runtime.uninterrupted():
             return self._peek() if self._peek else None
 
-    def record(self, error: float, residuals: Array) -> None:
+    def gradient_at(self, x: Array, *, sample: int = 0) -> tuple[Array, Array]:
+        """U*r (k × r) and ‖r‖ for r = y − Ux: from every row, or estimated from ``sample`` fresh ones."""
+        rows = self.problem.rows
+        rows = rows.sample(sample, self.rng(1, self.runtime.tally.iterations)) if sample else rows
+        sample_ratio = self.problem.shape[0] / rows.matrix.shape[0]
+        gradient, energy = self.runtime.sweep(Gradient(x), rows)
+        if not (np.isfinite(gradient).all() and np.isfinite(energy).all()):
+            require_finite(self.problem.u, "U", self.problem.rows.weights)
+        return sample_ratio * gradient, np.sqrt(sample_ratio * energy)
+
+    def reducer(self, rows: Rows) -> Reducer:
+        return Reducer(rows, self.runtime.sweep, self.plan.room, self.plan.workers)
+
+    def record(self, error: float, residuals: Array, targets: Array | slice = slice(None)) -> None:
         """A progress point: add it to the history, and show it to the callback."""
         runtime, tally = self.runtime, self.runtime.tally
         if len(tally.history) >= _LONGEST_HISTORY:
@@ -71,7 +88,7 @@ class Run:
                 passes=runtime.passes,
                 seconds=runtime.total_seconds,
                 error_estimate=float(error),
-                residual_norm=self.problem.residual_norm(residuals),
+                residual_norm=self.problem.residual_norm(residuals, targets),
             )
         )
         beta = self.unfinished_beta() if self.callback else None

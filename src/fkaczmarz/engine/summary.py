@@ -4,12 +4,13 @@ It is the triangle of [1, U, y]. With the ones first, its first row holds the me
 of the centred data. Two summaries merge by one small QR factorization.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, norms, spans
 from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.linalg.triangles import rank_cut
 from fkaczmarz.passes.rows import Rows, Scaling
 
@@ -44,7 +45,7 @@ class WeightTotals:
     @property
     def evenness(self) -> float:
         """(Σw)² / (rows · Σw²), which is 1 for equal weights."""
-        return (self.root / self.root_of_norm) ** 4 / self.rows
+        return (self.root / self.root_of_norm) ** 4 / self.rows if self.rows else 1.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Summary:
     mass: WeightTotals
     shift: Array | None = None
     target_shift: Array | None = None
+    #: Without an intercept: the sums with the column of ones, if they were needed to judge the rank.
+    ones: Constant | None = field(default=None, kw_only=True)
 
     @property
     def constant(self) -> int:
@@ -69,6 +72,13 @@ class Summary:
         """The weighted means of U − shift and of y − target_shift. Only with an intercept."""
         first = self.factor.triangle[0]
         return first[1:] / first[0], self.factor.projected[0] / first[0]
+
+    @property
+    def means(self) -> tuple[Array, Array] | None:
+        """The weighted means of U and of y, if there is an intercept."""
+        if self.shift is None or self.target_shift is None:
+            return None
+        return self.shift + self.shifted_means[0], self.target_shift + self.shifted_means[1]
 
     def centred(self) -> Factor:
         """The factor of U and y less their means, in which a constant column is exactly zero."""
@@ -99,19 +109,27 @@ class Summary:
         return sizes
 
     def merged(self, other: "Summary") -> "Summary":
-        """The summary of the rows of both, with this one's shifts."""
+        """The summary of the rows of both. The shifts of the heavier one are the nearer to the means, and stay."""
+        if other.mass.root > self.mass.root:
+            return other.merged(self)
         factor = other.factor
         if self.shift is not None and self.target_shift is not None:
             factor = replace(factor, triangle=factor.triangle.copy(), projected=factor.projected.copy())
             factor.triangle[0, 1:] += factor.triangle[0, 0] * (other.shift - self.shift)
             factor.projected[0] += factor.triangle[0, 0] * (other.target_shift - self.target_shift)
-        return replace(self, factor=self.factor.merged(factor), mass=self.mass + other.mass)
+        ones = self.ones and other.ones and self.ones + other.ones
+        return replace(self, factor=self.factor.merged(factor), mass=self.mass + other.mass, ones=ones)
 
     def rescaled(self, scaling: Scaling, power: int) -> "Summary":
         """From the user's units to those of ``scaling`` with ``power`` 1, and back with −1."""
         matrix, target, weight = (scale**power for scale in (scaling.matrix, scaling.target, scaling.weight))
         factor, columns = self.factor, np.full(len(self.factor.triangle), matrix * weight)
         columns[: self.constant] = weight
+        ones = self.ones and Constant(
+            self.ones.energy * float(weight) * float(weight),
+            self.ones.in_u * weight * (matrix * weight),
+            self.ones.in_y * weight * (target * weight),
+        )
         return Summary(
             replace(
                 factor,
@@ -124,6 +142,7 @@ class Summary:
             ),
             None if self.shift is None else self.shift * matrix,
             None if self.target_shift is None else self.target_shift * target,
+            ones=ones,
         )
 
 

@@ -1,25 +1,21 @@
-"""Deciding whether an iterate is the answer. Every status comes from ``decide``."""
+"""Deciding whether an iterate is the answer. Every status comes from ``decide``. Only arrays go in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio
-from fkaczmarz.engine.run import Run
+from fkaczmarz.linalg.plain import ROUNDING_MARGIN
+from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.solver import Solver
-from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.passes.kernels import Gradient
 from fkaczmarz.solution import Status
 
 #: The promise is 10 × tol. The rest is a margin for the estimates of norms.
-_PROMISE = 9.0
+PROMISE = 9.0
 #: How far a true rounding error may exceed its estimate.
 _FLOOR_MARGIN = 3.0
-#: A factor of all rows is exact for a nearby matrix, so the error exceeds the correction that it gives by at most
-#: 1 / (1 − ρ), where ρ is the rate of refinement. The cuts on rank and on Gram matrices keep ρ below a third.
-_CORRECTION_MARGIN = 1.5
-#: How far the rounding error of the fit may exceed its estimate, which leaves out the growth of long sums.
-_FIT_MARGIN = 30.0
+#: The long sums in a Gram matrix round by up to this many ε, where a column is constant and all round one way.
+_GRAM_ROUNDING = 8.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +32,8 @@ class Verdict:
     #: Rounding alone leaves fewer than two digits, and not merely because the answer is zero.
     hopeless: bool
     residuals: Array
+    #: The last x (k × r) at which U*r was measured, and that gradient. The last check of a sample starts from them.
+    measured: tuple[Array, Array] | None = None
 
     @property
     def acceptable(self) -> bool:
@@ -74,7 +72,7 @@ def decide(evidence: Evidence, tol: float) -> Verdict:
         size = np.maximum(np.maximum(e.size - e.floor, e.least_size), EPS * np.maximum(e.floor, e.estimate))
         estimate, bound, floor = (ratio(part, size) for part in (e.estimate, e.bound, e.floor))
         proven = bound + _FLOOR_MARGIN * floor
-        done = (estimate <= tol) & (proven <= _PROMISE * tol * (1 - np.minimum(proven, 0.5)))
+        done = (estimate <= tol) & (proven <= PROMISE * tol * (1 - np.minimum(proven, 0.5)))
         done &= e.misfit <= 1
         settled = done | ((e.estimate <= _FLOOR_MARGIN * e.floor) & np.isfinite(e.size) & (e.misfit <= 1))
         # Where the bound proves less than was asked, the report must still be within 10 times the truth.
@@ -84,74 +82,106 @@ def decide(evidence: Evidence, tol: float) -> Verdict:
             at_floor=bool(settled.all()),
             error=float(error.max()),
             floor=float(floor.max()),
-            shortfall=float(np.maximum(estimate / tol, np.maximum(bound / (_PROMISE * tol), e.misfit)).max()),
+            shortfall=float(np.maximum(estimate / tol, np.maximum(bound / (PROMISE * tol), e.misfit)).max()),
             hopeless=bool((e.floor > 0.01 * np.maximum(e.size, e.natural_size)).any()),
             residuals=e.residuals,
         )
 
 
 def judge(
-    run: Run,
     solver: Solver,
+    tol: float,
+    y_norms: Array,
     t: Array,
-    gradient: Array | None,
+    gradient: Array,
     residuals: Array,
     *,
     outside: Array | float = 0.0,
     rounded: Array | None = None,
-    gain: float = 1.0,
+    precise: bool = False,
 ) -> Verdict:
-    """Judge the coordinates ``t`` from U*r and ‖r‖ there. No gradient means that t was solved for exactly.
+    """Judge the coordinates ``t`` (p × r) from the ``gradient`` U*r (k × r) and ‖r‖ there.
 
     ``outside`` is the norm of the part of β that V sends to zero. ``rounded`` is the norm of the vector whose
-    rounding errors are in the gradient, where that exceeds ‖r‖. ``gain`` is below 1 for a precise gradient.
+    rounding errors are in the gradient, where that exceeds ‖r‖. ``precise`` is for a ``PreciseGradient``.
 
     With A the normal matrix and one row in f in the solver's sample, A ≥ H*H / f. So the error is at most
     f ‖H⁻¹‖ ‖H⁻* g‖. It is also at most √f ‖H⁻¹‖ ‖r‖, which is far less when the system is consistent.
     """
-    y_norms, sample_ratio = run.problem.y_norms, solver.factor.sample_ratio
+    sample_ratio, rounding = solver.factor.sample_ratio, Rounding(solver)
+    rounded = residuals if rounded is None else np.maximum(rounded, residuals)
     with np.errstate(all="ignore"):
-        stray = solver.null_part(t)
-        answer, estimate = t - stray, np.zeros(t.shape[1])
-        bound = misfit = estimate
-        rounded = residuals if rounded is None else np.maximum(rounded, residuals)
-        if gradient is not None:
-            half_solved = solver.half_solve(gradient, t)
-            correction = solver.step(half_solved)
-            if gain < 1 and (damped := solver.damped_part(gradient, t)).any():
-                answer, stray, correction = t, 0 * t, correction + damped
-            rounding = _FIT_MARGIN * solver.fit_floor(answer, y_norms, rounded)
-            misfit = ratio(norms(half_solved), np.maximum(_PROMISE * run.settings.tol * y_norms, rounding))
-            answer, estimate = answer + correction, norms(correction)
-            bound = _CORRECTION_MARGIN * estimate
-            if sample_ratio > 1:
-                whole = np.hypot(residuals, solver.damping * norms(t))
-                bound = solver.inverse_norm * np.minimum(
-                    sample_ratio * norms(half_solved), sample_ratio**0.5 * whole
-                )
-        extra = np.hypot(norms(stray), outside)
-        evidence = Evidence(
-            estimate=np.hypot(estimate, extra),
-            bound=np.hypot(bound, extra),
-            floor=solver.floor(answer, y_norms, rounded, gain),
-            size=norms(answer),
-            least_size=ratio(norms(solver.image(answer)), np.array(solver.norm * len(t) ** 0.5)),
-            natural_size=ratio(y_norms, np.array(solver.norm)),
-            residuals=residuals,
-            misfit=misfit,
+        half_solved = solver.half_solve(gradient, t)
+        correction = solver.step(half_solved)
+        # Only a precise gradient shows where a ridge puts the directions that are not fitted.
+        shown = precise and solver.ridge_holds_the_rest
+        correction += solver.damped_part(gradient, t) if shown else -solver.null_part(t)
+        bound = estimate = norms(correction)
+        if sample_ratio > 1:
+            whole = np.hypot(residuals, solver.damping * norms(t))
+            bound = solver.inverse_norm * np.minimum(
+                sample_ratio * norms(half_solved), sample_ratio**0.5 * whole
+            )
+            bound = np.hypot(bound, norms(solver.null_part(t)))
+        allowed = np.maximum(PROMISE * tol * y_norms, ROUNDING_MARGIN * rounding.of_fit(t, y_norms, rounded))
+        evidence = replace(
+            _evidence(solver, t + correction, y_norms, residuals),
+            estimate=np.hypot(estimate, outside),
+            bound=np.hypot(bound, outside),
+            floor=rounding.of_answer(t + correction, y_norms, rounded, precise),
+            misfit=ratio(norms(half_solved), allowed),
         )
-    return decide(evidence, run.settings.tol)
+    return replace(decide(evidence, tol), measured=(solver.space.times(t), gradient))
 
 
-def gradient_at(run: Run, x: Array, *, sample: int = 0) -> tuple[Array, Array]:
-    """U*r and ‖r‖ for r = y − Ux: from every row, or estimated from ``sample`` fresh ones."""
-    problem = run.problem
-    rows = problem.rows.sample(sample, run.rng(1, run.runtime.tally.iterations)) if sample else problem.rows
-    sample_ratio = problem.shape[0] / rows.matrix.shape[0]
-    gradient, energy = run.runtime.sweep(Gradient(x), rows)
-    if not (np.isfinite(gradient).all() and np.isfinite(energy).all()):
-        require_finite(problem.u, "U", problem.rows.weights)
-    return sample_ratio * gradient, np.sqrt(sample_ratio * energy)
+def judge_summary(solver: Solver, tol: float, y_norms: Array, *, as_if_by_qr: bool = False) -> Verdict:
+    """Judge the solution of a summary of all rows, which only rounding separates from the answer.
+
+    A Gram matrix stands for columns that were moved by its condition number times its rounding error.
+    """
+    factor, t = solver.factor, solver.solution
+    with np.errstate(all="ignore"):
+        residuals, moved = solver.residuals(t), y_norms
+        if factor.from_gram and not as_if_by_qr:
+            moved = np.where(y_norms > 0, factor.condition * gram_terms(solver, t, y_norms), 0.0)
+        floor = Rounding(solver).of_answer(t, moved, residuals)
+        return decide(replace(_evidence(solver, t, y_norms, residuals), floor=floor), tol)
+
+
+def judge_step(
+    solver: Solver, tol: float, y_norms: Array, t: Array, move: Array, residuals: Array, rounded: Array
+) -> Verdict:
+    """Judge t + ``move``, where the move is the correction by a factor of all rows, without another gradient.
+
+    ``residuals`` are those after the move, and ``rounded`` is as for ``judge``. A factor from single precision gets
+    at most the share ``sample_ratio`` − 1 of the move wrong.
+    """
+    with np.errstate(all="ignore"):
+        missed = (solver.factor.sample_ratio - 1) * np.hypot(
+            norms(solver.image(move)), solver.damping * norms(move)
+        )
+        bound = solver.inverse_norm * missed if missed.any() else missed
+        evidence = replace(
+            _evidence(solver, t + move, y_norms, residuals),
+            estimate=bound / PROMISE,
+            bound=bound,
+            floor=Rounding(solver).of_answer(t + move, y_norms, gram_terms(solver, move, rounded)),
+            misfit=ratio(missed, PROMISE * tol * y_norms),
+        )
+    return decide(evidence, tol)
+
+
+def gram_terms(solver: Solver, t: Array, y_norms: Array) -> Array:
+    """The size, over ε, of the rounding error in U*y − U*U L t with unit columns, where U*U is a Gram matrix."""
+    sizes: Array = y_norms + _GRAM_ROUNDING * norms(solver.u_scales[:, None] * solver.space.times(t))
+    return sizes
+
+
+def _evidence(solver: Solver, answer: Array, y_norms: Array, residuals: Array) -> Evidence:
+    """The sizes of ``answer``, with no error yet."""
+    none, norm = np.zeros(answer.shape[1]), np.array(solver.norm)
+    least = ratio(norms(solver.image(answer)), norm * len(answer) ** 0.5)
+    return Evidence(none, none, none, norms(answer), least, ratio(y_norms, norm), residuals)
 
 
 def explain_precision(verdict: Verdict, tol: float) -> str:
@@ -168,6 +198,6 @@ def explain_precision(verdict: Verdict, tol: float) -> str:
     if verdict.error >= 0.1:
         message += (
             " No digit of β can be trusted, though its fit is the best up to rounding. Make the"
-            " problem well posed with `ridge` or `rcond`."
+            " problem well posed with `ridge`, or leave out columns that depend on the others."
         )
     return message

@@ -29,7 +29,7 @@ def identify(
     """
     weights, v = problem.rows.weights, problem.v_tall
     return {
-        "U": _of_entries(problem.u, recorded.get("U")) or _fingerprint_u(problem),
+        "U": matrix_fingerprint(problem.inputs.u, problem.u, recorded.get("U")),
         "V": v and (_of_entries(v.matrix, recorded.get("V")) or _fingerprint(v.matrix)),
         "y": _fingerprint(problem.y),
         "--weights": None if weights is None else _fingerprint(weights),
@@ -60,18 +60,20 @@ def _of_entries(store: Store, recorded: str | None) -> str | None:
     return f"{_ENTRIES} {store.shape} {store.dtype.name} {' '.join(map(str, digests))}"
 
 
-def _fingerprint_u(problem: Problem) -> str:
-    source = problem.inputs.u
+def matrix_fingerprint(source: Store, laid_out: Store, recorded: str | None) -> str:
+    """Of a matrix that may be too large to hash: ``source``, which passes read as ``laid_out``."""
+    if entries := _of_entries(laid_out, recorded):
+        return entries
     if source.nbytes <= LARGEST_HASHED:
-        return _fingerprint(problem.u)
+        return _fingerprint(laid_out)
     base = source.base if isinstance(source, Transposed) and not source.native else source
     if isinstance(base, PackedStore):
         mark = base.manifest["digest"]
     elif base.address and (paths := local_paths(base.address)) and not base.in_memory:
         rows = max(1, min(MB // source.row_bytes, source.shape[0]))
-        mark = f"{base.address.partition('::')[2]} {' '.join(map(_stamp, paths))} {_content_hash(problem.u, 0, rows)}"
+        mark = f"{base.address.partition('::')[2]} {' '.join(map(_stamp, paths))} {_content_hash(laid_out, 0, rows)}"
     else:
-        return _fingerprint(problem.u)
+        return _fingerprint(laid_out)
     return f"{source.shape} {base is source} {mark}"
 
 

@@ -39,8 +39,6 @@ class Problem:
     v_wide: Rows | None
     damping: float
     y_norms: Array
-    #: (Σw)² / (m Σw²), which is 1 for equal weights.
-    evenness: float
     #: For each right-hand side, the powers of 2 that turn β̃ into β, and a residual's norm into the user's.
     beta_exponents: Array
     residual_exponents: Array
@@ -80,7 +78,7 @@ class Problem:
 
     def rank_rule(self, rcond: float | None) -> RankRule:
         epsilon = max(store.epsilon for store in (self.inputs.u, self.inputs.v) if store is not None)
-        return RankRule(self.shape[0], self.shape[2], epsilon, rcond, self.evenness)
+        return RankRule(self.shape[0], self.shape[2], epsilon, rcond)
 
     def packed(self, part: str) -> PackedStore | None:
         """U's packed store, if it has ``part``."""
@@ -105,9 +103,9 @@ class Problem:
                 f"β would have entries near 1e{size:.0f}, outside the range of double precision. Rescale y, U or V."
             )
 
-    def residual_norm(self, residuals: Array) -> float:
+    def residual_norm(self, residuals: Array, targets: Array | slice = slice(None)) -> float:
         with np.errstate(all="ignore"):
-            return float(norms(np.ldexp(residuals, self.residual_exponents)[:, None])[0])
+            return float(norms(np.ldexp(residuals, self.residual_exponents[targets])[:, None])[0])
 
 
 def measure(inputs: Inputs) -> Sizes:
@@ -165,7 +163,6 @@ def prepare(inputs: Inputs, ridge: float, plan: Plan, workspace: Workspace, stac
         v_wide=None if v_wide is None else Rows(v_wide, scaling=v_scaling, name="V"),
         damping=0.0,
         y_norms=y_norms,
-        evenness=_evenness(weights, 2.0**w_exponent) if weights else 1.0,
         beta_exponents=u_exponent + v_exponent - y_exponents,
         residual_exponents=-y_exponents - w_exponent,
     ).with_ridge(ridge)
@@ -211,14 +208,6 @@ def _largest(store: Store, role: str, *, signed: bool = True) -> float:
             )
         largest = max(largest, peak)
     return largest
-
-
-def _evenness(weights: Store, root_scale: float) -> float:
-    sums = np.zeros(2)
-    for _, block in weights.scan_all():
-        scaled = block.astype(float) * root_scale * root_scale
-        sums += scaled.sum(), np.square(scaled).sum()
-    return float(sums[0] ** 2 / (weights.shape[0] * sums[1])) if sums[1] else 1.0
 
 
 def _typical_size(u: Store, weighted: bool) -> float:

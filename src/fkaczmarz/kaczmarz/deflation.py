@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType, norms
-from fkaczmarz.engine.ranges import Range, u_normal, v_normal
+from fkaczmarz.engine.matrix_free.ranges import Range, u_normal, v_normal
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_sizes
 from fkaczmarz.kaczmarz.examiners import Spectrum

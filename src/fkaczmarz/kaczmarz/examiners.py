@@ -8,9 +8,11 @@ import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint_times, norms
 from fkaczmarz.engine.factoring import Factorizer
-from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.outcome import Outcome, checked, conclude
+from fkaczmarz.engine.rank_report import report_rank
+from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank
 from fkaczmarz.engine.v_products import v_times
-from fkaczmarz.engine.verdict import Verdict, gradient_at, judge
+from fkaczmarz.engine.verdict import Verdict, judge
 from fkaczmarz.inputs.plan import works_in_coordinates
 from fkaczmarz.linalg.triangles import operator_norm, rank_cut, scaled_extremes
 
@@ -116,9 +118,13 @@ class FactorExaminer:
         return self.factorizer.beta(iterate) if self._in_coordinates else iterate.copy()
 
     def conclude(self, iterate: Array, verdict: Verdict, failure: str | None, check: str) -> Outcome:
+        system, solver = self.factorizer.system(), self.factorizer.solver()
+        if self.factorizer.exact and hides_rank(system, solver):
+            failure = f"{UNEVEN.removesuffix('.')}, or use `method='auto'`."
         if self._in_coordinates:
-            return conclude(self._run, self.factorizer.solver(), iterate, verdict, failure, check)
-        return Outcome(iterate.copy(), verdict, failure, check)
+            return conclude(system, solver, iterate, verdict, failure, check)
+        x, outcome = v_times(self._run, iterate), Outcome(iterate.copy(), verdict, failure, check)
+        return checked(system, outcome, x, solver.space.coordinates(x), 0.0, solver.directions)
 
     def examine(self, iterate: Array, sample: int = 0) -> Verdict:
         run, space = self._run, self.factorizer.space
@@ -130,10 +136,12 @@ class FactorExaminer:
             outside = norms(stray)
         last = run.checkpoint.recall("kaczmarz.checked", _Checked)
         if sample or last is None or not np.array_equal(last.t, t):
-            last = _Checked(t, *gradient_at(run, space.times(t), sample=sample))
+            last = _Checked(t, *run.gradient_at(space.times(t), sample=sample))
             if not sample:
                 run.checkpoint.keep("kaczmarz.checked", last)
-        return judge(run, self.factorizer.solver(), t, last.gradient, last.residuals, outside=outside)
+        solver, tol = self.factorizer.solver(), run.settings.tol
+        report_rank(run, solver)
+        return judge(solver, tol, run.problem.y_norms, t, last.gradient, last.residuals, outside=outside)
 
     def sharpen(self) -> bool:
         if self.factorizer.exact:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio
+from fkaczmarz.engine.matrix_free.ranges import Range, probe_u, probe_v
 from fkaczmarz.engine.outcome import Outcome
-from fkaczmarz.engine.ranges import Range, probe_u, probe_v
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
-from fkaczmarz.engine.verdict import Evidence, Verdict, decide, gradient_at
+from fkaczmarz.engine.verdict import Evidence, Verdict, decide
 from fkaczmarz.kaczmarz.examiners import Spectrum
 
 
@@ -59,7 +59,7 @@ class ProbeExaminer:
     def examine(self, iterate: Array, sample: int = 0) -> Verdict:
         run, (_, k, n), u = self._run, self._run.problem.shape, self.u
         x = v_times(run, iterate)
-        gradient, residuals = gradient_at(run, x, sample=sample)
+        gradient, residuals = run.gradient_at(x, sample=sample)
         least = float(self.components.min())
         smallest, largest = np.array(u.low * self.v.low * least), u.high * self.v.high * least
         if n < k:

@@ -76,9 +76,10 @@ class Rebalancing:
 def rebalance(
     run: Run, examiner: Examiner, steps: tuple[str, ...], trial: bool
 ) -> tuple[Rebalancing, Spectrum]:
-    """The pair to step on, and its spectrum. A checkpoint keeps both. A ``trial`` is not worth a copy of U.
+    """The pair to step on, and its spectrum. A checkpoint keeps both.
 
-    Steps that began without a rebalancing go on without one, since their iterates belong to their pair.
+    If ``trial``, transforms that need a scratch copy are skipped. Steps that began without a rebalancing go on
+    without one, since their iterates belong to their pair.
     """
     checkpoint = run.checkpoint
     spectrum = checkpoint.recall("kaczmarz.spectrum", Spectrum)

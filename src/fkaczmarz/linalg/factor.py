@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_lapack_funcs, lstsq
 
-from fkaczmarz.arrays import EPS, Array, norms
-from fkaczmarz.linalg.triangles import merge_triangles, scaled_extremes, solve_upper
+from fkaczmarz.arrays import EPS, Array, adjoint, norms
+from fkaczmarz.linalg.triangles import merge_triangles, rank_cut, scaled_extremes, solve_upper
 
 #: Forming A*A and factoring it moves its eigenvalues by a few ε ‖A*A‖. The smallest must be this many times
 #: larger, so that it keeps two digits, and refinement with the factor gains two digits in each step.
@@ -17,9 +17,6 @@ _GRAM_MARGIN = 200
 _SINGLE_ERROR = 256 * 6e-8
 #: A Gram matrix in single precision must be right to this share in its weakest direction.
 _ROUGHEST = 1 / 3
-#: The last correction by such a factor must be within the tolerance at this fraction of that worst case. The
-#: promise of 10 × tol covers the whole of it.
-ROUGHNESS_MARGIN = 8
 
 
 @dataclass
@@ -55,6 +52,16 @@ class Factor:
     def noise(self) -> float:
         """The relative change in the columns of A for which R would be exact."""
         return EPS * max(1.0, self.condition)
+
+    def rotated(self, products: Array) -> Array:
+        """Q*w from A*w (k × r), without its part along directions that A lacks."""
+        triangle, sizes = self.triangle, norms(self.triangle)
+        if sizes.all() and scaled_extremes(triangle, sizes, 1)[0] > rank_cut(0, len(sizes)):
+            return solve_upper(triangle, products, adjoint=True)
+        sizes = np.where(sizes > 0, sizes, 1.0)[:, None]
+        cut = rank_cut(0, len(sizes))
+        found: Array = lstsq(adjoint(triangle) / sizes, products / sizes, cut, lapack_driver="gelsy")[0]
+        return found
 
     def merged(self, other: "Factor") -> "Factor":
         """The factor of the rows of both, which must have the same scaling and not be samples."""

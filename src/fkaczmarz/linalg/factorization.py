@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, adjoint_times, norms, spans
+from fkaczmarz.arrays import Array, adjoint_times, norms, ratio, weighted_norms
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import (
     MODEST,
@@ -37,6 +37,10 @@ class Rank:
     kept_weak: int = 0
     #: y needs directions that U and V have, and that their product loses to rounding.
     lost: bool = False
+    #: ``rcond`` cut some singular values off.
+    truncated: bool = False
+    #: How much of each column of y was left unfitted because only its mean lay along the dropped directions.
+    mean_part: Array | float = 0.0
 
 
 class Factorization:
@@ -45,7 +49,8 @@ class Factorization:
     ``factor`` may be flat: any R with R*R = U*U. ``levelled_v`` takes the norms d of U's columns, and gives the L of
     V with each column v divided by ‖d ∘ v‖. Columns may have been rounded at a larger size than they have:
     ``sizes`` gives it for our own arithmetic, and ``stored_sizes`` for the stored type, as before centring.
-    ``constant`` is called only where ``find_directions`` needs it.
+    ``epsilons`` has the precision of each column of U, if they differ. ``constant`` is called only where
+    ``find_directions`` needs it.
     """
 
     def __init__(
@@ -56,7 +61,8 @@ class Factorization:
         levelled_v: Callable[[Array], Array] | None = None,
         sizes: Array | None = None,
         stored_sizes: Array | None = None,
-        constant: Callable[[], Constant] | None = None,
+        constant: Callable[[], Constant | None] | None = None,
+        epsilons: Array | None = None,
     ) -> None:
         self.factor, self.space, self.rule, self._levelled_v = factor, space, rule, levelled_v
         self._constant = None if space.basis is None else constant
@@ -64,11 +70,15 @@ class Factorization:
         #: The number of columns of M.
         self.width = space.width(k)
         self.u_scales = norms(factor.triangle) if sizes is None else sizes
-        self._stored_sizes = self.u_scales
-        if stored_sizes is not None:
-            self._stored_sizes = np.maximum(self.u_scales, rule.stored_share * stored_sizes)
+        rounded = np.zeros(k) if stored_sizes is None else rule.stored_share * stored_sizes
+        self._stored_sizes = self.u_scales if stored_sizes is None else np.maximum(self.u_scales, rounded)
+        self._shares = None
+        if epsilons is not None and space.matrix is None:
+            limits = np.array([replace(rule, epsilon=each).weak_limit(1.0, 1.0) for each in epsilons])
+            shares = np.maximum(limits / rule.weak_limit(1.0, 1.0), ratio(rounded, self._stored_sizes))
+            self._shares = np.minimum(shares, 1.0)
         #: The size of the rounding error in each column of M, in units of the working precision.
-        self.scales = _weighted_norms(space.matrix, self.u_scales)
+        self.scales = weighted_norms(space.matrix, self.u_scales)
         square = height == k and factor.triangular and self.u_scales.all()
         self._u_extremes = scaled_extremes(factor.triangle, self.u_scales, steps=3) if square else (0.0, 1.0)
         self.u_has_full_rank = self._u_extremes[0] > rank_cut(rule.rows, k)
@@ -82,8 +92,15 @@ class Factorization:
             self._ranks[strict] = self._judge(strict)
         return self._ranks[strict]
 
-    def subspace(self, damped: bool) -> Subspace | None:
-        return self.rank(damped).subspace
+    def rank_beside(self, damping: float) -> Rank:
+        """The rank of M where no column counts as smaller than ``damping``, so that tiny ones cannot matter."""
+        tiny = (self.scales > 0) & (self.scales < damping)
+        return self._judge(True, least=damping) if tiny.any() else self.rank(True)
+
+    def count(self, damped: bool) -> int:
+        """The rank as a number."""
+        kept = self.rank(damped).subspace
+        return self.width if kept is None else len(kept.triangle)
 
     def times(self, t: Array) -> Array:
         """M t, in Fortran order, for LAPACK to overwrite."""
@@ -95,12 +112,15 @@ class Factorization:
         triangle, right = self.factor.triangle, self.space.matrix
         return np.array(triangle, order="F") if right is None else (right.T @ triangle.T).T
 
-    def _judge(self, strict: bool, may_keep_weak: bool = True) -> Rank:
+    def _judge(self, strict: bool, may_keep_weak: bool = True, least: float = 0.0) -> Rank:
         if self.rule.rcond and (truncated := truncate(self.product(), self.factor, self.rule.rcond)):
-            return Rank(truncated)
-        if self.regular and (strict or self._clearly_strong()):
+            return Rank(truncated, truncated=True)
+        if self.regular and (strict or self.clearly_strong):
             return Rank()
-        found, c = self._directions(strict), self.factor.projected
+        scales = np.maximum(
+            self.scales if strict else weighted_norms(self.space.matrix, self._stored_sizes), least
+        )
+        found, c = self._directions(strict, scales), self.factor.projected
         rank = found.left.shape[1]
         if self.regular and (rank == self.width or found.absent_needed):
             return Rank(kept_weak=found.kept_weak + self.width - rank)
@@ -108,7 +128,10 @@ class Factorization:
             return Rank(restrict(self.product(), None, c, self.scales), kept_weak=found.kept_weak)
         promised = found.left @ adjoint_times(found.left, c)
         rows, found.left = adjoint_times(found.left, self.product()), c[:0]
-        subspace = replace(shortest(rows, self.times, c, self.scales, found.noise), noise=found.absent_noise)
+        # What was dropped is small beside the columns as they were stored, and only rounding beside them as they are.
+        scales = scales if found.dropped or strict else self.scales
+        subspace = shortest(rows, self.times, c, scales, found.noise)
+        subspace = replace(subspace, noise=found.absent_noise, scales=np.maximum(self.scales, least))
         if found.dropped and may_keep_weak and self._leaks(subspace.solution, promised, rank):
             modest = MODEST * norms(subspace.solution)
             del rows, subspace
@@ -118,7 +141,7 @@ class Factorization:
             del whole
             return self._judge(strict, may_keep_weak=False)
         lost = found.absent_needed and rank + found.dropped < self._least_rank
-        return Rank(subspace, found.dropped, found.kept_weak, lost)
+        return Rank(subspace, found.dropped, found.kept_weak, lost, mean_part=found.mean_part)
 
     def _leaks(self, t: Array, promised: Array, rank: int) -> bool:
         """Whether M t misses the ``promised`` part of c by more than noise explains.
@@ -136,8 +159,11 @@ class Factorization:
             return rank.subspace.solution
         return self.space.coordinates(solve_upper(self.factor.triangle, self.factor.projected))
 
-    def _clearly_strong(self) -> bool:
-        """Whether a quick estimate shows that no direction is weak. Only for regular factors."""
+    @cached_property
+    def clearly_strong(self) -> bool:
+        """Whether a quick estimate shows that no direction is weak or absent."""
+        if not self.regular:
+            return False
         triangle, space, sizes = self.factor.triangle, self.space, self._stored_sizes
         typical = 1.0
         if space.matrix is None:
@@ -154,19 +180,18 @@ class Factorization:
                 self.width,
                 2,
             )
-            scales = _weighted_norms(space.matrix, sizes)
+            scales = weighted_norms(space.matrix, sizes)
             largest, typical = max(largest, scales.max()), float(np.hypot.reduce(scales)) / self.width**0.5
         largest = max(largest, typical)
         absent = rank_cut(self.rule.rows, self.width) * largest
         faint = self.rule.faint_limit(largest) if self._constant else 0.0
         return smallest > _ESTIMATE_MARGIN * max(absent, faint, self.rule.weak_limit(largest, typical))
 
-    def _directions(self, strict: bool) -> Directions:
-        """Rank is judged on UV with its columns scaled, so that units do not matter."""
+    def _directions(self, strict: bool, scales: Array) -> Directions:
+        """Rank is judged on UV with its columns divided by ``scales``, so that units do not matter."""
         constant = None if strict else self._constant
         judge = partial(find_directions, factor=self.factor, rule=self.rule, strict=strict, constant=constant)
-        sizes = self.u_scales if strict else self._stored_sizes
-        scales = _weighted_norms(self.space.matrix, sizes)
+        sizes = self._stored_sizes
         if not strict and self.space.basis is not None and self._levelled_v:
             # Scaling would give a real one's say to a column of UV that only surplus components reach.
             found = judge(self.product(), scales)
@@ -175,12 +200,12 @@ class Factorization:
                 return found
             del found
             levelled = self._levelled_v(sizes)
-            found = judge((levelled.T @ self.factor.triangle.T).T, _weighted_norms(levelled, sizes))
+            found = judge((levelled.T @ self.factor.triangle.T).T, weighted_norms(levelled, sizes))
             if found.left.shape[1] <= self.width:
                 return found
         matrix = self.product()
         matrix /= np.where(scales > 0, scales, 1.0)
-        return judge(matrix, np.ones(self.width))
+        return judge(matrix, np.ones(self.width), shares=None if strict else self._shares)
 
     def _v_is_tame(self) -> bool:
         smallest, largest = scaled_extremes(self.space.upper, steps=2) if self.scales.any() else (1.0, 1.0)
@@ -193,13 +218,3 @@ class Factorization:
         if right is None:
             return 0
         return scaled_rank(triangle, self.rule.rows) + scaled_rank(right.T, self.rule.columns) - len(right)
-
-
-def _weighted_norms(matrix: Array | None, weights: Array) -> Array:
-    """The norms of the columns of diag(weights) × ``matrix``, which is the identity if None."""
-    if matrix is None:
-        return weights
-    total = np.zeros(matrix.shape[1])
-    for low, high in spans(0, len(matrix), 128):
-        total = np.hypot(total, norms(weights[low:high, None] * matrix[low:high]))
-    return total

@@ -55,6 +55,13 @@ class RankRule:
         """The singular value below which a constant direction may be the rounding error of centring."""
         return _CENTRING * min(self.epsilon, _SINGLE) * largest
 
+    def chance(self, unexplained: Array, spare: float) -> Array:
+        """The most that noise of the norm ``unexplained``, spread over ``spare`` rows, puts along one direction."""
+        # The likelihood ratio of Student's t: few spare rows call for more standard deviations.
+        deviations = (spare * math.expm1(_SIGNIFICANT**2 / spare)) ** 0.5
+        most: Array = deviations * unexplained / max(1.0, spare * self.evenness) ** 0.5
+        return most
+
     @property
     def stored_share(self) -> float:
         """How much of the weak limit is due to the stored type."""
@@ -74,6 +81,8 @@ class Directions:
     #: Whether any is absent, and whether y has a significant part along one that is.
     any_absent: bool
     absent_needed: bool
+    #: For each column of y, how much of it a constant would fit beyond the firm directions, where that was asked.
+    mean_part: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,9 @@ class Constant:
     in_u: Array
     in_y: Array
 
+    def __add__(self, other: "Constant") -> "Constant":
+        return Constant(self.energy + other.energy, self.in_u + other.in_u, self.in_y + other.in_y)
+
 
 def find_directions(
     matrix: Array,
@@ -91,12 +103,14 @@ def find_directions(
     factor: Factor,
     rule: RankRule,
     strict: bool,
-    constant: Callable[[], Constant] | None = None,
+    constant: Callable[[], Constant | None] | None = None,
+    shares: Array | None = None,
 ) -> Directions:
     """Judge ``matrix``, which is R times something, and is overwritten. Its columns' errors are ε × ``scales``.
 
     With ``strict``, only absent directions are dropped. With ``constant``, the mean of y is no evidence: the
     rounding error of centring is the same in every row, so a surplus component of PCA can pose as an intercept.
+    ``shares`` (each at most 1) is for columns that were stored more finely than the rule's ε: their error over it.
     """
     unit = float(scales.max()) or 1.0
     absent_limit = weak_limit = faint_limit = rank_cut(rule.rows, factor.triangle.shape[1]) * unit
@@ -105,7 +119,8 @@ def find_directions(
         largest, typical = max(largest, unit), float(np.hypot.reduce(scales)) / min(matrix.shape) ** 0.5
         weak_limit = max(absent_limit, rule.weak_limit(largest, typical))
         faint_limit = max(weak_limit, rule.faint_limit(largest) if constant else 0.0)
-    left, values = _left_singular_pairs(matrix, absent_limit, faint_limit)
+    left, values = _left_singular_pairs(matrix, absent_limit, faint_limit, shares)
+    mean_part: Array | float = 0.0
     firm, strong, absent = values > faint_limit, values > weak_limit, values <= absent_limit
 
     along = adjoint_times(left, factor.projected)
@@ -121,8 +136,9 @@ def find_directions(
     apart = values[firm].min(initial=np.inf) > _GAP * values[~firm].max(initial=0)
     # Where the weight is in no more rows than there are firm directions and a mean, any y looks like a mean.
     telling = rows * rule.evenness > np.count_nonzero(firm) + 1.5
-    if constant and telling and ((needed & ~strong).any() or (apart and (strong & ~firm).any())):
-        offsets, beyond_mean = _beside_the_mean(constant(), left, along, firm, spare - 1, factor, rule)
+    doubtful = (needed & ~strong).any() or (apart and (strong & ~firm).any())
+    if constant and telling and doubtful and (ones := constant()):
+        offsets, beyond_mean, mean_part = _beside_the_mean(ones, left, along, firm, spare - 1, factor, rule)
         strong &= ~(offsets & apart)
         needed &= beyond_mean | (~absent & (coefficients <= MODEST * norms(coefficients[strong])).all(axis=1))
     if spare < _FEW_SPARE_ROWS:
@@ -137,6 +153,7 @@ def find_directions(
         absent_noise=max(EPS, float(values[absent].max(initial=0)) / unit),
         any_absent=bool(absent.any()),
         absent_needed=bool(needed[absent].any()),
+        mean_part=mean_part,
     )
 
 
@@ -148,25 +165,36 @@ def scaled_rank(matrix: Array, rows: int) -> int:
     return int(np.count_nonzero(np.abs(upper.diagonal()) > rank_cut(rows, matrix.shape[1])))
 
 
-def _left_singular_pairs(matrix: Array, absent: float, weak: float) -> tuple[Array, Array]:
+def _left_singular_pairs(
+    matrix: Array, absent: float, weak: float, shares: Array | None
+) -> tuple[Array, Array]:
     """A basis of the range, with singular values: rough for the large ones, and exact for those near ``weak``.
 
     This is Stewart's QLP decomposition with an SVD of its tail, which needs half the memory of a whole SVD.
+    With ``shares``, a value in the tail is ‖Av‖ / ‖shares ∘ v‖: its size beside the errors of its own columns.
     """
-    if matrix.shape[1] > 2 * matrix.shape[0]:
+    if shares is None and matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = adjoint(
             scipy.linalg.qr(adjoint(matrix), mode="raw", overwrite_a=True, check_finite=False)[1]
         )
-    left, upper, _ = scipy.linalg.qr(
+    left, upper, order = scipy.linalg.qr(
         matrix, mode="economic", pivoting=True, overwrite_a=True, check_finite=False
     )
-    upper = scipy.linalg.qr(adjoint(upper), mode="raw", overwrite_a=True, check_finite=False)[1]
+    mode = "raw" if shares is None else "economic"
+    right, upper = scipy.linalg.qr(adjoint(upper), mode=mode, overwrite_a=True, check_finite=False)
+    if shares is None:
+        del right
     values = np.abs(upper.diagonal())
     head = int(np.argmax(np.append(values, 0) <= _DIAGONAL_SLACK * weak))
     tail = adjoint(upper[head:, head:])
     if tail.size and np.hypot.reduce(norms(tail)) > absent:
-        rotation, values[head:], _ = scipy.linalg.svd(tail, check_finite=False, lapack_driver="gesvd")
+        rotation, values[head:], turn = scipy.linalg.svd(tail, check_finite=False, lapack_driver="gesvd")
         left[:, head:] = left[:, head:] @ rotation
+        if shares is not None and (count := int(np.count_nonzero(values[head:] > absent))):
+            small = slice(head, head + count)
+            errors = shares[order, None] * (right[:, head:] @ adjoint(turn[:count])) / values[small]
+            _, inverses, turn = scipy.linalg.svd(errors, full_matrices=False, lapack_driver="gesvd")
+            left[:, small], values[small] = left[:, small] @ adjoint(turn), 1 / np.maximum(inverses, EPS)
     return left, values
 
 
@@ -174,32 +202,26 @@ def significant(along: Array, unexplained: Array, spare: float, factor: Factor, 
     """For each direction, whether some column of y has more along it than its noise or rounding explains."""
     if spare < 1:
         return np.zeros(len(along), bool)
-    # The likelihood ratio of Student's t: few spare rows call for more standard deviations.
-    deviations = (spare * math.expm1(_SIGNIFICANT**2 / spare)) ** 0.5
-    chance = deviations * unexplained / max(1.0, spare * rule.evenness) ** 0.5
     rounding = rank_cut(rule.rows, len(along)) * max(1.0, factor.condition) ** 2 * factor.target_norms
-    found: Array = (np.abs(along) > np.maximum(chance, rounding)).any(axis=1)
+    found: Array = (np.abs(along) > np.maximum(rule.chance(unexplained, spare), rounding)).any(axis=1)
     return found
 
 
 def _beside_the_mean(
     constant: Constant, left: Array, along: Array, firm: Array, spare: float, factor: Factor, rule: RankRule
-) -> tuple[Array, Array]:
-    """Which small directions are mostly constant, and which y has a significant part along beside an intercept."""
-    sizes = norms(factor.triangle)[:, None]
-    sizes[sizes == 0] = 1
-    rotated = scipy.linalg.lstsq(
-        adjoint(factor.triangle) / sizes, constant.in_u / sizes, lapack_driver="gelsy"
-    )[0]
-    ones = adjoint_times(left, rotated)
+) -> tuple[Array, Array, Array | float]:
+    """Which small directions are mostly constant, which y has a significant part along beside an intercept, and how
+    much of y an intercept would fit."""
+    ones = adjoint_times(left, factor.rotated(constant.in_u))
     outside = constant.energy - float(squares(ones[firm])[0])
     if outside < 1e-6 * constant.energy:
         # The firm directions hold an intercept already.
-        return np.zeros(len(along), bool), np.ones(len(along), bool)
+        return np.zeros(len(along), bool), np.ones(len(along), bool), 0.0
     intercepts = (constant.in_y - adjoint_times(ones[firm], along[firm])[0]) / outside
     energy = factor.target_norms**2
     unexplained = np.sqrt(
         np.maximum(energy - squares(along[firm]) - np.abs(intercepts) ** 2 * outside, 64 * EPS * energy)
     )
     offsets = ~firm & (np.abs(ones[:, 0]) ** 2 > outside / 2)
-    return offsets, significant(along - ones * intercepts, unexplained, spare, factor, rule)
+    beyond = significant(along - ones * intercepts, unexplained, spare, factor, rule)
+    return offsets, beyond, np.abs(intercepts) * outside**0.5

@@ -22,6 +22,8 @@ class RowSpace:
     basis: Array | None = None
     #: The relative change in the rows of V for which L would be exact.
     noise: float = 0.0
+    #: The further columns that L would have if no rank were decided. Only the last check reads them.
+    left_out: Array | None = None
 
     @classmethod
     def of(cls, factor: Factor, n: int) -> "RowSpace":
@@ -41,15 +43,15 @@ class RowSpace:
             # V is zero. One coordinate that it ignores keeps every array from being empty.
             return cls(np.zeros((k, 1), triangle.dtype), np.arange(0), EPS)
         pivoted *= sizes[order]
-        return cls.pivoted(pivoted[:rank], order, max(factor.noise, float(diagonal[rank:].max(initial=0))))
+        return cls.pivoted(pivoted, rank, order, max(factor.noise, float(diagonal[rank:].max(initial=0))))
 
     @classmethod
-    def pivoted(cls, upper: Array, order: Array, noise: float) -> "RowSpace":
-        """From the first p rows of the R of Vᵀ[:, order]."""
+    def pivoted(cls, upper: Array, rank: int, order: Array, noise: float) -> "RowSpace":
+        """From the first ``rank`` rows of the R of Vᵀ[:, order]."""
         matrix = np.empty(upper.shape[::-1], upper.dtype)
         matrix[order] = upper.T
-        matrix *= np.sign(upper.diagonal().real)
-        return cls(matrix, order[: len(upper)], noise)
+        kept = matrix[:, :rank] * np.sign(upper.diagonal()[:rank].real)
+        return cls(kept, order[:rank], noise, matrix[:, rank:].copy() if rank < len(upper) else None)
 
     def width(self, k: int) -> int:
         return k if self.matrix is None else self.matrix.shape[1]

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms
+from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, ratio
 from fkaczmarz.linalg.factor import Factor, in_range
-from fkaczmarz.linalg.triangles import scaled_extremes, solve_upper
+from fkaczmarz.linalg.triangles import probes, scaled_extremes, solve_upper
 
 #: The rank rule takes a part of y for rounding up to a share that grows with the square of the condition number.
 #: This keeps that share near 1e-5, and leaves 8 digits to what is not refined.
@@ -63,9 +63,10 @@ class Split:
     def factor(self, sums: Sums) -> Factor:
         """The factor of A and b, from the sums of ``Gram`` followed by those of ``Remainders``.
 
-        Its ``condition`` also allows for remainders that nearly depend on each other.
+        Its ``condition`` also allows for remainders that nearly depend on each other. The sums may be of only some of
+        the rows that the split was made for, in which P is worse conditioned or a column is zero.
         """
-        (gram, _, _, _, cross, among, with_residual, products, energy), rest = sums, self.dependent
+        (gram, _, _, live, cross, among, with_residual, products, energy), rest = sums, self.dependent
         k, sizes = len(gram), np.sqrt(gram.diagonal().real[rest])
         gram, products = gram.copy(), products.copy()
         gram[:, rest], gram[rest], products[rest] = cross, adjoint(cross), with_residual
@@ -77,17 +78,43 @@ class Split:
         new[chosen] = np.abs(root[np.arange(len(chosen)), chosen])
         with np.errstate(all="ignore"):
             growth = np.where(new[rest] > 0, lengths / new[rest], _noise(k) ** 0.5 / EPS) * lengths / sizes
-        leftover = _leftover(root[:, k:], energy)
+        free = np.setdiff1d(np.arange(k), rest)
+        own = _condition(root, chosen[np.isin(chosen, free)], len(free) - np.count_nonzero(live == 0))
+        terms, leftover = norms(norms(root[:, :k])[:, None] * self.combinations), _leftover(root[:, k:], energy)
         root[:, k:] += root[:, :k] @ self.x
         root[:, rest] += root[:, rest] - root[:, :k] @ self.combinations
-        return _triangular(root, k, leftover, max(self.condition, float(np.nanmax(growth, initial=0))))
+        # A column is put together from others, whose rounding must not pass for its values.
+        root[:, np.flatnonzero(live == 0)] = 0
+        growth = np.where(live[rest] > 0, np.fmax(growth, ratio(terms, sizes)), 0)
+        return _triangular(root, k, leftover, max(self.condition, own, float(np.nanmax(growth, initial=0))))
 
 
 def plain_factor(sums: Sums) -> Factor:
-    """The factor for the sums of ``Gram`` alone, which may be singular. Its ``condition`` is left to the caller."""
-    gram, products, energy, _ = sums
-    root = semidefinite_root(gram, products)[0]
-    return _triangular(root, len(gram), _leftover(root[:, len(gram) :], energy), 1.0)
+    """The factor for the sums of ``Gram`` alone, which may be singular."""
+    gram, products, energy, live = sums
+    root, chosen = semidefinite_root(gram, products)
+    condition = _condition(root, chosen, np.count_nonzero(live))
+    return _triangular(root, len(gram), _leftover(root[:, len(gram) :], energy), condition)
+
+
+def _condition(root: Array, chosen: Array, expected: int) -> float:
+    """Of the ``chosen`` columns. It is infinite if the Gram matrix lost some, which may or may not be dependent."""
+    if len(chosen) < expected:
+        return np.inf
+    smallest, largest = scaled_extremes(root[: len(chosen), chosen], steps=2) if len(chosen) else (1.0, 1.0)
+    return max(1.0, largest / smallest) if smallest else np.inf
+
+
+def reproduces(factor: Factor, sums: Sums) -> bool:
+    """Whether R*R and R*c give back the sums of ``Gram``, as those of any true factor do up to rounding."""
+    gram, products, energy, _ = sums[:4]
+    sizes = np.sqrt(gram.diagonal().real)[:, None]
+    z = probes(len(gram), 1) / np.where(sizes > 0, sizes, 1.0)
+    found = adjoint_times(factor.triangle, np.hstack([factor.triangle @ z, factor.projected]))
+    lengths = np.append(len(gram), np.sqrt(energy))
+    return bool(
+        (np.abs(found - np.hstack([gram @ z, products])) <= _noise(len(gram)) ** 0.5 * sizes * lengths).all()
+    )
 
 
 def semidefinite_root(

@@ -75,7 +75,7 @@ def shortest(rows: Array, times: Callable[[Array], Array], c: Array, scales: Arr
 
     def capped(cap: float) -> Subspace:
         metric = np.maximum(1.0, scales / cap)[:, None]
-        basis = _orthonormal(adjoint(rows) / metric)
+        basis = orthonormal(adjoint(rows) / metric)
         basis /= metric
         return replace(restrict(times(basis), basis, c, scales), metric=metric if cap < np.inf else None)
 
@@ -134,7 +134,7 @@ def _confined(
         elif nullity < len(members):
             _, upper, order = scipy.linalg.qr(rows[:, members] / sizes[members], mode="raw", pivoting=True)
             span = upper[: len(members) - nullity, np.argsort(order)] * sizes[members]
-            part = basis[members, own] = _orthonormal(adjoint(span))
+            part = basis[members, own] = orthonormal(adjoint(span))
             moved = sizes[members, None] * probes(len(members), 4)
             leaks.append((own, span @ part, np.linalg.norm(moved - part @ adjoint_times(part, moved)) / 2))
     found = restrict(times(basis), basis, c, scales)
@@ -143,7 +143,7 @@ def _confined(
     return replace(found, confined=True, gap_noise=EPS * float(np.nan_to_num(error / norms(inner)).max()))
 
 
-def _orthonormal(tall: Array) -> Array:
+def orthonormal(tall: Array) -> Array:
     """A basis of the columns of ``tall``, accurate in every row, however small."""
     if not tall.shape[1]:
         return tall

@@ -1,11 +1,11 @@
-"""Solving with triangular matrices, and estimating their extreme singular values."""
+"""Making triangular factors, solving with them, and estimating their extreme singular values."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_lapack_funcs, qr_multiply
 
-from fkaczmarz.arrays import EPS, Array, Sums, adjoint_times, norms
+from fkaczmarz.arrays import EPS, Array, DType, Sums, adjoint, adjoint_times, norms
 
 Operator = Callable[[Array], Array]
 #: Columns that LAPACK reflects at a time.
@@ -82,3 +82,35 @@ def merge_triangles(first: Sums, second: Sums) -> Sums:
 def adjoint_flag(matrix: Array) -> str:
     """How LAPACK is asked to apply the adjoint of a matrix of this type."""
     return "C" if matrix.dtype.kind == "c" else "T"
+
+
+def graded_qr(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """R, the order of the columns, and Q*targets, for matrix[:, order] = QR.
+
+    Rows are sorted by size and columns pivoted, so that each row's error is small beside that row (Cox and Higham,
+    1998). Plain Householder QR only keeps it small beside the largest row.
+    """
+    ranking = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+    # LAPACK needs something to multiply.
+    padded = np.column_stack([targets[ranking], np.zeros(len(matrix), matrix.dtype)])
+    rotated, upper, order = qr_multiply(matrix[ranking], adjoint(padded), pivoting=True)
+    return upper, order, adjoint(rotated)[:, :-1]
+
+
+def stacked_qr(top: Array, top_targets: Array, matrix: Array, targets: Array) -> tuple[Array, Array]:
+    """R and Q*[top_targets; targets] for [top; matrix] = QR. ``top`` is upper triangular.
+
+    Both matrices are overwritten if they are in Fortran order. The result is accurate however large ``top`` is.
+    """
+    factor, apply = get_lapack_funcs(("tpqrt", "tpmqrt"), (matrix,))
+    triangle, reflectors, panels, _ = factor(
+        0, min(32, len(top)), top, matrix, overwrite_a=True, overwrite_b=True
+    )
+    return triangle, apply(0, reflectors, panels, top_targets, targets, trans=adjoint_flag(matrix))[0]
+
+
+def diagonal(value: float, size: int, dtype: DType) -> Array:
+    """``value`` times the identity, in Fortran order."""
+    matrix = np.zeros((size, size), dtype, "F")
+    np.fill_diagonal(matrix, value)
+    return matrix

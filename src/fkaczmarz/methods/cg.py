@@ -9,14 +9,15 @@ import math
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, squares
-from fkaczmarz.engine.krylov import Krylov, iterate, probe
-from fkaczmarz.engine.levelling import levelling_weights
+from fkaczmarz.engine.matrix_free.probes import probe, resumed
+from fkaczmarz.engine.matrix_free.ranges import u_normal, v_normal
 from fkaczmarz.engine.outcome import Outcome
-from fkaczmarz.engine.ranges import u_normal, v_normal
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.uneven_rows import levelling_weights
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
-from fkaczmarz.engine.verdict import Verdict, gradient_at
+from fkaczmarz.engine.verdict import Verdict
 from fkaczmarz.kaczmarz.probing import ProbeExaminer, verdict_from_range
+from fkaczmarz.linalg.cg import Krylov, iterate
 from fkaczmarz.linalg.triangles import Operator
 from fkaczmarz.passes.kernels import Gradient, Squares
 
@@ -47,14 +48,14 @@ def _factor_by_factor(run: Run, examiner: ProbeExaminer) -> tuple[Array, Verdict
     wanted = 4 * run.settings.tol / (u.sample_ratio + 4) * (u.low / u.high) ** 2 * (v.low / v.high)
     wanted *= examiner.components.min() / examiner.components.max()
     zeros = problem.zeros(problem.shape[1])
-    state = Krylov.resume(run, u.section("cg.U"), lambda: gradient_at(run, zeros)[0] / u.divisors)
+    state = resumed(run.checkpoint, u.section("cg.U"), lambda: run.gradient_at(zeros)[0] / u.divisors)
 
     def lift() -> Array:
         if problem.v_tall is None:
             return state.x / u.divisors
         dual = Krylov.start(state.x / examiner.components)
         for _ in iterate(v.scaled(v_normal(run)), dual, max(wanted, 1e-14) ** 2 * dual.initial):
-            if len(dual.lengths) >= _MOST_STEPS:
+            if len(dual.step_lengths) >= _MOST_STEPS:
                 break
         return v_adjoint_times(run, dual.x / v.divisors)
 
@@ -74,7 +75,7 @@ def _on_the_product(run: Run, examiner: ProbeExaminer) -> tuple[Array, Verdict]:
     sizes = np.hypot(u.divisors, problem.damping) if scalable else np.ones((1, 1))
 
     def slope(beta: Array) -> tuple[Array, Array]:
-        gradient, residuals = gradient_at(run, v_times(run, beta))
+        gradient, residuals = run.gradient_at(v_times(run, beta))
         return (v_adjoint_times(run, gradient) - shift * beta) / sizes, residuals
 
     def normal(z: Array) -> Array:
@@ -96,8 +97,8 @@ def _on_the_product(run: Run, examiner: ProbeExaminer) -> tuple[Array, Verdict]:
             run, beta, estimate, estimate, residuals, smallest, largest, norms(state.x) / least
         )
 
-    state = Krylov.resume(
-        run, u.section("cg.UV") if scalable else "cg.UV", lambda: slope(problem.zeros(n))[0]
+    state = resumed(
+        run.checkpoint, u.section("cg.UV") if scalable else "cg.UV", lambda: slope(problem.zeros(n))[0]
     )
     run.watch(lambda: state.x / sizes)
     # A direction with a tiny singular value shows only once all the others are gone, so go far.
@@ -109,11 +110,11 @@ def _on_the_product(run: Run, examiner: ProbeExaminer) -> tuple[Array, Verdict]:
         return beta, known
     if scalable:
         run.runtime.announce("probing the spectrum of U", None)
-        found = probe(run, "probe.damped", damped, n)
+        found = probe(run.checkpoint, "probe.damped", damped, n, problem.dtype)
         return beta, verdict(0.0, found.low) if found.full_rank else known
-    # What y did not stir may still matter. Whatever random vectors do not reveal either must be a null space.
+    # CG sees only the directions that y has, so probe the rest. What random vectors miss too must be a null space.
     run.runtime.announce("probing the rank of UV", None)
-    found = probe(run, "probe.UV", normal, n)
+    found = probe(run.checkpoint, "probe.UV", normal, n, problem.dtype)
     weak = found.low < problem.rank_rule(None).weak_limit(found.high, 0.0) and not shift
     if (weak and found.high) or not (found.full_rank or _is_null(run, examiner, found.missed)):
         return beta, known
@@ -130,7 +131,10 @@ def _is_null(run: Run, examiner: ProbeExaminer, vectors: Array) -> bool:
     """Whether UV sends ``vectors`` to zero, beside the columns that they involve and beside every component."""
     problem, u, v = run.problem, examiner.u, examiner.v
     # Rows that dwarf the rest would make whatever they do not see look like zero.
-    if levelling_weights(run, np.sqrt(run.runtime.sweep(Squares(), problem.rows)[0])) is not None:
+    if (
+        levelling_weights(problem.rows, np.sqrt(run.runtime.sweep(Squares(), problem.rows)[0]), run.rng(3))
+        is not None
+    ):
         return False
     job = Gradient(v_times(run, vectors), homogeneous=True)
     leftover = np.sqrt(run.runtime.sweep(job, problem.rows)[1])
@@ -151,5 +155,5 @@ def _descend(run: Run, state: Krylov, apply: Operator, wanted: float) -> None:
         done = max(0.0, math.log(max(left, wanted)) / math.log(wanted))
         run.runtime.announce("cg", done, done)
         run.runtime.before_iteration()
-        if len(state.lengths) >= _MOST_STEPS:
+        if len(state.step_lengths) >= _MOST_STEPS:
             break

@@ -1,45 +1,175 @@
-"""From the name of a method to its outcome."""
+"""From the name of a method to its outcome, and the choice that ``auto`` makes. docs/methods.md has the same table.
 
+If                                              Route                    If that fails
+U has fewer rows than columns, and UV fits      wide
+k × k matrices do not fit                       rk                       cg
+U is small, short or packed with its factor,
+  rcond is given, or a sample lacks full rank   direct
+check="sample"                                  rk                       the next line
+otherwise, whichever should be quickest         pcg, single or direct    direct
+"""
+
+import math
+from dataclasses import dataclass
+
+from fkaczmarz.arrays import MB
 from fkaczmarz.engine.factoring import Factorizer
-from fkaczmarz.engine.levelling import UnequalRows
 from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
 from fkaczmarz.kaczmarz.examiners import Examiner, FactorExaminer
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
-from fkaczmarz.methods.auto import solve_auto
+from fkaczmarz.machine import DiskWatch
+from fkaczmarz.methods.cg import solve_unfactored
+from fkaczmarz.methods.costs import Forecast, Rates, direct_seconds, single_seconds
 from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.methods.interlaced import solve_interlaced
-from fkaczmarz.methods.pcg import solve_pcg
-from fkaczmarz.methods.stiff import solve_stiff
+from fkaczmarz.methods.pcg import GiveWay, descend, finish, solve_pcg
 from fkaczmarz.methods.wide import solve_wide
+
+_SMALL = 16 * MB
+#: A route with more passes must promise to be this many times as fast, since it is the less certain.
+_WORTH_A_PASS = 1.05
+#: And pcg must look this many times as slow to be left, since its first passes understate its rate.
+_WORTH_A_CHANGE = 1.5
+_ROW_STEPS = ("rk", "rk")
 
 
 def run_method(run: Run) -> Outcome:
-    if run.plan.wide:
-        return solve_wide(run)
-    try:
-        return _run_named(run)
-    except UnequalRows as found:
-        if run.settings.steps:
-            raise
-        levelled = found.levelled
-    run.method, run.reason = "direct", "a few rows dwarf the rest" if run.settings.method != "direct" else ""
-    return solve_stiff(run, levelled)
-
-
-def _run_named(run: Run) -> Outcome:
     steps, method = run.settings.steps, run.settings.method
     outcome: Outcome | None
-    if method == "auto":
-        return solve_auto(run)
-    if method == "direct":
-        return solve_direct(run, Factorizer(run))
-    if method == "pcg":
-        outcome = solve_pcg(run, Factorizer(run))
-    else:
+    if run.plan.wide:
+        outcome = solve_wide(run)
+    elif method == "auto":
+        choice = run.checkpoint.resume("auto", _Choice())
+        run.reason = choice.reason
+        outcome = (
+            _with_factors(Factorizer(run), choice) if run.plan.factored else _without_factors(run, choice)
+        )
+    elif steps:
         examiner: Examiner = (
             FactorExaminer(Factorizer(run), steps) if run.plan.factored else ProbeExaminer(run)
         )
         outcome = solve_interlaced(run, examiner, steps)
+    else:
+        outcome = (solve_direct if method == "direct" else solve_pcg)(Factorizer(run))
     assert outcome is not None
+    if outcome.beyond_summary and method != "direct":
+        run.method, run.reason = "direct", "a few rows dwarf the rest"
     return outcome
+
+
+@dataclass
+class _Choice:
+    """The route that ``auto`` is on, and why. A resumed run goes on from there."""
+
+    stage: str = "start"
+    reason: str = ""
+    #: For pcg: the size of its sample, the seconds in which all rows could be factored instead, and the seconds
+    #: that a pass should take, if that was timed.
+    rows: int = 0
+    rival: float | None = None
+    pace: float | None = None
+
+    def move(self, run: Run, stage: str, reason: str) -> None:
+        run.checkpoint.forget("kaczmarz")
+        self.stage, self.reason, run.reason = stage, reason, reason
+
+
+def _without_factors(run: Run, choice: _Choice) -> Outcome:
+    examiner, reason = ProbeExaminer(run), "k × k matrices do not fit the memory cap"
+    if choice.stage == "start":
+        steps = _plain(run) and examiner.regular and not run.problem.u.sparse
+        choice.move(run, "rk" if steps else "cg", reason)
+    if choice.stage == "rk":
+        if outcome := solve_interlaced(run, examiner, _ROW_STEPS, trial=True):
+            return outcome
+        choice.move(run, "cg", f"{reason}, and rk-rk stalled")
+    return solve_unfactored(run, examiner)
+
+
+def _with_factors(factorizer: Factorizer, choice: _Choice) -> Outcome:
+    run, forecast = factorizer.run, None
+    if choice.stage == "start":
+        choice.move(run, *_first_stage(factorizer))
+    if choice.stage == "rk":
+        examiner = FactorExaminer(factorizer, _ROW_STEPS)
+        if outcome := solve_interlaced(run, examiner, _ROW_STEPS, trial=True):
+            return outcome
+        choice.move(run, "passes", "rk-rk stalled" + " on a noisy y" * (examiner.noise() is not None))
+    if choice.stage == "passes":
+        if _has_stored_factor(run) or factorizer.exact:
+            stage, reason = "direct", "a factor of all rows was at hand"
+        else:
+            stage, reason = _cheapest(factorizer, forecast := Forecast(factorizer), choice)
+        choice.move(run, stage, ", and ".join(filter(None, [choice.reason, reason])))
+    if choice.stage == "pcg":
+        if outcome := solve_pcg(factorizer, _rule_for_giving_way(factorizer, choice), forecast, choice.rows):
+            return outcome
+        run.checkpoint.forget("pcg")
+        choice.move(run, "direct", "pcg would have been slower, or could not prove its answer")
+    if choice.stage == "single":
+        run.method = "direct"
+        if factorizer.from_single_pass() and (found := descend(factorizer)) and found[1].converged:
+            return finish(factorizer, *found)
+        run.checkpoint.forget("pcg")
+        choice.move(run, "direct", "factoring U in single precision was not enough")
+    return solve_direct(factorizer)
+
+
+def _plain(run: Run) -> bool:
+    """Whether Kaczmarz steps can solve the problem."""
+    return not (run.settings.weighted or run.settings.ridge)
+
+
+def _has_stored_factor(run: Run) -> bool:
+    return bool(run.problem.packed("factor")) and not run.settings.weighted
+
+
+def _first_stage(factorizer: Factorizer) -> tuple[str, str]:
+    """The stage to begin with, and the reason. Unless the sizes decide, a small sample is factored."""
+    run = factorizer.run
+    (m, k, _), sampled = run.problem.shape, run.settings.check == "sample" and _plain(run)
+    for holds, reason in (
+        (_has_stored_factor(run) and not sampled, "U was packed with its factor, so one pass is enough"),
+        (m * k * run.problem.dtype.itemsize <= _SMALL, "the problem is small"),
+        (m <= 16 * k, "U has too few rows for sampling to pay"),
+        (run.settings.rcond is not None, "`rcond` needs all rows"),
+    ):
+        if holds:
+            return "direct", reason
+    factorizer.from_sample(factorizer.few_rows())
+    if factorizer.exact:
+        return "direct", "a sample of rows was rank-deficient"
+    return ("rk", "y fits exactly, so a sample of rows was enough") if sampled else ("passes", "")
+
+
+def _cheapest(factorizer: Factorizer, forecast: Forecast, choice: _Choice) -> tuple[str, str]:
+    """The stage that should be quickest on this machine, judged from the sample in hand, and the reason."""
+    run = factorizer.run
+    if forecast.ends_at_once(forecast.rows):
+        choice.rows = forecast.rows
+        return "pcg", "y fits a sample of rows exactly, so pcg started from that sample's answer"
+    rates, solver, single = Rates.measured(run), factorizer.solver(), factorizer.allows_single()
+    descent = forecast.best(rates, single=single)
+    choice.rows, choice.rival = descent.rows, direct_seconds(run, solver, rates)
+    choice.pace = rates.later_pass if rates.timed else None
+    in_single = single_seconds(run, solver, rates) if single else math.inf
+    if descent.seconds < min(in_single, choice.rival / _WORTH_A_PASS):
+        return "pcg", "a few passes of pcg cost less than factoring U"
+    if in_single < choice.rival / _WORTH_A_PASS:
+        return "single", "factoring U in single precision and refining costs less than the passes of pcg"
+    return "direct", "factoring U costs less than the passes of pcg"
+
+
+def _rule_for_giving_way(factorizer: Factorizer, choice: _Choice) -> GiveWay:
+    """pcg gives way once the passes that it still needs would take longer than factoring all rows."""
+    run, disk = factorizer.run, DiskWatch()
+    rival = choice.rival or direct_seconds(run, factorizer.solver(), Rates.assumed(run))
+
+    def give_way(passes: float, seconds_each: float) -> bool:
+        waited = disk.bytes_since() > run.problem.u.stored_bytes / 2 or run.problem.u.remote
+        # Unless it waited for its rows, a pass was slow because the cores are shared. That slows the rival too.
+        each = choice.pace if choice.pace and not waited else seconds_each
+        return passes * each > _WORTH_A_CHANGE * max(rival, each)
+
+    return give_way

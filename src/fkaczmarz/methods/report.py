@@ -30,7 +30,7 @@ def solution_of(run: Run) -> Solution:
         status, check, failure, result = Status.NOT_CONVERGED, "none", str(stop), _unfinished(run)
     else:
         verdict, check, failure = outcome.verdict, outcome.check, outcome.failure or ""
-        status = Status.NOT_CONVERGED if failure else verdict.status
+        status = outcome.status
         result = _Result(outcome.beta, verdict.error, problem.residual_norm(verdict.residuals))
         if status is Status.PRECISION_LIMIT:
             runtime.warn(explain_precision(verdict, run.settings.tol))
@@ -51,7 +51,7 @@ def solution_of(run: Run) -> Solution:
         runtime.warn(
             f"UV has rank {run.rank}, not {min(problem.shape)}. β is the shortest of the answers that fit best."
         )
-    notes = [note for store in problem.inputs.named.values() for note in store.warnings]
+    notes = [note for store in problem.inputs.named.values() for note in store.reported]
     return Solution(
         beta=problem.unscale(result.beta),
         status=status,

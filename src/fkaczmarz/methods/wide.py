@@ -8,16 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from fkaczmarz.arrays import Array, adjoint, norms
-from fkaczmarz.engine.outcome import Outcome, measured
+from fkaczmarz.engine.outcome import Outcome, checked, measured
 from fkaczmarz.engine.rank_report import report_rank
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.summary import Summary, WeightTotals
+from fkaczmarz.engine.system import System
+from fkaczmarz.engine.uneven_rows import solve_uneven
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes
-from fkaczmarz.engine.verdict import judge
+from fkaczmarz.engine.verdict import judge_summary
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.solver import Solver
-from fkaczmarz.methods.stiff import solve_stiff
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.graded import jittered
 
@@ -39,29 +41,28 @@ def solve_wide(run: Run) -> Outcome:
     lengths[lengths == 0] = 1
     product = adjoint(v_adjoint_times(run, adjoint(matrix)))
 
-    def solver_for(row_scales: Array | float) -> Solver:
+    def system_for(row_scales: Array | float) -> System:
         factor = Factor(product * row_scales, targets * row_scales, np.zeros(targets.shape[1]))
         sizes = v_sizes(run, norms(matrix * row_scales))[1]
-        return Solver(
-            Factorization(factor, RowSpace(), problem.rank_rule(run.settings.rcond), sizes=sizes),
-            problem.damping,
-        )
+        factorization = Factorization(factor, RowSpace(), problem.rank_rule(run.settings.rcond), sizes=sizes)
+        return System(run, Summary(factor, WeightTotals.of(problem.rows, 0, m)), factorization, problem.rows)
 
-    solver = solver_for(1.0)
-    if solver.rank < min(product.shape) and not run.settings.rcond and lengths.max() > 1e3 * lengths.min():
-        rank = solver.rank
-        del solver
-        if (solver := solver_for(1 / lengths)).rank > rank:
+    system, damped = system_for(1.0), problem.damping > 0
+    solver = Solver(system.factorization, problem.damping)
+    verdict = judge_summary(solver, run.settings.tol, system.y_norms)
+    rank, uneven = system.factorization.count(damped), lengths.max() > 1e3 * lengths.min()
+    if rank < min(product.shape) and uneven and not run.settings.rcond and not (damped and verdict.converged):
+        levelled = system_for(1 / lengths).factorization
+        if levelled.count(damped) > rank:
             rng = run.rng(3)
-            return solve_stiff(
-                run, solver, lambda jitter: (jittered(product, rng) if jitter else product, targets)
+            return solve_uneven(
+                system,
+                Solver(levelled, problem.damping),
+                lambda jitter: (jittered(product, rng) if jitter else product, targets),
             )
-        solver = solver_for(1.0)
     report_rank(run, solver)
-    beta = solver.solution
-    verdict = judge(run, solver, beta, None, norms(targets - solver.image(beta)))
-    outcome = measured(
-        run, Outcome(beta, verdict, None if verdict.at_floor else "The answer overflows. Rescale U.")
-    )
+    beta, failure = solver.solution, None if verdict.at_floor else "The answer overflows. Rescale U."
+    outcome = checked(system, Outcome(beta, verdict, failure), beta, beta, problem.damping, solver.directions)
+    outcome = measured(system, outcome)
     run.record(verdict.error, outcome.verdict.residuals)
     return replace(outcome, beta=beta.copy())

@@ -1,15 +1,11 @@
-"""A streamed QR factorization for rows of very different sizes.
-
-With rows sorted by size and columns pivoted, each row's error is small beside that row (Cox and Higham, 1998).
-Plain Householder QR only keeps it small beside the largest row.
-"""
+"""A streamed QR factorization for rows of very different sizes, by ``graded_qr``."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from fkaczmarz.arrays import EPS, Array, Sums, adjoint
+from fkaczmarz.arrays import EPS, Array, Sums
+from fkaczmarz.linalg.triangles import graded_qr
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
 
@@ -35,15 +31,6 @@ class GradedQR(Summed):
     def merge(self, first: Sums, second: Sums) -> Sums:
         upper, order, projected = graded_qr(*map(np.vstack, zip(first, second, strict=True)))
         return upper[:, np.argsort(order)], projected
-
-
-def graded_qr(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """R, the order of the columns, and Q*targets, for matrix[:, order] = QR."""
-    ranking = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
-    # LAPACK needs something to multiply.
-    padded = np.column_stack([targets[ranking], np.zeros(len(matrix), matrix.dtype)])
-    rotated, upper, order = scipy.linalg.qr_multiply(matrix[ranking], adjoint(padded), pivoting=True)
-    return upper, order, adjoint(rotated)[:, :-1]
 
 
 def jittered(matrix: Array, rng: np.random.Generator) -> Array:

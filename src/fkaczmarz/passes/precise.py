@@ -1,63 +1,93 @@
-"""A gradient with about five more digits than double precision gives, at the speed of BLAS.
+"""A gradient with five to ten more digits than double precision gives, at the speed of BLAS.
 
-Each operand is split into a head of some twenty bits and the rest (Ozaki, Ogita, Oishi and Rump, 2012). Products
-of heads, and their sums, are exact in double precision. The other products are small, and so are their errors.
+Each operand is split into heads of some twenty bits and the rest (Ozaki, Ogita, Oishi and Rump, 2012). Products of
+heads, and their sums, are exact in double precision. The other products are small, and so are their errors. A head
+has at least 17 bits up to k = 2¹⁷. Forming r takes one, and A*r takes two, since a ridge divides its error by λ.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fkaczmarz.arrays import Array, Sums, adjoint_times, squares
+from fkaczmarz.passes.exact import exact_difference, two_sum
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
 
-#: The rounding errors of this gradient over those of a plain one. A head has at least 17 bits up to k = 2¹⁷.
-PRECISION_GAIN = 2.0**-17
 _MOST_ROWS = 2048
 
 
 @dataclass
 class PreciseGradient(Summed):
-    """(g₁, g₂, ‖r‖² by column), where g₁ + g₂ = A*r for r = b − Ax. Each entry of r is still rounded once."""
+    """(g₁, g₂, ‖r‖² by column), where g₁ + g₂ = A*r for r = b − Ax. Each entry of r is still rounded once.
+
+    It works from the stored values, so neither a shift nor a weight nor a long integer rounds A. ``means`` are not
+    applied.
+    """
 
     x: Array
     label = "PreciseGradient"
 
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
-        x, total = self.x, (0 * self.x, 0 * self.x, np.zeros(self.x.shape[1]))
-        height = min(_MOST_ROWS, max(16, piece_rows(len(x), x.dtype, x.shape[1]) // 2))
+        x, scaling = self.x, rows.scaling
+        assert rows.targets is not None and scaling.means is None
+        height = min(_MOST_ROWS, max(16, piece_rows(len(x), x.dtype, x.shape[1]) // 4))
         bits = (51 - math.ceil(math.log2(max(height, len(x))))) // 2
-        sums: Sums = total
+        sums: Sums = 0 * x, 0 * x, np.zeros(x.shape[1])
         with np.errstate(all="ignore"):
-            # Weighting a row would round it, so the weights go into the residual instead.
-            for block, targets in replace(rows, weights=None).blocks(start, stop, height):
-                roots, start = rows.weighted_targets(start, start + len(block))[1], start + len(block)
-                matrix = block.dense()
-                if roots is not None and not roots.all():
-                    matrix, targets = np.where(roots > 0, matrix, 0), np.where(roots > 0, targets, 0)
-                sizes = _powers_above(matrix)
-                head, rest = _split(matrix / sizes, 1.0, bits)
-                z = x * sizes[:, None]
-                z_head, z_rest = _split(z, _powers_above(z), bits)
-                residual = (targets - np.dot(head, z_head)) - (np.dot(head, z_rest) + np.dot(rest, z))
-                energy = squares(residual if roots is None else residual * roots)
-                if roots is not None:
-                    residual *= roots**2
-                r_head, r_rest = _split(residual, _powers_above(residual), bits)
-                small = adjoint_times(head, r_rest) + adjoint_times(rest, residual)
-                exact = adjoint_times(head, r_head)
-                sums = self.merge(sums, (exact * sizes[:, None], small * sizes[:, None], energy))
+            for row, stored in rows.matrix.scan(start, stop, height):
+                end = row + len(stored)
+                roots = rows.weighted_targets(row, end)[1]
+                matrix = _scaled(stored, scaling.shift, scaling.matrix, x, roots)
+                if scaling.constant:
+                    matrix = [
+                        np.insert(part, 0, first, axis=1) for part, first in zip(matrix, (1, 0), strict=True)
+                    ]
+                targets = _scaled(rows.targets.rows(row, end), scaling.target_shift, scaling.target, x, roots)
+                for part in _gradient_parts(matrix, targets, roots, x, bits):
+                    sums = self.merge(sums, part)
         return sums
 
     def merge(self, first: Sums, second: Sums) -> Sums:
-        """The large parts are added with Knuth's two-sum, whose error goes to the small ones."""
+        """The error of adding the large parts goes to the small ones."""
         with np.errstate(all="ignore"):
-            total = first[0] + second[0]
-            taken = total - first[0]
-            error = (first[0] - (total - taken)) + (second[0] - taken)
+            total, error = two_sum(first[0], second[0])
             return total, first[1] + second[1] + error, first[2] + second[2]
+
+
+def _scaled(
+    stored: Array, shift: Array | None, scale: Array | float, x: Array, roots: Array | None
+) -> list[Array]:
+    """Rounded values and their errors, in the type of ``x``. Rows of weight 0 are zero, and others not weighted."""
+    kept = True if roots is None else roots > 0
+    values, errors = exact_difference(stored, shift, x.dtype)
+    return [np.where(kept, np.broadcast_to(part, values.shape) * scale, 0) for part in (values, errors)]
+
+
+def _gradient_parts(
+    matrix: list[Array], targets: list[Array], roots: Array | None, x: Array, bits: int
+) -> list[Sums]:
+    sizes = _powers_above(matrix[0])
+    head, tail = _split(matrix[0] / sizes, 1.0, bits)
+    second, rest = _split(tail, 2.0**-bits, bits)
+    for part in tail, rest:
+        part += matrix[1] / sizes
+    z = x * sizes[:, None]
+    z_head, z_rest = _split(z, _powers_above(z), bits)
+    residual = (targets[0] - np.dot(head, z_head)) - (np.dot(head, z_rest) + np.dot(tail, z) - targets[1])
+    energy = squares(residual if roots is None else residual * roots)
+    # Weighting a row would round it, so the weights go into the residual instead.
+    if roots is not None:
+        residual *= roots**2
+    powers = _powers_above(residual)
+    r_head, r_tail = _split(residual, powers, bits)
+    r_second, r_rest = _split(r_tail, powers * 2.0**-bits, bits)
+    large = adjoint_times(head, r_head)
+    middle = adjoint_times(head, r_second) + adjoint_times(second, r_head)
+    small = adjoint_times(head, r_rest) + adjoint_times(second, r_tail) + adjoint_times(rest, residual)
+    column = sizes[:, None]
+    return [(large * column, small * column, energy), (middle * column, 0 * small, 0 * energy)]
 
 
 def _powers_above(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, Span, Sums, ceil_div, double
 from fkaczmarz.linalg.factor import Factor, cholesky, roughness, single_suffices
-from fkaczmarz.linalg.split import WORST_CONDITION, Split
+from fkaczmarz.linalg.split import Split
 from fkaczmarz.passes.base import Runner
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import Gram, Remainders, Summed
@@ -66,12 +66,6 @@ class Reducer:
         """The second pass of ``split``."""
         crowded = (3 * self.workers + 2) * split.combinations.nbytes > self.room
         return Remainders(split.combinations, split.x, crowded)
-
-    def by_split(self, split: Split, sums: Sums) -> Factor | None:
-        """The factor from the ``sums`` of a Gram pass and a second pass. None if that is too ill-conditioned."""
-        more = self.sweep(self.remainders_job(split), self.rows, tasks(self.rows.matrix))
-        factor = split.factor(sums + more)
-        return factor if factor.condition <= WORST_CONDITION else None
 
     def by_single_gram(self) -> Factor | None:
         """The Cholesky factor of A*A as formed in single precision, in half the time. It serves as a sample of all

@@ -11,6 +11,7 @@ from fkaczmarz.passes.blocks.base import Block
 from fkaczmarz.passes.blocks.centred import BlockWithConstant, CentredBlock, shifted_csr
 from fkaczmarz.passes.blocks.dense import DenseBlock
 from fkaczmarz.passes.blocks.sparse import SparseBlock
+from fkaczmarz.passes.exact import subtract_into
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.sampled import Sampled, sample_rows
 
@@ -123,8 +124,6 @@ class Rows:
                     held if shift is None else shifted_csr(held, shift), self.scaling.dtype, factors
                 )
             else:
-                if shift is not None:
-                    held -= shift
                 if isinstance(factors, np.ndarray) and not factors.all():
                     held[factors[:, 0] == 0] = 0
                 if roots is not None or scale != 1:
@@ -139,7 +138,7 @@ class Rows:
             yield block, targets[row - first : end - first]
 
     def _unscaled(self, start: int, stop: int, height: int) -> Iterator[tuple[int, Any]]:
-        """(first row, CSR or dense rows). Dense ones are our own copy in the working type, unless ``as_stored``."""
+        """(first row, CSR or dense rows). Dense ones are a shifted copy in the working type, unless ``as_stored``."""
         matrix = self.matrix
         if matrix.sparse:
             # Rows may be far longer than their average, so a block's entries have their own limit.
@@ -154,7 +153,8 @@ class Rows:
         buffer, filled = matrix.buffer(min(height, stop - start), self.scaling.dtype), 0
         for row, stored in matrix.scan(start, stop, piece):
             end = row + len(stored)
-            buffer[filled : filled + len(stored)], filled = stored, filled + len(stored)
+            subtract_into(buffer[filled : filled + len(stored)], stored, self.scaling.shift)
+            filled += len(stored)
             if filled + piece > height or end == stop:
                 yield end - filled, buffer[:filled]
                 filled = 0
@@ -182,9 +182,11 @@ class Rows:
         """Rows [start, stop) of b, and the scaled square roots of their weights."""
         if self.targets is None:
             return np.empty((stop - start, 0), self.scaling.dtype), None
-        targets, roots = self.targets.rows(start, stop, double(self.scaling.dtype)), None
-        if self.scaling.target_shift is not None:
-            targets -= self.scaling.target_shift
+        targets, roots = self.targets.buffer(stop - start, double(self.scaling.dtype)), None
+        if self.scaling.target_shift is None:
+            self.targets.read_into(start, 0, targets)
+        else:
+            subtract_into(targets, self.targets.rows(start, stop), self.scaling.target_shift)
         if self.weights is not None:
             roots = np.sqrt(self.weights.rows(start, stop, _REAL)) * self.scaling.weight
             targets[roots[:, 0] == 0] = 0

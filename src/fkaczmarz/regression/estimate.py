@@ -1,31 +1,36 @@
 """The coefficients, the ridge, the scores and the standard errors, from the summary of the rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cached_property, partial, reduce
 from itertools import pairwise
+from operator import add
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, norms, ratio
-from fkaczmarz.engine.factoring import Factorizer
-from fkaczmarz.engine.outcome import Outcome, conclude
-from fkaczmarz.engine.rank_report import report_rank
+from fkaczmarz.arrays import Array
+from fkaczmarz.engine.answer import answer, rank_needs_qr
+from fkaczmarz.engine.forming import quick_beta
+from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.reduction import Folds, Summarizer, within
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary, WeightTotals
-from fkaczmarz.engine.verdict import Evidence, Verdict, decide, explain_precision, judge
+from fkaczmarz.engine.system import System, join, row_space, sums_with_ones
+from fkaczmarz.engine.uneven_rows import UNEVEN
+from fkaczmarz.engine.v_products import v_times
+from fkaczmarz.engine.verdict import explain_precision, judge_summary
 from fkaczmarz.errors import InputError
-from fkaczmarz.linalg.factor import Factor
-from fkaczmarz.linalg.factorization import Factorization
+from fkaczmarz.inputs.scaled import Problem
 from fkaczmarz.linalg.rank import Constant
+from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.solver import Solver
-from fkaczmarz.passes.rows import Rows, Scaling
+from fkaczmarz.linalg.split import WORST_CONDITION
+from fkaczmarz.passes.rows import tasks
 from fkaczmarz.regression import path
-from fkaczmarz.regression.reduction import Folds, Summarizer
 from fkaczmarz.regression.request import Request
 from fkaczmarz.regression.uncertainty import Uncertainty
+from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Status
-from fkaczmarz.storage.base import ArrayStore
 
 
 @dataclass
@@ -55,18 +60,31 @@ class Estimate:
     #: Standard errors, (1 + n) × r, the intercept's first.
     errors: Array | None = None
 
-    def absorb(self, run: Run, outcome: Outcome, columns: Array | slice = slice(None)) -> None:
-        """Take ``outcome`` for the ``columns`` of y. The status is the worst of all."""
-        verdict = outcome.verdict
+    def absorb(
+        self, run: Run, problem: Problem, outcome: Outcome, columns: Array | slice = slice(None)
+    ) -> None:
+        """Take ``outcome``, for the ridge of ``problem``, for the ``columns`` of y. The status is the worst of all."""
+        verdict, exponents = outcome.verdict, problem.beta_exponents[columns]
         self.beta[:, columns], self.residuals[columns] = outcome.beta, verdict.residuals
-        self.exponents[columns] = run.problem.beta_exponents
-        self.error, self.failure = max(self.error, verdict.error), self.failure or outcome.failure
-        status = Status.NOT_CONVERGED if outcome.failure else verdict.status
-        self.status = max(self.status, status, key=list(Status).index)
-        if status is Status.PRECISION_LIMIT:
+        self.exponents[columns], self.error = exponents, max(self.error, verdict.error)
+        self.status = max(self.status, outcome.status, key=list(Status).index)
+        self.failure = self.failure or outcome.failure
+        if outcome.status is Status.PRECISION_LIMIT:
             run.runtime.warn(explain_precision(verdict, run.settings.tol))
         if not outcome.failure:
-            run.problem.require_representable(outcome.beta, run.settings.tol)
+            replace(problem, beta_exponents=exponents).require_representable(outcome.beta, run.settings.tol)
+
+    def fail(self, reason: str) -> None:
+        """For a part of the fit that could not be finished. The coefficients stay."""
+        self.status, self.failure = Status.NOT_CONVERGED, self.failure or reason
+
+
+@dataclass
+class _Scores:
+    """Root mean squared errors (ridges × r), scaled as y is, from the first ``folds`` folds so far."""
+
+    errors: Array
+    folds: int = 0
 
 
 @dataclass
@@ -77,7 +95,7 @@ class _Errors:
 
 
 class _GramTooRough(Exception):
-    """Only the rounding of a Gram matrix keeps the answer from the tolerance."""
+    """The rounding of a Gram matrix keeps the answer from the tolerance, or leaves its rank in doubt."""
 
 
 @dataclass
@@ -92,8 +110,7 @@ class Estimator:
     edges: list[int]
     earlier: Summary | None = None
     x_mean: Array | None = None
-    _factorizer: Factorizer = field(init=False)
-    _ones: Callable[[], Constant] | None = field(init=False)
+    _space: RowSpace = field(init=False)
 
     def estimate(self) -> Estimate:
         run = self.run
@@ -104,102 +121,148 @@ class Estimator:
                 f"Rows {empty[0][0]} to {empty[0][1] - 1} make up a whole fold, and all have the weight 0, so it "
                 "has no score. Ask for fewer `folds`, or remove those rows."
             )
-        self._factorizer = Factorizer(run)
-        self._ones = None if self.earlier else cache(self._factorizer.constant)
-        summarizer = Summarizer(run, self.request.intercept, self.edges, masses)
+        self._space = row_space(run)
+        summarizer = Summarizer(run, self.edges, masses, intercept=self.request.intercept, stand_alone=True)
         try:
             return self._from(summarizer.summarize(), final=summarizer.by_qr)
         except _GramTooRough:
             run.checkpoint.forget("fit.scores")
-        return self._from(summarizer.summarize(accurate=True), final=True)
+        return self._from(summarizer.summarize(by_qr=True), final=True)
 
     def _from(self, folds: Folds, final: bool) -> Estimate:
         run, request, problem = self.run, self.request, self.run.problem
         summary = folds.whole if self.earlier is None else folds.whole.merged(self.earlier)
         run.runtime.announce("fitting", None)
-        factorization = path.factorize(self._factorizer, summary, ones=self._ones)
-        ridges = request.ridges or path.automatic_ridges(problem, factorization)
+        joined = join(run, self._space, summary, ones=self._ones)
+        whole = System(run, summary, joined, folds.rows, readable=self.earlier is None)
+        ridges = request.ridges or path.automatic_ridges(joined, problem.with_ridge(1.0).damping)
         dampings = [problem.with_ridge(ridge).damping for ridge in ridges]
-        if request.folds:
-            scores = path.held_out_errors(self._factorizer, folds, dampings)
-        else:
-            scores = path.generalized_errors(summary, factorization, dampings)
-
-        sides, means = folds.rows.sides, None
-        if summary.shift is not None and summary.target_shift is not None:
-            means = summary.shift + summary.shifted_means[0], summary.target_shift + summary.shifted_means[1]
-        chosen, totals = np.array(ridges)[scores.argmin(axis=0)], factorization.factor.target_norms
-        beta, spare = problem.zeros(problem.shape[2]), np.zeros(sides)
-        found = Estimate(beta, np.zeros(sides, int), chosen, np.zeros(sides), totals, summary.mass, means)
-        found.summary, found.spare, found.ridges, found.scores = summary, spare, ridges, scores
-        slopes = problem.zeros(problem.shape[1])
-        for columns, part, solver in self._by_ridge(summary, factorization, chosen):
-            t, verdict = solver.solution, _judge(part, solver, final)
-            if not solver.complete and not run.settings.rcond and found.rank is None:
-                self._factorizer.require_true_rank(solver, folds.rows, partial(self._levelled, folds.whole))
-            report_rank(part, solver)
-            failure = None if verdict.at_floor else "The answer overflows. Rescale the columns of U."
-            found.absorb(part, conclude(part, solver, t, verdict, failure), columns)
-            found.rank = max(found.rank or 0, solver.rank)
-            spare[columns] = max(0.0, summary.mass.rows - summary.constant - path.fitted_freedom(solver))
-            slopes[:, columns] = solver.space.times(t)
-            del part, solver
-        run.record(found.error, found.residuals)
-        if request.errors and not found.failure:
-            found.errors = self._errors(found, folds.rows, factorization, slopes)
-        return found
-
-    def _levelled(self, summary: Summary, factor: Factor) -> Factorization:
-        """For the rows of ``summary`` scaled to one size, whose weights are then about equal."""
-        rows, root = summary.mass.rows, abs(factor.triangle[0, 0]) if summary.constant else 1.0
-        return path.factorize(
-            self._factorizer,
-            replace(summary, factor=factor, mass=WeightTotals(rows, root, root / rows**0.25)),
+        scores = (
+            self._held_out(folds, dampings)
+            if request.folds
+            else path.generalized_errors(summary, joined, dampings)
         )
 
-    def _by_ridge(
-        self, summary: Summary, whole: Factorization, chosen: Array
-    ) -> Iterator[tuple[Array, Run, Solver]]:
-        """For each ridge: the columns of y that chose it, a run whose rows are their summary, and its solver."""
-        for ridge in np.unique(chosen):
-            columns, problem = np.flatnonzero(chosen == ridge), self.run.problem.with_ridge(float(ridge))
-            factorization = whole
-            if len(columns) < len(chosen):
-                factorization = path.factorize(self._factorizer, summary, columns, self._ones)
-            factor = factorization.factor
-            rows = Rows(
-                ArrayStore("U", np.vstack([factor.triangle, 0 * factor.triangle[:1]])),
-                ArrayStore("y", np.vstack([factor.projected, factor.leftover])),
-                scaling=Scaling(problem.dtype),
-                name="summary",
+        sides, chosen = folds.rows.sides, np.array(ridges)[scores.argmin(axis=0)]
+        beta, spare, totals = problem.zeros(problem.shape[2]), np.zeros(sides), joined.factor.target_norms
+        found = Estimate(
+            beta, np.zeros(sides, int), chosen, np.zeros(sides), totals, summary.mass, summary.means
+        )
+        found.summary, found.spare, found.ridges, found.scores = summary, spare, ridges, scores
+        for ridged, system, solver in self._by_ridge(whole, chosen):
+            outcome = self._answer(system, solver, final)
+            found.absorb(run, ridged, outcome, system.targets)
+            found.rank = max(found.rank or 0, run.rank or 0)
+            spare[system.targets] = max(
+                0.0, summary.mass.rows - summary.constant - path.fitted_freedom(solver)
             )
-            problem = replace(
-                problem,
-                rows=rows,
-                y_norms=factor.target_norms,
-                beta_exponents=problem.beta_exponents[columns],
-                residual_exponents=problem.residual_exponents[columns],
+            if outcome.beyond_summary:
+                found.summary = found.spare = found.scores = None
+            del system, solver
+        if found.summary is None and (request.errors or request.folds or request.chooses):
+            found.fail(f"{UNEVEN} Without `errors`, `folds` and a choice of `ridge`, they do no harm.")
+        try:
+            if (
+                found.summary
+                and self._space.basis is not None
+                and not (request.intercept or joined.clearly_strong)
+            ):
+                found.summary = replace(summary, ones=self._ones())
+            if request.errors and not found.failure:
+                found.errors = self._errors(found, whole)
+        except Stop as stop:
+            found.fail(
+                f"The coefficients are finished, but not their standard errors. {stop}"
+                if request.errors
+                else str(stop)
             )
-            yield columns, replace(self.run, problem=problem), Solver(factorization, problem.damping)
+        return found
 
-    def _errors(self, found: Estimate, rows: Rows, whole: Factorization, slopes: Array) -> Array:
-        run, summary, spare, (n, sides) = self.run, found.summary, found.spare, found.beta.shape
-        assert summary is not None and spare is not None
+    def _answer(self, system: System, solver: Solver, final: bool) -> Outcome:
+        """Unless ``final``, it may ask for a QR factorization instead."""
+        tol, y_norms = self.run.settings.tol, system.y_norms
+        verdict = judge_summary(solver, tol, y_norms)
+        if not final and not verdict.converged:
+            by_qr = judge_summary(solver, tol, y_norms, as_if_by_qr=True)
+            if by_qr.converged or by_qr.error < verdict.error / 100:
+                raise _GramTooRough
+        if not final and rank_needs_qr(solver):
+            raise _GramTooRough
+        try:
+            return answer(system, solver, (solver.solution, verdict))
+        except Stop as stop:
+            with self.run.finishing():
+                return Outcome(quick_beta(self.run, solver.space, solver.solution), verdict, str(stop))
+
+    def _held_out(self, folds: Folds, dampings: list[float]) -> Array:
+        """The roots of the mean, over the folds, of the mean squared error on each of a fit to the others."""
+        run, count = self.run, len(folds.parts)
+        scores = run.checkpoint.resume("fit.scores", _Scores(np.zeros((len(dampings), folds.rows.sides))))
+        for index, (others, own) in enumerate(folds.held_out()):
+            if index < scores.folds:
+                continue
+            run.runtime.announce("cross-validating", index / count)
+            rough = others.factor.condition > WORST_CONDITION
+            if rough:
+                others = replace(others, factor=replace(others.factor, condition=WORST_CONDITION))
+            joined = join(run, self._space, others, ones=partial(self._ones, index))
+            # A Gram matrix of fewer rows can be far worse conditioned. A large enough ridge makes up for that.
+            if rough and min(dampings) * WORST_CONDITION < joined.scales.max():
+                raise _GramTooRough
+            errors = path.held_out_errors(others, joined, own, dampings)
+            scores.errors, scores.folds = np.hypot(scores.errors, errors / count**0.5), index + 1
+            run.runtime.tick(reading=False)
+        return np.where(np.isnan(scores.errors), np.inf, scores.errors)
+
+    def _ones(self, held_out: int | None = None) -> Constant | None:
+        """The sums with the column of ones, over all rows but one fold's. None if the earlier rows lack them."""
+        if self.earlier and not self.earlier.ones:
+            return None
+        parts = [ones for index, ones in enumerate(self._ones_by_fold) if index != held_out]
+        return (
+            reduce(add, parts, self.earlier.ones)
+            if self.earlier and self.earlier.ones
+            else reduce(add, parts)
+        )
+
+    @cached_property
+    def _ones_by_fold(self) -> list[Constant]:
+        rows = self.run.problem.rows
+        return [
+            sums_with_ones(self.run, rows, within(tasks(rows.matrix), fold)) for fold in pairwise(self.edges)
+        ]
+
+    def _by_ridge(self, whole: System, chosen: Array) -> Iterator[tuple[Problem, System, Solver]]:
+        """For each ridge: the problem with it, the system for the columns of y that chose it, and its solver."""
+        for ridge in np.unique(chosen):
+            targets, problem = np.flatnonzero(chosen == ridge), self.run.problem.with_ridge(float(ridge))
+            joined = whole.factorization
+            if len(targets) < len(chosen):
+                joined = join(self.run, self._space, whole.summary, targets, self._ones)
+            yield (
+                problem,
+                replace(whole, factorization=joined, targets=targets),
+                Solver(joined, problem.damping),
+            )
+
+    def _errors(self, found: Estimate, whole: System) -> Array:
+        run, spare, (n, sides) = self.run, found.spare, found.beta.shape
+        assert spare is not None
         state = run.checkpoint.resume("fit.errors", _Errors(np.zeros((n + 1, sides)), np.zeros(sides, bool)))
-        coefficients, targets = summary.with_intercept(slopes), np.broadcast_to(rows.scaling.target, sides)
-        for columns, part, solver in self._by_ridge(summary, whole, found.ridge):
-            x_mean = self.x_mean
+        scales = np.broadcast_to(whole.rows.scaling.target, sides)
+        for problem, system, solver in self._by_ridge(whole, found.ridge):
+            targets, x_mean = np.arange(sides)[system.targets], self.x_mean
             if x_mean is not None:
-                x_mean = x_mean * np.ldexp(targets[columns[0]], part.problem.beta_exponents[0])
-            uncertainty = Uncertainty(run, summary, solver, x_mean)
+                x_mean = x_mean * np.ldexp(scales[targets[0]], problem.beta_exponents[targets[0]])
+            uncertainty = Uncertainty(system, solver, x_mean)
             if self.request.errors == "classical":
                 run.runtime.announce("standard errors", None)
-                state.values[:, columns] = uncertainty.classical()[:, None] * found.residuals[columns]
+                state.values[:, targets] = uncertainty.classical()[:, None] * found.residuals[targets]
                 continue
-            for side in (int(side) for side in columns if not state.done[side]):
-                run.runtime.announce("robust standard errors" + f" for column {side} of y" * (sides > 1))
-                sizes = uncertainty.robust(rows, side, coefficients[:, side, None])
-                state.values[:, side], state.done[side] = sizes * summary.mass.rows**0.5, True
+            with run.runtime.uninterrupted():
+                coefficients = whole.summary.with_intercept(v_times(run, found.beta))
+            for group, sizes in uncertainty.robust(coefficients, targets[~state.done[targets]]):
+                state.values[:, group], state.done[group] = sizes * whole.summary.mass.rows**0.5, True
         if not spare.all():
             run.runtime.warn(
                 "The fit leaves no degrees of freedom, so it has no standard errors. Add rows or a `ridge`."
@@ -215,23 +278,3 @@ def require_rows(run: Run, mass: WeightTotals) -> None:
         raise InputError(
             f"{weights.titled('weights')} is zero in every row that is left, so there is nothing to fit."
         )
-
-
-def _judge(run: Run, solver: Solver, final: bool) -> Verdict:
-    """The verdict on the solver's own solution. Unless ``final``, it may ask for a QR factorization instead.
-
-    A Gram matrix stands for columns that were moved by its condition number times the rounding error.
-    """
-    factor, t = solver.factor, solver.solution
-    residuals = np.hypot(factor.leftover, norms(factor.projected - solver.image(t)))
-    exact = judge(run, solver, t, None, residuals)
-    if not factor.from_gram:
-        return exact
-    y_norms, none = run.problem.y_norms, np.zeros(t.shape[1])
-    terms = y_norms + 8 * norms(solver.u_scales[:, None] * solver.space.times(t))
-    floor = solver.floor(t, np.where(y_norms > 0, factor.condition * terms, 0), residuals)
-    natural = ratio(y_norms, np.array(solver.norm))
-    verdict = decide(Evidence(none, none, floor, norms(t), none, natural, residuals), run.settings.tol)
-    if not (final or verdict.converged) and (exact.converged or exact.error < verdict.error / 100):
-        raise _GramTooRough
-    return verdict

@@ -49,7 +49,8 @@ class Fit:
         runtime, request, inputs = self.runtime, self.request, self.data.inputs
         past = past_of(self.old) if self.old else None
         if past:
-            inputs.u.epsilon = max(inputs.u.epsilon, past.epsilon)
+            coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
+            inputs.u.note_column_types(np.maximum(inputs.u.epsilons, coarsest))
         edges = self.data.edges(request.folds or 1)
         run = set_up(runtime, inputs, self.settings, checkpoint, every, self._plan(), self._identity(past))
         run.method, tall = "direct", run.problem.v_tall
@@ -168,8 +169,10 @@ class Fit:
         past = None
         if found.summary is not None:
             summary, automatic = found.summary.rescaled(scaling, -1), request.ridges is None
-            past = UpdateState(summary, digest, inputs.u.epsilon, self.settings.rcond, automatic)
-        notes = [note for store in inputs.named.values() for note in store.warnings]
+            past = UpdateState(
+                summary, digest, inputs.u.epsilon, self.settings.rcond, automatic, inputs.u.column_epsilons
+            )
+        notes = [note for store in inputs.named.values() for note in store.reported]
         return Model(
             beta=shaped(beta),
             intercept=shaped(offset if self.x_mean is None else offset - self.x_mean @ beta),

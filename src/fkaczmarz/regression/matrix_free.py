@@ -7,11 +7,11 @@ import numpy as np
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import WeightTotals, target_sums
+from fkaczmarz.inputs.shifts import typical_values
 from fkaczmarz.methods.choose import run_method
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.kernels import FirstColumn
 from fkaczmarz.regression.estimate import Estimate, require_rows
-from fkaczmarz.regression.reduction import typical_values
 from fkaczmarz.regression.request import Request
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Status
@@ -38,7 +38,8 @@ def estimate_unfactored(run: Run, request: Request) -> Estimate:
         scaling = replace(problem.rows.scaling, **vars(centre))
         rows = replace(problem.rows, scaling=scaling)
         problem = replace(problem, rows=rows, y_norms=target_sums(rows)[1])
-        means = centre.shift * scaling.matrix + centre.means, centre.target_shift * scaling.target
+        origins = 0.0 if problem.u.origins is None else problem.u.origins
+        means = (centre.shift + origins) * scaling.matrix + centre.means, centre.target_shift * scaling.target
     # Kaczmarz steps read stored rows, so centring rules them out as weights do.
     settings = replace(
         run.settings, ridge=request.ridges[0], weighted=run.settings.weighted or request.intercept
@@ -56,13 +57,13 @@ def estimate_unfactored(run: Run, request: Request) -> Estimate:
             raise
         return replace(found, beta=last, status=Status.NOT_CONVERGED, error=1.0, failure=str(stop))
     found.beta, found.rank = outcome.beta, run.rank
-    found.absorb(run, outcome)
+    found.absorb(run, problem, outcome)
     return found
 
 
 def _centre(run: Run) -> _Centre:
     problem = run.problem
-    shift, target_shift = typical_values(run)
+    shift, target_shift = typical_values(problem.rows, run.rng(4))
     rows = replace(
         problem.rows, scaling=replace(problem.rows.scaling, shift=shift, target_shift=target_shift)
     )

@@ -5,18 +5,18 @@ g, each column of N moves β by one vector of n entries, and a standard error is
 classical covariance is σ²A*A. The robust one (HC1) is Σ |rᵢ|² aᵢ*aᵢ times rows / degrees of freedom.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, spans
 from fkaczmarz.engine.forming import quick_beta
-from fkaczmarz.engine.run import Run
-from fkaczmarz.engine.summary import Summary
+from fkaczmarz.engine.system import System
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.split import semidefinite_root
+from fkaczmarz.passes.blocks.dense import DenseBlock
 from fkaczmarz.passes.kernels import Summed
-from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.passes.rows import Rows
 
 #: Rows are whitened before they are summed, at three times the cost, if a variance would otherwise err by more.
@@ -25,29 +25,45 @@ _WORST_ERROR = 1e-8
 
 @dataclass
 class Spread(Summed):
-    """(Σ |rᵢ|² aᵢ*aᵢ,) over the rows aᵢ of A, or of A·whitener, where r is the column ``side`` of b less Ax."""
+    """Σ |rᵢ|² aᵢ*aᵢ over the rows aᵢ of A, or of A·whitener, for each of the ``targets`` among the columns of b.
+
+    r is that column less Ax, where ``x`` has a column for each target.
+    """
 
     x: Array
     whitener: Array | None
-    side: int
+    targets: Array
     height: int = field(compare=False)
     exclusive: bool = False
     label = "Spread"
 
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
-        total: Sums = ()
-        for block, targets in rows.blocks(start, stop, self.height):
-            sizes = np.abs(targets[:, self.side, None] - block.times(self.x))
-            if self.whitener is None:
-                part = block.scaled(sizes).gram()
-            else:
-                white = block.times(self.whitener)
-                white *= sizes
-                part = adjoint_times(white, white)
-            if total:
-                part += total[0]
-            total = (part,)
-        return total
+        width = rows.width if self.whitener is None else self.whitener.shape[1]
+        totals = tuple(np.zeros((width, width), self.x.dtype) for _ in self.targets)
+        for block, values in rows.blocks(start, stop, self.height):
+            sizes = np.abs(values[:, self.targets] - block.times(self.x))
+            block = block if self.whitener is None else DenseBlock(block.times(self.whitener))
+            for total, column in zip(totals, sizes.T, strict=True):
+                total += block.scaled(column[:, None]).gram()
+        return totals
+
+
+@dataclass
+class Variances(Summed):
+    """(|A·estimator|²ᵀ |r|²,), entry by entry: the diagonal of each target's robust covariance, and no more of it."""
+
+    x: Array
+    estimator: Array
+    targets: Array
+    height: int = field(compare=False)
+    label = "Variances"
+
+    def compute(self, rows: Rows, start: int, stop: int) -> Sums:
+        total = np.zeros((self.estimator.shape[1], len(self.targets)))
+        for block, values in rows.blocks(start, stop, self.height):
+            residuals = values[:, self.targets] - block.times(self.x)
+            total += np.dot(np.square(np.abs(block.times(self.estimator))).T, np.square(np.abs(residuals)))
+        return (total,)
 
 
 @dataclass(frozen=True)
@@ -57,14 +73,13 @@ class Uncertainty:
     ``x_mean`` (n) is scaled so that its product with the scaled β is in the units of the scaled y.
     """
 
-    run: Run
-    summary: Summary
+    system: System
     solver: Solver
     x_mean: Array | None
 
     def classical(self) -> Array:
         """For a residual standard deviation of 1."""
-        solver, constant = self.solver, self.summary.constant
+        solver, constant = self.solver, self.system.summary.constant
         if not solver.damping:
             return self._sizes(np.eye(constant + solver.rank, dtype=solver.factor.triangle.dtype))
         triangle = solver.factor.triangle
@@ -72,27 +87,47 @@ class Uncertainty:
         root[:constant, :constant], root[constant:, constant:] = 1, solver.half_solve(adjoint(triangle))
         return self._sizes(root)
 
-    def robust(self, rows: Rows, side: int, coefficients: Array) -> Array:
-        """HC0, from one pass over ``rows``, for the column ``side`` of y and its ``coefficients`` of A."""
-        run, whitener = self.run, self._whitener()
-        amplification = np.square(norms(norms(self.summary.factor.triangle)[:, None] * whitener)).max(
+    def robust(self, coefficients: Array, targets: Array) -> Iterator[tuple[Array, Array]]:
+        """HC0 for ``targets``, given the ``coefficients`` of A for all of y. Each pass yields some, and their errors.
+
+        A row costs k² for each target as part of a covariance, and n(k + r) for all as part of their diagonals.
+        """
+        run, rows, whitener = self.system.run, self.system.rows, self._whitener()
+        (k, width), n, count = whitener.shape, run.problem.shape[2], len(targets)
+        share = run.plan.room // (2 * run.plan.workers + 4) // whitener.itemsize
+        gram, tasks = run.reducer(rows).gram_job()
+        if 2 * n * (k + count) < count * k * k and n * max(k, count) <= max(share, k * max(k, count)):
+            run.runtime.announce("robust standard errors")
+            estimator = whitener @ self._moves(np.eye(width, dtype=whitener.dtype)).T.conj()
+            units = np.maximum(norms(estimator), np.finfo(float).tiny)
+            height = max(1, min(gram.height, share // (2 * (n + count))))
+            job = Variances(coefficients[:, targets], estimator / units, targets, height)
+            yield targets, units[:, None] * np.sqrt(run.runtime.sweep(job, rows, tasks)[0])
+            return
+        amplification = np.square(norms(norms(self.system.summary.factor.triangle)[:, None] * whitener)).max(
             initial=0
         )
         plain = EPS * amplification <= _WORST_ERROR
-        gram, tasks = Reducer(rows, run.runtime.sweep, run.plan.room, run.plan.workers).gram_job()
-        height = gram.height
-        if not plain:
-            height = max(1, min(height, run.plan.room // (8 * run.plan.workers * whitener[:, 0].nbytes)))
-        job = Spread(coefficients, None if plain else whitener, side, height, gram.exclusive)
-        (spread,) = run.runtime.sweep(job, rows, tasks)
-        if plain:
-            spread = adjoint_times(whitener, spread @ whitener)
-        del job, whitener
-        return self._sizes(adjoint(semidefinite_root(spread, spread[:, :0])[0]))
+        height = gram.height if plain else max(1, min(gram.height, share // (2 * k)))
+        for low, high in spans(0, count, max(1, share // (k * k))):
+            run.runtime.announce("robust standard errors", low / count, high / count)
+            group = targets[low:high]
+            spreads = run.runtime.sweep(
+                Spread(coefficients[:, group], None if plain else whitener, group, height, gram.exclusive),
+                rows,
+                tasks,
+            )
+            whitened = (adjoint_times(whitener, each @ whitener) if plain else each for each in spreads)
+            yield (
+                group,
+                np.column_stack(
+                    [self._sizes(adjoint(semidefinite_root(each, each[:, :0])[0])) for each in whitened]
+                ),
+            )
 
     def _whitener(self) -> Array:
         """W, such that W*g holds the change in the mean times √Σw, and then what ``Solver.step`` takes."""
-        solver, summary = self.solver, self.summary
+        solver, summary = self.solver, self.system.summary
         identity = np.eye(len(summary.factor.triangle), dtype=summary.factor.triangle.dtype)
         if not summary.constant:
             return adjoint(solver.half_solve(identity))
@@ -101,16 +136,17 @@ class Uncertainty:
 
     def _sizes(self, root: Array) -> Array:
         """The norms of the moves that the columns of ``root``, which is W*N, cause."""
-        run, summary, solver = self.run, self.summary, self.solver
-        n = run.problem.shape[2]
-        sizes = np.zeros(n + 1)
-        for low, high in spans(0, root.shape[1], max(1, run.plan.room // (8 * n * root.itemsize))):
-            t = solver.step(root[summary.constant :, low:high])
-            moves, intercept = quick_beta(run, solver.space, t), np.zeros(high - low, root.dtype)
-            if summary.shift is not None:
-                means = summary.shift + summary.shifted_means[0]
-                intercept = root[0, low:high] / summary.mass.root - means @ solver.space.times(t)
-            if self.x_mean is not None:
-                intercept = intercept - self.x_mean @ moves
-            sizes = np.hypot(sizes, np.append(norms(intercept[:, None]), norms(moves, axis=1)))
+        run = self.system.run
+        sizes = np.zeros(run.problem.shape[2] + 1)
+        for low, high in spans(0, root.shape[1], max(1, run.plan.room // (8 * len(sizes) * root.itemsize))):
+            sizes = np.hypot(sizes, norms(self._moves(root[:, low:high]), axis=1))
         return sizes
+
+    def _moves(self, root: Array) -> Array:
+        """The changes of the intercept and of β, (1 + n) rows, for each column W*g of ``root``."""
+        summary, solver = self.system.summary, self.solver
+        t = solver.step(root[summary.constant :])
+        moves, intercept = quick_beta(self.system.run, solver.space, t), np.zeros(root.shape[1], root.dtype)
+        if means := summary.means:
+            intercept = root[0] / summary.mass.root - means[0] @ solver.space.times(t)
+        return np.vstack([intercept if self.x_mean is None else intercept - self.x_mean @ moves, moves])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fkaczmarz.arrays import Array
 from fkaczmarz.engine.summary import Summary
 
 
@@ -17,3 +18,5 @@ class UpdateState:
     rcond: float | None
     #: Whether the ridge values came from the spectrum.
     automatic: bool
+    #: The precision of each column of U, if they differ.
+    column_epsilons: Array | None = None

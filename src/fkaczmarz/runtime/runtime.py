@@ -157,10 +157,11 @@ class Runtime:
         saving = bool(self.checkpoint.path) and not self._unlimited
         state = PartialPass.start(job, rows) if saving else PartialPass("")
         saved = self.checkpoint.recall(name, PartialPass) if saving else None
-        if saved and saved.continues(state) and saved.row in (end for _, end in spans[:-1]):
+        if saved and saved.continues(state) and spans[0][0] < saved.row < spans[-1][1]:
             state = saved
         del saved
-        with closing(self.stream(job, rows, [span for span in spans if span[0] >= state.row])) as results:
+        ahead = [(max(low, state.row), high) for low, high in spans if high > state.row]
+        with closing(self.stream(job, rows, ahead)) as results:
             for end, value in results:
                 state = state.advanced(end, job.merge(state.sums, value) if state.sums else value)
                 del value

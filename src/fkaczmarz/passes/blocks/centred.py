@@ -8,7 +8,9 @@ import numpy as np
 from fkaczmarz.arrays import Array, adjoint
 from fkaczmarz.passes.blocks.base import Block
 from fkaczmarz.passes.blocks.dense import DenseBlock
+from fkaczmarz.passes.exact import integer_parts, is_long_integer
 from fkaczmarz.storage.base import Csr
+from fkaczmarz.storage.sparse.store import with_values
 
 
 def shifted_csr(matrix: Csr, shift: Array) -> Csr:
@@ -17,7 +19,11 @@ def shifted_csr(matrix: Csr, shift: Array) -> Csr:
     if not len(columns):
         return matrix
     parts = np.tile(shift[columns], height), np.tile(columns, height), np.arange(height + 1) * len(columns)
-    return matrix - type(matrix)(parts, matrix.shape)
+    shifts = type(matrix)(parts, matrix.shape)
+    if not is_long_integer(matrix.dtype):
+        return matrix - shifts
+    high, low = (with_values(matrix, part) for part in integer_parts(matrix.data))
+    return (high - shifts) + low
 
 
 class CentredBlock(Block):

@@ -74,7 +74,11 @@ class SparseBlock(Block):
 
     def squared(self) -> Block:
         # SciPy's own ``abs`` and ``power`` would first sort the entries, in place.
-        matrix, values = self._matrix, self._matrix.data
+        matrix = self._matrix
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        values = matrix.data
         return SparseBlock(with_values(matrix, (values * values.conj()).real), values.real.dtype)
 
     def dense(self) -> Array:

@@ -12,7 +12,8 @@ import xxhash
 
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
-from fkaczmarz.runtime.checkpoint.schema import FORMAT_VERSION, Sections, migrate
+from fkaczmarz.runtime.checkpoint.migration import migrate
+from fkaczmarz.runtime.checkpoint.schema import FORMAT_VERSION, Sections
 from fkaczmarz.storage.atomic import replacing
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.raw import FileStore

@@ -1,4 +1,4 @@
-"""From the rows to their summary, fold by fold, in one pass."""
+"""From all rows to their summary, fold by fold: through Gram matrices where they will do, and otherwise by QR."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -7,25 +7,24 @@ from itertools import pairwise
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, MB, Array, Span, Sums, norms
-from fkaczmarz.engine.factoring import qr_is_quick
+from fkaczmarz.arrays import MB, Array, Span, Sums, norms
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary, WeightTotals
+from fkaczmarz.engine.system import gram_condition
+from fkaczmarz.inputs.shifts import off_centre, representable, typical_values
 from fkaczmarz.linalg.factor import Factor, cholesky
-from fkaczmarz.linalg.split import WORST_CONDITION, Split, plain_factor
+from fkaczmarz.linalg.split import WORST_CONDITION, Split, plain_factor, reproduces
 from fkaczmarz.linalg.triangles import solve_upper
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.kernels import Summed
-from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.storage.base import Store
 
-_SAMPLED_ROWS = 255
-#: A shift that misses the mean by this many standard deviations costs three digits, and is replaced by the mean.
-_FAR = 1e3
+#: Below this many multiplications, a QR factorization is too quick for a Gram matrix to be worth trying.
+_QUICK_QR = 2e9
 #: A residual below this share of the terms that it is the difference of keeps under 8 digits in a Gram matrix.
 _CANCELLED = 1e-4
-#: Nothing refines a fit, so it leaves only columns that are this independent to the Gram matrix.
+#: A summary that must stand alone leaves only columns that are this independent to the Gram matrix.
 _INDEPENDENT = 1e-2
 
 
@@ -64,8 +63,8 @@ class Folds:
             if high - low == 1:
                 others = sum(self.masses[:low] + self.masses[high:], WeightTotals())
                 yield (
-                    _summary(self.rows, self._factor(outside[0]), others),
-                    _summary(self.rows, self._factor(self.parts[low]), self.masses[low]),
+                    _summary(self.rows, self.factor(outside[0]), others),
+                    _summary(self.rows, self.factor(self.parts[low]), self.masses[low]),
                 )
                 return
             middle = (low + high) // 2
@@ -74,52 +73,71 @@ class Folds:
 
         return walk(0, len(self.parts), [])
 
-    def _factor(self, sums: Sums) -> Factor:
-        return replace(self.factor(sums), condition=self.whole.factor.condition)
+
+def qr_is_quick(run: Run) -> bool:
+    m, k, _ = run.problem.shape
+    return m * k * k <= _QUICK_QR and run.problem.u.nbytes <= 64 * MB
 
 
 class Summarizer:
-    """Reduces the folds between ``edges``. A checkpoint keeps each one that is done."""
+    """Reduces the folds between ``edges``, whose weights add up to ``masses``. A checkpoint keeps each that is done.
 
-    def __init__(self, run: Run, intercept: bool, edges: list[int], masses: list[WeightTotals]) -> None:
-        self._run, self._folds, self._masses = run, list(pairwise(edges)), masses
-        #: The condition number up to which one Gram matrix is likely to meet the tolerance.
-        self._allowed = min((run.settings.tol / 100 / EPS) ** 0.5, WORST_CONDITION)
-        route = run.checkpoint.recall("fit.route", _Route)
+    A summary that must ``stand_alone`` is accurate by itself, as folds, standard errors and updates need. Any other
+    may come from a rougher Gram matrix, and leaves it to the caller to refine its answer. ``by_qr`` rules Gram
+    matrices out.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        edges: list[int],
+        masses: list[WeightTotals],
+        *,
+        intercept: bool = False,
+        stand_alone: bool = False,
+        by_qr: bool = False,
+    ) -> None:
+        self._run, self._folds, self._masses, self._stand_alone = (
+            run,
+            list(pairwise(edges)),
+            masses,
+            stand_alone,
+        )
+        self._allowed = min(gram_condition(run.settings.tol), WORST_CONDITION) if stand_alone else np.inf
+        route = run.checkpoint.recall("reduction.route", _Route)
         if route is None:
-            shift, target_shift = typical_values(run) if intercept else (None, None)
-            route = run.checkpoint.keep(
-                "fit.route", _Route(shift, target_shift, qr_is_quick(run) or self._allowed < 10)
-            )
-        self._route = route
+            shift, target_shift = typical_values(run.problem.rows, run.rng(4)) if intercept else (None, None)
+            route = _Route(shift, target_shift, by_qr or qr_is_quick(run) or self._allowed < 10)
+        self._route = run.checkpoint.keep("reduction.route", route)
         _verify_at(run.problem.u, edges[1:-1])
 
     @property
     def by_qr(self) -> bool:
         return self._route.by_qr
 
-    def summarize(self, *, accurate: bool = False) -> Folds:
-        """Through Gram matrices where they will do, and otherwise, or if ``accurate``, by QR."""
+    def summarize(self, *, by_qr: bool = False) -> Folds:
+        """One pass, a second if a Gram matrix loses too much, and all again if a shift proves far from its mean."""
         route = self._route
-        folds = None if route.by_qr or accurate else self._by_gram()
+        folds = None if route.by_qr or by_qr else self._by_gram()
         if folds is None and not route.by_qr:
-            self._run.checkpoint.forget("fit.fold")
+            self._run.checkpoint.forget("reduction.fold")
             route.by_qr = True
         folds = folds or self._by_qr()
-        if route.shift is None or route.recentred or not (far := _off_centre(folds.whole)).any():
+        if route.shift is None or route.recentred or not (far := off_centre(folds.whole.factor)).any():
             return folds
         scaling, (means, target_means) = folds.rows.scaling, folds.whole.shifted_means
         del folds
-        self._run.checkpoint.forget("fit.fold")
+        self._run.checkpoint.forget("reduction.fold")
         assert route.target_shift is not None
         # Other columns keep their shifts, so that a sparse one is not filled in.
-        route.shift = route.shift + np.where(far[: len(means)], means, 0) / scaling.matrix
+        shift = route.shift + np.where(far[: len(means)], means, 0) / scaling.matrix
+        route.shift = representable(shift, self._run.problem.u.origins)
         route.target_shift, route.recentred = route.target_shift + target_means / scaling.target, True
         return self.summarize()
 
     def _by_qr(self) -> Folds:
         self._run.runtime.announce("factoring U")
-        job, spans = self._reducer().qr_job()
+        job, spans = self._run.reducer(self._rows()).qr_job()
         parts = self._sweep(job, spans)
 
         def factor(sums: Sums) -> Factor:
@@ -131,26 +149,28 @@ class Summarizer:
         return self._result(parts, job, factor, whole)
 
     def _by_gram(self) -> Folds | None:
-        run = self._run
+        run, reducer = self._run, self._run.reducer(self._rows())
         run.runtime.announce("forming the Gram matrix of U")
-        job, spans = self._reducer().gram_job()
+        job, spans = reducer.gram_job()
         parts = self._sweep(job, spans)
         gram, products, energy, live = total = reduce(job.merge, parts)
         whole = cholesky(gram.copy(), products, energy, live > 0, self._allowed)
-        if whole and not _cancelled(whole):
+        if whole and not (self._stand_alone and _cancelled(whole)):
             return self._result(parts, job, plain_factor, whole)
 
         # The kept sums of the second pass hold only for the very bits of this split.
-        split = run.checkpoint.recall("fit.fold.split", Split) or Split.of(total, _INDEPENDENT)
-        if split is None:
+        split = run.checkpoint.recall("reduction.fold.split", Split)
+        split = split or (Split.of(total, _INDEPENDENT) if self._stand_alone else Split.of(total))
+        if split is None or not (self._stand_alone or split.pays):
             return None
-        run.checkpoint.keep("fit.fold.split", split)
+        run.checkpoint.keep("reduction.fold.split", split)
         del gram, total
-        run.runtime.announce("resolving what the Gram matrix loses")
-        more = self._sweep(self._reducer().remainders_job(split), spans)
+        run.runtime.announce("reducing the dependent columns of U")
+        more = self._sweep(reducer.remainders_job(split), spans)
         parts = [first + second for first, second in zip(parts, more, strict=True)]
-        whole = split.factor(reduce(job.merge, parts))
-        return self._result(parts, job, split.factor, whole) if whole.condition <= WORST_CONDITION else None
+        whole = split.factor(total := reduce(job.merge, parts))
+        trusted = whole.condition <= WORST_CONDITION and reproduces(whole, total)
+        return self._result(parts, job, split.factor, whole) if trusted else None
 
     def _result(
         self, parts: list[Sums], job: Summed, factor: Callable[[Sums], Factor], whole: Factor
@@ -167,76 +187,35 @@ class Summarizer:
 
     def _rows(self) -> Rows:
         rows, route = self._run.problem.rows, self._route
-        shifts = {"shift": route.shift, "target_shift": route.target_shift}
-        return replace(rows, scaling=replace(rows.scaling, constant=route.shift is not None, **shifts))  # type: ignore[arg-type]
-
-    def _reducer(self) -> Reducer:
-        run = self._run
-        return Reducer(self._rows(), run.runtime.sweep, run.plan.room, run.plan.workers)
+        constant = route.shift is not None
+        scaling = replace(rows.scaling, constant=constant, shift=route.shift, target_shift=route.target_shift)
+        return replace(rows, scaling=scaling)
 
     def _sweep(self, job: Summed, spans: list[Span]) -> list[Sums]:
         run, parts = self._run, []
-        for index, (start, stop) in enumerate(self._folds):
-            name = f"fit.fold.{job.label}.{index}"
+        for index, fold in enumerate(self._folds):
+            name = f"reduction.fold.{job.label}.{index}"
             kept = run.checkpoint.recall(name, _Kept)
             if kept is None:
-                inside = [
-                    (max(low, start), min(high, stop)) for low, high in spans if low < stop and high > start
-                ]
-                sums = run.runtime.sweep(job, replace(self._rows(), name=f"fold{index}"), inside)
+                rows = self._rows() if len(self._folds) == 1 else replace(self._rows(), name=f"fold{index}")
+                sums = run.runtime.sweep(job, rows, within(spans, fold))
                 kept = run.checkpoint.keep(name, _Kept(**{f"sum{i}": part for i, part in enumerate(sums)}))
             parts.append(tuple(vars(kept).values()))
         return parts
 
 
-def typical_values(run: Run) -> tuple[Array, Array]:
-    """A median of each column of U and of y, from a sample.
-
-    It is one of the column's own values, so a constant column becomes exactly zero. In a sparse U it is zero unless
-    most entries are stored, so subtracting it at most doubles the entries.
-    """
-    problem = run.problem
-    sample = problem.rows.sample(max(1, min(_SAMPLED_ROWS, 2 * MB // problem.u.stored_row_bytes)), run.rng(4))
-    assert sample.targets is not None
-    count = sample.matrix.shape[0]
-    used = np.ones(count, bool) if sample.weights is None else sample.weights.rows(0, count)[:, 0] > 0
-    shift = np.zeros(problem.shape[1], problem.dtype)
-    if sample.matrix.sparse:
-        import scipy.sparse
-
-        blocks = [block.copy() for _, block in sample.matrix.scan_csr(0, count, count, MB)]
-        matrix = scipy.sparse.vstack(blocks, format="csr")[used]
-        full = np.flatnonzero(2 * np.bincount(matrix.indices, minlength=len(shift)) > used.sum())
-        shift[full] = _medians(matrix[:, full].toarray())
-    else:
-        shift[:] = _medians(sample.matrix.rows(0, count)[used])
-    return shift, _medians(sample.targets.rows(0, count, problem.dtype)[used])
-
-
-def _medians(values: Array) -> Array:
-    """0 for a column with nothing finite in the middle, which a pass will refuse."""
-    middle = (
-        np.sort(values, axis=0)[len(values) // 2] if len(values) else np.zeros(values.shape[1], values.dtype)
-    )
-    return np.where(np.isfinite(middle), middle, 0)
+def within(spans: list[Span], fold: Span) -> list[Span]:
+    """The parts of ``spans`` that lie in ``fold``."""
+    start, stop = fold
+    return [(max(low, start), min(high, stop)) for low, high in spans if low < stop and high > start]
 
 
 def _summary(rows: Rows, factor: Factor, mass: WeightTotals) -> Summary:
-    scaling = rows.scaling
+    scaling, origins = rows.scaling, rows.matrix.origins
     if scaling.shift is None or scaling.target_shift is None:
         return Summary(factor, mass)
-    return Summary(factor, mass, scaling.shift * scaling.matrix, scaling.target_shift * scaling.target)
-
-
-def _off_centre(summary: Summary) -> Array:
-    """For each column of U and then of y, whether its shift is far from its mean."""
-    factor = summary.factor
-    spreads = np.append(
-        norms(factor.triangle[1:, 1:]), np.hypot(norms(factor.projected[1:]), factor.leftover)
-    )
-    offsets = np.abs(np.append(factor.triangle[0, 1:], factor.projected[0]))
-    far: Array = offsets > _FAR * spreads
-    return far
+    shift = scaling.shift if origins is None else scaling.shift + origins
+    return Summary(factor, mass, shift * scaling.matrix, scaling.target_shift * scaling.target)
 
 
 def _cancelled(factor: Factor) -> bool:

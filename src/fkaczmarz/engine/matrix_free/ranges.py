@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.engine.krylov import probe
+from fkaczmarz.engine.matrix_free.probes import probe
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
 from fkaczmarz.linalg.triangles import Operator
@@ -113,6 +113,8 @@ def _probe(run: Run, name: str, normal: Operator, sizes: Array, unused: Array | 
     if live.size and np.isfinite(live).all() and (live.max() > _ALIKE * live.min() or np.any(unused)):
         found.scales = np.where(sizes > 0, sizes, live.min())[:, None]
     scaled = found.scaled(normal)
-    seen = probe(run, found.section(name), lambda z: scaled(z) + unused * z, len(sizes))
+    seen = probe(
+        run.checkpoint, found.section(name), lambda z: scaled(z) + unused * z, len(sizes), run.problem.dtype
+    )
     found.low, found.high = seen.low if seen.full_rank else 0.0, seen.high
     return found

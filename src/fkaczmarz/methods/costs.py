@@ -10,11 +10,11 @@ from fkaczmarz import machine
 from fkaczmarz.arrays import EPS, MB, Array, norms, ratio
 from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.run import Run
-from fkaczmarz.linalg.factor import ROUGHNESS_MARGIN, roughness
+from fkaczmarz.engine.verdict import PROMISE
+from fkaczmarz.linalg.factor import roughness
+from fkaczmarz.linalg.scaling_metric import ScalingMetric
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import probes
-from fkaczmarz.methods.descent.scaling_metric import ScalingMetric
-from fkaczmarz.methods.descent.within_pass import suits
 from fkaczmarz.passes.kernels import Gradient
 from fkaczmarz.passes.rows import tasks
 from fkaczmarz.passes.timing import Timing
@@ -28,11 +28,6 @@ LARGE_BYTES = 128 * MB
 _TIMED_BYTES, _TIMED_SPANS = 8 * MB, 4
 #: The mean fourth power of a row's length over the square of its mean square, as is usual in real factors.
 _UNEVENNESS = 2.5
-#: As simulated, correcting within a pass adds up to this many digits to it. With uneven rows it stays short, by
-#: the second number, of what a sample of all rows would give, since the groups differ from each other.
-_WITHIN_PASS_GAIN, _WITHIN_PASS_SHORTFALL = 0.25, 0.12
-#: With fewer passes ahead, they would save less than the check that must follow them.
-_LONG_DESCENT = 3.0
 
 
 @dataclass(frozen=True)
@@ -108,7 +103,7 @@ def single_seconds(run: Run, solver: Solver, rates: Rates) -> float:
     """Factoring all rows in single precision, and refining in double."""
     # What rounding leaves of the error after each pass. It is found to average out over the rows.
     left = min(0.01, 5e-7 * solver.factor.condition**2 / run.problem.shape[0] ** 0.5 + 1e-7)
-    unproven = left * roughness(solver.factor) / ROUGHNESS_MARGIN
+    unproven = left * roughness(solver.factor) / PROMISE
     passes = 1 + max(0, math.ceil(math.log(unproven / run.settings.tol) / -math.log(left)))
     return rates.first_pass(rates.single_gram + rates.gradient / 4) + passes * rates.later_pass
 
@@ -132,7 +127,7 @@ class Forecast:
     def __init__(self, factorizer: Factorizer) -> None:
         self._run = run = factorizer.run
         self.rows = rows = factorizer.sampled_rows
-        solver, self._within = factorizer.solver(), suits(run)
+        solver = factorizer.solver()
         #: The sample's own answer.
         self.start, residuals = _fit_sample(factorizer)
         k, tol = len(solver.u_scales), max(run.settings.tol, 1e-14)
@@ -151,31 +146,17 @@ class Forecast:
     def ends_at_once(self, rows: int) -> bool:
         """Whether the answer of a sample of ``rows`` rows should pass its first check."""
         error, share = self._error * (self.rows / rows) ** 0.5, rows / self._run.problem.shape[0]
-        return bool(error <= 1 and self._by_residual <= 9 * share**0.5)
-
-    def goal(self, rows: int) -> float:
-        """The share of the tolerance that the error must reach before a sample of ``rows`` rows can prove it."""
-        return min(1.0, 9 * rows / self._run.problem.shape[0] / self._looseness)
+        return bool(error <= 1 and self._by_residual <= PROMISE * share**0.5)
 
     def passes(self, rows: int) -> float:
         if self.ends_at_once(rows):
             return 1.0
-        error = self._error * (self.rows / rows) ** 0.5
-        digits = max(self._digits(rows))
-        return 1.3 + max(0.0, math.log10(max(error, 1.0) / self.goal(rows))) / digits
-
-    def favours_head_start(self) -> bool:
-        """Whether corrections within a pass would save passes, with the sample in hand."""
-        plain, within = self._digits(self.rows)
-        return within > plain + 0.1 and self.passes(self.rows) >= _LONG_DESCENT
-
-    def _digits(self, rows: int) -> tuple[float, float]:
-        """Gained in a pass of conjugate gradients, and in one with corrections within it."""
         m, k, _ = self._run.problem.shape
+        error = self._error * (self.rows / rows) ** 0.5
+        # The share of the tolerance that the error must reach before a sample of that size can prove it.
+        goal = min(1.0, PROMISE * rows / m / self._looseness)
         left = k / m if self.scaling else _UNEVENNESS * k * (1 / rows - 1 / m)
-        plain = -math.log10(min(left, 0.7)) / 2
-        most = math.inf if self.scaling else -math.log10(_UNEVENNESS * k / m) / 2 - _WITHIN_PASS_SHORTFALL
-        return plain, min(plain + _WITHIN_PASS_GAIN, most) if self._within else 0.0
+        return 1.3 + max(0.0, math.log10(max(error, 1.0) / goal)) / (-math.log10(min(left, 0.7)) / 2)
 
     def best(self, rates: Rates, *, single: bool) -> Descent:
         """The cheapest size of sample: the one in hand, or a power of two times it, in ``single`` precision or not."""

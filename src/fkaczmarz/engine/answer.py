@@ -1,0 +1,53 @@
+"""From a summary of all rows and a ridge to β. A solve and a fit both end here."""
+
+from dataclasses import replace
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.engine.forming import quick_beta
+from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.rank_report import report_rank
+from fkaczmarz.engine.refinement import refine
+from fkaczmarz.engine.system import System
+from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank, levelled_solver, solve_uneven
+from fkaczmarz.engine.verdict import Verdict, judge_summary
+from fkaczmarz.linalg.solver import Solver
+
+#: A residual below this share of ‖y‖ cannot be told from rounding when it is found by subtraction.
+UNRESOLVED = 1e-6
+
+
+def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None = None) -> Outcome:
+    """β for the ridge of ``solver``, from its own solution or from coordinates that were ``found`` and judged.
+
+    An answer that misses the tolerance is refined. If a few rows dwarf the rest, and that hides directions or still
+    costs digits, it is found again by a factorization that is accurate in every row.
+    """
+    run = system.run
+    t, verdict = found or (solver.solution, judge_summary(solver, run.settings.tol, system.y_norms))
+    run.watch(lambda: quick_beta(run, solver.space, t))
+    if found is None or not run.runtime.tally.history:
+        run.record(verdict.error, verdict.residuals, system.targets)
+    hidden = None if solver.damping else hides_rank(system, solver)
+    if not hidden and verdict.at_floor:
+        first, (t, verdict) = verdict, refine(system, solver, t, verdict)
+        if verdict is not first:
+            run.record(verdict.error, verdict.residuals, system.targets)
+    if hidden or not (verdict.converged or run.settings.rcond or solver.directions.dropped):
+        levelled = hidden or levelled_solver(system, solver)
+        needed = bool(hidden or (verdict.hopeless and levelled and not system.factorization.clearly_strong))
+        if levelled and system.readable:
+            other = replace(solve_uneven(system, levelled), beyond_summary=needed)
+            if needed or (not other.failure and other.verdict.error < verdict.error):
+                return other
+        elif levelled and needed:
+            return conclude(system, solver, t, verdict, UNEVEN)
+    report_rank(run, solver)
+    failure = None if verdict.at_floor else "The answer overflows. Rescale the columns of U."
+    return conclude(system, solver, t, verdict, failure)
+
+
+def rank_needs_qr(solver: Solver) -> bool:
+    """Whether weak directions were judged against a residual that a Gram matrix cannot resolve."""
+    rank, factor = solver.directions, solver.factor
+    small = factor.leftover < UNRESOLVED * factor.condition * factor.target_norms
+    return bool((rank.dropped or rank.kept_weak) and small.any())

@@ -1,0 +1,164 @@
+"""A summary of the rows joined with V: the small problem that a solve and a fit both come down to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from fkaczmarz.arrays import EPS, Array, norms
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.summary import Summary
+from fkaczmarz.linalg.factorization import Factorization
+from fkaczmarz.linalg.rank import Constant, scaled_rank
+from fkaczmarz.linalg.row_space import RowSpace
+from fkaczmarz.linalg.triangles import graded_qr
+from fkaczmarz.passes.graded import GradedQR
+from fkaczmarz.passes.kernels import FirstColumn, Gradient
+from fkaczmarz.passes.precise import PreciseGradient
+from fkaczmarz.passes.rows import Rows
+
+#: The rank rule allows 16 ε for a computed column. An offset is only rounded, so it counts this many times less.
+_OFFSET_DISCOUNT = 8
+#: Below this many multiplications, QR reduces V too quickly for a Gram matrix to be worth trying.
+_QUICK_QR_OF_V = 2e8
+
+
+@dataclass(frozen=True)
+class System:
+    """``summary`` and its ``factorization``, for the ``targets`` among the columns of y.
+
+    ``rows`` are as passes read them, with the shifts and the constant column of a fit. The intercept is eliminated:
+    every x (k × r) goes with its best one.
+    """
+
+    run: Run
+    summary: Summary
+    factorization: Factorization
+    rows: Rows
+    targets: Array | slice = field(default_factory=lambda: slice(None))
+    #: False in an update, whose summary also stands for rows that cannot be read again.
+    readable: bool = True
+
+    @property
+    def y_norms(self) -> Array:
+        """The sizes at which the targets were rounded."""
+        factor = self.summary.factor
+        return (self.run.problem.y_norms if factor.sample_ratio > 1 else factor.target_norms)[self.targets]
+
+    def residuals(self, x: Array) -> Array:
+        """‖r‖ for each target, from every row."""
+        coefficients = self._coefficients(x)
+        if not self.readable:
+            return self.summary.misfit(coefficients)[self.targets]
+        sizes: Array = np.sqrt(self.run.runtime.sweep(Gradient(coefficients), self.rows)[1])
+        return sizes[self.targets]
+
+    def precise_gradient(self, x: Array) -> tuple[Array, Array]:
+        """U*r (k × r) for the centred U, and ‖r‖, from one pass in extended precision."""
+        large, small, energy = self.run.runtime.sweep(PreciseGradient(self._coefficients(x)), self.rows)
+        with np.errstate(all="ignore"):
+            gradient = (large + small)[:, self.targets]
+            if self.summary.constant:
+                # The error of the intercept, and so the first row, is tiny. The error of the means is then tinier.
+                gradient = gradient[1:] - self.summary.shifted_means[0].conj()[:, None] * gradient[0]
+            return gradient, np.sqrt(energy[self.targets])
+
+    def _coefficients(self, x: Array) -> Array:
+        """For the columns of ``rows`` and for all of y."""
+        whole = np.zeros((len(x), self.rows.sides), x.dtype)
+        whole[:, self.targets] = x
+        return self.summary.with_intercept(whole)
+
+
+def join(
+    run: Run,
+    space: RowSpace,
+    summary: Summary,
+    targets: Array | slice = slice(None),
+    ones: Callable[[], Constant | None] | None = None,
+) -> Factorization:
+    """The centred ``summary`` with V's ``space``, for the ``targets`` among the columns of y.
+
+    A column was stored, and shifted, at other sizes than it has once it is centred, so its rank is judged against
+    those. Without an intercept, ``ones`` keeps a rounding error that is constant from posing as one.
+    """
+    factor, totals, u = summary.centred(), summary.mass, run.problem.inputs.u
+    factor = replace(factor, projected=factor.projected[:, targets], leftover=factor.leftover[targets])
+    rule = run.problem.rank_rule(run.settings.rcond)
+    rule = replace(rule, rows=max(1, totals.rows - summary.constant), evenness=totals.evenness)
+    sizes = stored_sizes = None
+    if means := summary.means:
+        live = factor.triangle.any(axis=0)
+        sizes = norms(summary.factor.triangle)[1:] * live
+        if rule.epsilon:
+            stored_sizes = (
+                totals.root * np.abs(means[0]) * live * (u.epsilons / rule.epsilon / _OFFSET_DISCOUNT)
+            )
+
+    def constant() -> Constant | None:
+        found = ones() if ones and not summary.constant else None
+        return found and replace(found, in_y=found.in_y[targets])
+
+    return Factorization(
+        factor,
+        space,
+        rule,
+        partial(_levelled_v, run),
+        sizes,
+        stored_sizes,
+        None if summary.constant or not ones else constant,
+        u.column_epsilons,
+    )
+
+
+def sums_with_ones(run: Run, rows: Rows, spans: list[tuple[int, int]] | None = None) -> Constant:
+    """From one pass over ``rows``, which have no constant column of their own."""
+    bordered = replace(rows, scaling=replace(rows.scaling, constant=True))
+    in_u, in_y = run.runtime.sweep(FirstColumn(), bordered, spans)
+    return Constant(float(in_u[0, 0].real), in_u[1:], in_y[:, 0].conj())
+
+
+def row_space(run: Run) -> RowSpace:
+    """V = LQ*, from one pass over V. A checkpoint keeps it."""
+    tall = run.problem.v_tall
+    if tall is None:
+        return RowSpace()
+    n, k = tall.matrix.shape
+    if n < k:
+        return RowSpace(tall.scaling.matrix * tall.matrix.rows(0, n, run.problem.dtype).T)
+    space = run.checkpoint.recall("row space", RowSpace)
+    # A resumed run may ask for more than the kept factor can give. Both have the same coordinates.
+    allowed = max(1.0, gram_condition(run.settings.tol))
+    if space is None or (space.invertible and space.noise > allowed * EPS):
+        run.runtime.announce("reducing V", small=True)
+        reducer = run.reducer(tall)
+        factor = reducer.by_gram(allowed) if n * k * k > _QUICK_QR_OF_V and allowed > 1 else None
+        space = run.checkpoint.keep(
+            "row space", _true_span(run, tall, RowSpace.of(factor or reducer.by_qr(), n))
+        )
+    return space
+
+
+def gram_condition(tol: float) -> float:
+    """The condition number up to which the rounding of a Gram matrix stays a hundred times below ``tol``."""
+    return float((tol / 100 / EPS) ** 0.5)
+
+
+def _true_span(run: Run, tall: Rows, space: RowSpace) -> RowSpace:
+    """``space``, or a better one if V only seems rank-deficient because a few columns dwarf the rest."""
+    assert space.matrix is not None
+    (n, k), sizes = tall.matrix.shape, norms(space.matrix, axis=1)
+    if space.width(k) >= np.count_nonzero(sizes):
+        return space
+    levelled = run.reducer(tall).by_qr(1 / np.where(sizes > 0, sizes, np.inf))
+    if (rank := scaled_rank(levelled.triangle, n)) <= space.width(k):
+        return space
+    upper, order, _ = graded_qr(*run.runtime.sweep(GradedQR(), tall))
+    return RowSpace.pivoted(upper, rank, order, EPS)
+
+
+def _levelled_v(run: Run, weights: Array) -> Array:
+    assert run.problem.v_tall is not None
+    with run.runtime.uninterrupted():
+        return run.reducer(run.problem.v_tall).by_qr(weights).triangle.T

@@ -1,0 +1,144 @@
+"""Least squares where a few rows dwarf the rest, as when a huge weight pins one.
+
+The size of a row does not change the rank, so that comes from the rows *levelled*: scaled to one size. The fit comes
+from a QR factorization that is accurate in every row. No gradient can check it, since the rounding of a large row's
+residual hides the others. Instead it is solved twice, once with every entry moved by a few rounding errors.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from fkaczmarz.arrays import MB, Array, Sums, adjoint_times, norms
+from fkaczmarz.engine.forming import form_beta
+from fkaczmarz.engine.outcome import Outcome, checked, measured
+from fkaczmarz.engine.summary import WeightTotals
+from fkaczmarz.engine.system import System, join
+from fkaczmarz.engine.verdict import Evidence, decide
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.rounding import Rounding
+from fkaczmarz.linalg.solver import Solver
+from fkaczmarz.linalg.triangles import graded_qr, solve_upper
+from fkaczmarz.passes.graded import GradedQR
+from fkaczmarz.passes.rows import Rows
+
+#: A column is dominated if a tenth of its entries are this far below their root mean square.
+_DOMINATED = 1e-3
+_SAMPLED_ROWS = 256
+#: One random perturbation can understate the effect of rounding. This makes that a one in fifty chance for a
+#: single direction, on top of the perturbation being several rounding errors.
+_JITTER_MARGIN = 10.0
+UNEVEN = (
+    "A few rows are so much larger than the rest that they hide the others. Lower the largest weights, or scale "
+    "those rows down."
+)
+
+
+def levelling_weights(rows: Rows, column_norms: Array, rng: np.random.Generator) -> Array | None:
+    """1 over the typical size of each of the k columns, if a sample shows that a few rows dominate two or more."""
+    m, k = rows.matrix.shape
+    rows = replace(rows, scaling=replace(rows.scaling, constant=False), row_cost=0)
+    if m > (count := max(16, min(_SAMPLED_ROWS, MB // (8 * k)))):
+        rows = rows.sample(count, rng)
+    sizes = np.vstack([np.abs(block.dense()) for block, _ in rows.blocks(0, rows.matrix.shape[0], count)])
+    sizes[::-1].sort(axis=0)
+    seen, columns = np.count_nonzero(sizes, axis=0), np.arange(k)
+    spread = column_norms / m**0.5
+    low, middle = (np.where(seen, sizes[(seen * tenths) // 10, columns], spread) for tenths in (9, 5))
+    if np.count_nonzero(low < _DOMINATED * spread) < 2:
+        return None
+    weights: Array = 1 / np.where(middle > 0, middle, np.inf)
+    return weights
+
+
+def levelled_solver(system: System, solver: Solver) -> Solver | None:
+    """The solver for the levelled rows, from one pass. None unless a few rows dwarf the rest."""
+    run, summary = system.run, system.summary
+    level = levelling_weights(system.rows, solver.u_scales, run.rng(3))
+    if level is None:
+        return None
+    run.runtime.announce("factoring U with its rows scaled to one size")
+    factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(
+        "levelled", run.reducer(system.rows).by_qr(np.append([0.0] * summary.constant, level))
+    )
+    # Its weights are about equal.
+    count, root = summary.mass.rows, abs(factor.triangle[0, 0]) if summary.constant else 1.0
+    summary = replace(summary, factor=factor, mass=WeightTotals(count, root, root / count**0.25))
+    return Solver(join(run, solver.space, summary, system.targets), solver.damping)
+
+
+def hides_rank(system: System, solver: Solver) -> Solver | None:
+    """The levelled solver, if ``solver`` left directions out only because a few rows dwarf the rest."""
+    summary = system.summary
+    if solver.complete or system.run.settings.rcond or solver.rank + summary.constant >= summary.mass.rows:
+        return None
+    levelled = levelled_solver(system, solver)
+    return levelled if levelled and levelled.rank - levelled.directions.kept_weak > solver.rank else None
+
+
+def solve_uneven(system: System, levelled: Solver, reduce: Callable[[bool], Sums] | None = None) -> Outcome:
+    """β from the rank of ``levelled`` and two passes ``GradedQR``, for which ``reduce`` may stand in."""
+    run, reduce = system.run, reduce or partial(_graded, system)
+    with np.errstate(all="ignore"):
+        everything, kept = np.eye(levelled.width), levelled.factorization.rank(levelled.damping > 0).subspace
+        basis = everything if kept is None or kept.basis is None else kept.basis
+        graded, jittered = reduce(False), reduce(True)
+        t = _solve(levelled, basis, *graded)
+        # A ridge gives coefficients to directions that only rounding made, so the second answer may have those.
+        moved = _solve(levelled, everything if levelled.damping else basis, *jittered)
+        del jittered
+        size, none = norms(t), np.zeros(t.shape[1])
+        floor = _JITTER_MARGIN * norms(t - moved) + _hidden_in_v(levelled, *graded, t=t)
+        floor += Rounding(levelled).of_answer(t, levelled.factor.target_norms, none)
+    with run.finishing():
+        beta, x, _, drift = form_beta(run, levelled, t, damped=False)
+    verdict = decide(Evidence(none, none, floor + drift, size, none, none, system.y_norms), run.settings.tol)
+    outcome = measured(system, Outcome(beta, verdict, None if verdict.acceptable else UNEVEN))
+    run.rank = levelled.factorization.count(levelled.damping > 0)
+    run.record(verdict.error, outcome.verdict.residuals, system.targets)
+    return checked(system, outcome, x, t, levelled.damping, levelled.directions)
+
+
+@dataclass
+class _Graded:
+    matrix: Array
+    projected: Array
+
+
+def _graded(system: System, jitter: bool) -> Sums:
+    """G and c that stand for the centred rows, each row of which is accurate beside its own size."""
+    run, name = system.run, f"graded.{int(jitter)}"
+    run.runtime.announce("factoring U, largest rows first", jitter / 2, (1 + jitter) / 2)
+    kept = run.checkpoint.recall(name, _Graded) or run.checkpoint.keep(
+        name, _Graded(*run.runtime.sweep(GradedQR(jitter), system.rows))
+    )
+    matrix, projected = kept.matrix, kept.projected[:, system.targets]
+    if not system.summary.constant:
+        return matrix, projected
+    # One reflection takes the constant column out, into the row that has most of it.
+    order = np.argsort(-np.abs(matrix[:, 0]), kind="stable")
+    rest = scipy.linalg.qr(matrix[order, :1], check_finite=False)[0][:, 1:]
+    return adjoint_times(rest, matrix[order, 1:]), adjoint_times(rest, projected[order])
+
+
+def _hidden_in_v(levelled: Solver, matrix: Array, projected: Array, *, t: Array) -> Array | float:
+    """What a ridge gives to the directions that V has only by rounding, and that its coordinates leave out."""
+    space = levelled.space
+    if not levelled.damping or space.matrix is None or space.basis is None or space.invertible:
+        return 0.0
+    gradient = adjoint_times(matrix, projected - matrix @ space.times(t))
+    return space.noise * norms(norms(space.matrix, axis=1)[:, None] * gradient) / levelled.damping**2
+
+
+def _solve(levelled: Solver, basis: Array, matrix: Array, projected: Array) -> Array:
+    """The coordinates in the span of ``basis`` that fit best, from the result of ``GradedQR``."""
+    matrix = matrix @ levelled.space.times(basis)
+    if levelled.damping:
+        matrix = np.vstack([matrix, levelled.damping * basis])
+        projected = np.vstack([projected, np.zeros((len(basis), projected.shape[1]))])
+    upper, order, projected = graded_qr(matrix, projected)
+    t: Array = basis[:, order] @ solve_upper(upper, projected)
+    return t

@@ -1,0 +1,48 @@
+"""The directions to fit under a ridge d², and the factor of the stacked matrix [M; dI] along them."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from fkaczmarz.linalg.factorization import Factorization, Rank
+from fkaczmarz.linalg.subspace import Subspace
+from fkaczmarz.linalg.triangles import diagonal, scaled_extremes, stacked_qr
+
+#: If [M; dI] with unit columns has no singular value below this, rounding moves its answer by under ε / this² =
+#: 2e-8 of a residual's worth. Below it, a dependency among large columns is better taken for exact.
+_RESOLVED = 1e-4
+
+
+def damped_rank(factorization: Factorization, damping: float) -> Rank:
+    """A ``Rank`` whose subspace has H*H = Z*(M*M + d²)Z.
+
+    The answer is unique, so as a rule no rank is decided and Z is the identity. Only where the ridge is lost in the
+    rounding of dependent columns, or M is wider than tall, does Z leave out the directions that M lacks.
+    """
+    factor, scales = factorization.factor, factorization.scales
+    truncated = factorization.rule.rcond and factorization.rank(True).truncated
+    if not truncated and len(factor.triangle) >= factorization.width:
+        whole = damped(Subspace(None, factorization.product(), factor.projected, scales), damping)
+        if (
+            factorization.regular
+            or scaled_extremes(whole.triangle, np.hypot(scales, damping), 2)[0] > _RESOLVED
+        ):
+            return Rank(whole)
+        del whole
+    rank = factorization.rank(True) if truncated else factorization.rank_beside(damping)
+    kept = rank.subspace or Subspace(None, factorization.product(), factor.projected, scales)
+    kept = damped(replace(kept, triangle=np.array(kept.triangle, order="F")), damping)
+    return replace(rank, subspace=kept, lost=factorization.rank(True).lost)
+
+
+def damped(kept: Subspace, damping: float) -> Subspace:
+    """``kept`` with the rows dZ added. Its matrix need not be triangular, and is overwritten."""
+    matrix, c = kept.triangle, kept.projected
+    if not (size := matrix.shape[1]):
+        return kept
+    top = diagonal(damping, size, matrix.dtype)
+    if kept.metric is not None:
+        top[:] = damping * scipy.linalg.qr(kept.basis, mode="raw")[1]
+    triangle, projected = stacked_qr(top, np.zeros((size, c.shape[1]), c.dtype), matrix, c)
+    return replace(kept, triangle=triangle, projected=projected)
