@@ -46,7 +46,7 @@ def test_a_checkpoint_belongs_to_one_fit(tmp_path):
 
 def test_a_stopped_fit_is_saved_as_such(tmp_path):
     u, v, y = factors()
-    fk.fit(u, v, y, ridge="auto", max_time=1e-9, out=tmp_path / "model.h5")
+    fk.fit(u, v, y, ridge="auto", max_time=1e-9).save(tmp_path / "model.h5")
     model = fk.load_model(tmp_path / "model.h5")
     assert (model.status, model.report()["r2"]) == ("not_converged", None)
     with pytest.warns(UserWarning, match="did not converge"):

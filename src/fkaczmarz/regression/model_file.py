@@ -19,6 +19,7 @@ from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output
 from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.regression.design.record import Design
 from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.solution import Status
@@ -152,6 +153,9 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
                 group, triangle=factor.triangle, projected=factor.projected, leftover=factor.leftover
             )
             _put_datasets(group, shift=summary.shift, target_shift=summary.target_shift)
+            _put_datasets(group, column_epsilons=past.column_epsilons)
+            if ones := summary.ones:
+                _put_datasets(group, weight=ones.energy, u_sums=ones.in_u, y_sums=ones.in_y)
     with replacing(path) as draft:
         draft.write_bytes(image.getbuffer())
 
@@ -207,16 +211,22 @@ def _read_past(group: Any, fields: dict[str, Any], sides: int) -> UpdateState:
     )
     roots = (_attribute(group, name, float) for name in ("root_of_weight", "root_of_weight_norm"))
     shifts = [("shift", width - 1), ("target_shift", sides)] if fields["fit_intercept"] else []
+    ones = None
+    if "weight" in group:
+        sums = _dataset(group, "u_sums", [width, 1], "fc"), _dataset(group, "y_sums", [sides], "fc")
+        ones = Constant(_dataset(group, "weight", [1], "f").item(), *sums)
     return UpdateState(
         Summary(
             factor,
             WeightTotals(fields["rows"], *roots),
             *(_dataset(group, name, [size], "fc") for name, size in shifts),
+            ones=ones,
         ),
         _attribute(group, "v_digest", str) if "v_digest" in group.attrs else "",
         _attribute(group, "epsilon", float),
         _attribute(group, "rcond", float) if "rcond" in group.attrs else None,
         _attribute(group, "automatic_ridge", bool),
+        _dataset(group, "column_epsilons", [fields["components"]], "f") if "column_epsilons" in group else None,
     )
 
 
