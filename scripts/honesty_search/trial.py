@@ -7,7 +7,6 @@ import numpy as np
 
 import fkaczmarz as fk
 from fkaczmarz.arrays import EPS, Array
-from fkaczmarz.inputs.plan import make_plan  # noqa: F401
 from honesty_search.exact import Exact
 from honesty_search.routes import taking
 from honesty_search.systems import System

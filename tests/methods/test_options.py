@@ -100,7 +100,7 @@ def tall(tmp_path_factory):
 def test_auto_ends_a_consistent_system_early(tall):
     folder, _, v, y, truth = tall
     solution = fk.solve(folder / "u.npy", v, y[:, 0])
-    assert (solution.method, solution.rank) == ("rk-rk", 300)
+    assert (solution.method, solution.rank) == ("pcg", 300)
     assert solution.passes < 2.2
     assert error(solution.beta, truth[:, 0]) < 1e-7
 

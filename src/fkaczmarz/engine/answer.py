@@ -35,7 +35,7 @@ def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None =
     if hidden or not (verdict.converged or run.settings.rcond or solver.directions.dropped):
         levelled = hidden or levelled_solver(system, solver)
         needed = bool(hidden or (verdict.hopeless and levelled and not system.factorization.clearly_strong))
-        if levelled and system.readable:
+        if levelled and system.readable and (needed or not levelled.directions.dropped):
             other = replace(solve_uneven(system, levelled), beyond_summary=needed)
             if needed or (not other.failure and other.verdict.error < verdict.error):
                 return other

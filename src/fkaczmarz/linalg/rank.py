@@ -203,8 +203,7 @@ def significant(along: Array, unexplained: Array, spare: float, factor: Factor, 
     if spare < 1:
         return np.zeros(len(along), bool)
     rounding = rank_cut(rule.rows, len(along)) * max(1.0, factor.condition) ** 2 * factor.target_norms
-    found: Array = (np.abs(along) > np.maximum(rule.chance(unexplained, spare), rounding)).any(axis=1)
-    return found
+    return np.asarray((np.abs(along) > np.maximum(rule.chance(unexplained, spare), rounding)).any(axis=1))
 
 
 def _beside_the_mean(

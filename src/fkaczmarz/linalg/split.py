@@ -79,8 +79,11 @@ class Split:
         with np.errstate(all="ignore"):
             growth = np.where(new[rest] > 0, lengths / new[rest], _noise(k) ** 0.5 / EPS) * lengths / sizes
         free = np.setdiff1d(np.arange(k), rest)
-        own = _condition(root, chosen[np.isin(chosen, free)], len(free) - np.count_nonzero(live == 0))
-        terms, leftover = norms(norms(root[:, :k])[:, None] * self.combinations), _leftover(root[:, k:], energy)
+        own = _condition(root, chosen[np.isin(chosen, free)], len(free) - int((live == 0).sum()))
+        terms, leftover = (
+            norms(norms(root[:, :k])[:, None] * self.combinations),
+            _leftover(root[:, k:], energy),
+        )
         root[:, k:] += root[:, :k] @ self.x
         root[:, rest] += root[:, rest] - root[:, :k] @ self.combinations
         # A column is put together from others, whose rounding must not pass for its values.
@@ -93,7 +96,7 @@ def plain_factor(sums: Sums) -> Factor:
     """The factor for the sums of ``Gram`` alone, which may be singular."""
     gram, products, energy, live = sums
     root, chosen = semidefinite_root(gram, products)
-    condition = _condition(root, chosen, np.count_nonzero(live))
+    condition = _condition(root, chosen, int(np.count_nonzero(live)))
     return _triangular(root, len(gram), _leftover(root[:, len(gram) :], energy), condition)
 
 

@@ -51,7 +51,6 @@ def solution_of(run: Run) -> Solution:
         runtime.warn(
             f"UV has rank {run.rank}, not {min(problem.shape)}. β is the shortest of the answers that fit best."
         )
-    notes = [note for store in problem.inputs.named.values() for note in store.reported]
     return Solution(
         beta=problem.unscale(result.beta),
         status=status,
@@ -67,7 +66,7 @@ def solution_of(run: Run) -> Solution:
         error_estimate=result.error,
         rank=run.rank,
         resumed=runtime.checkpoint.resumed,
-        warnings=list(dict.fromkeys([*notes, *runtime.warnings, *filter(None, [failure])])),
+        warnings=list(dict.fromkeys([*runtime.warnings, *filter(None, [failure])])),
         history=runtime.tally.history,
     )
 

@@ -172,7 +172,6 @@ class Fit:
             past = UpdateState(
                 summary, digest, inputs.u.epsilon, self.settings.rcond, automatic, inputs.u.column_epsilons
             )
-        notes = [note for store in inputs.named.values() for note in store.reported]
         return Model(
             beta=shaped(beta),
             intercept=shaped(offset if self.x_mean is None else offset - self.x_mean @ beta),
@@ -203,7 +202,7 @@ class Fit:
             seconds=math.nan,
             peak_memory_bytes=0,
             resumed=runtime.checkpoint.resumed,
-            warnings=list(dict.fromkeys([*notes, *runtime.warnings, *filter(None, [found.failure])])),
+            warnings=list(dict.fromkeys([*runtime.warnings, *filter(None, [found.failure])])),
             _past=past,
         )
 

@@ -226,7 +226,9 @@ def _read_past(group: Any, fields: dict[str, Any], sides: int) -> UpdateState:
         _attribute(group, "epsilon", float),
         _attribute(group, "rcond", float) if "rcond" in group.attrs else None,
         _attribute(group, "automatic_ridge", bool),
-        _dataset(group, "column_epsilons", [fields["components"]], "f") if "column_epsilons" in group else None,
+        _dataset(group, "column_epsilons", [fields["components"]], "f")
+        if "column_epsilons" in group
+        else None,
     )
 
 

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, spans
-from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.setup import set_up
+from fkaczmarz.engine.system import row_space
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.engine.verdict import Verdict
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.fingerprint import digest_of
 from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.inputs.shifts import typical_values
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.regression.logistic.classes import Classes, read_classes
 from fkaczmarz.regression.logistic.coordinates import (
@@ -30,7 +31,6 @@ from fkaczmarz.regression.logistic.planning import LogisticPlan, plan_fit
 from fkaczmarz.regression.logistic.selection import automatic_losses, automatic_steps, fold_losses, grid_value
 from fkaczmarz.regression.logistic.uncertainty import standard_errors
 from fkaczmarz.regression.missing import CompleteCases
-from fkaczmarz.regression.reduction import typical_values
 from fkaczmarz.regression.request import Request
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import PathName, Runtime
@@ -163,9 +163,10 @@ class LogisticFit:
         """Set up the objective, and put the ridge in ``found``."""
         run, request = self._run, self._request
         kept = run.checkpoint.recall("logistic.centre", _Kept) or run.checkpoint.keep(
-            "logistic.centre", _Kept(typical_values(run)[0] if request.intercept else None)
+            "logistic.centre",
+            _Kept(typical_values(run.problem.rows, run.rng(4))[0] if request.intercept else None),
         )
-        rows, space = run.problem.rows, Factorizer(run).space
+        rows, space = run.problem.rows, row_space(run)
         rows = replace(
             rows, scaling=replace(rows.scaling, shift=kept.shift, constant=bool(request.intercept))
         )
