@@ -1,12 +1,14 @@
 """The readers that bypass zarr and h5py are taken where they should be, and agree with those libraries."""
 
 import os
+import sys
 
 import h5py
 import numpy as np
 import pytest
 import zarr
 
+from fkaczmarz.errors import InputError
 from fkaczmarz.formats.hdf5.library import Hdf5Store
 from fkaczmarz.formats.zarr.library import ZarrStore
 from saved_forms import FORMS, opened, read, save_matlab_73
@@ -85,3 +87,16 @@ def test_a_python_without_preadv(form, tmp_path, monkeypatch):
     source = FORMS[form](matrix, tmp_path)
     monkeypatch.delattr(os, "preadv")
     np.testing.assert_array_equal(read(source), matrix)
+
+
+def test_a_zarr_that_has_changed_inside_is_named(tmp_path, monkeypatch):
+    array = zarr.create_array(tmp_path / "u.zarr", data=np.ones((4, 2)), compressors=zarr.codecs.BloscCodec())
+    store = ZarrStore("U", array)
+    assert store.rows(0, 4).sum() == 8
+    store = ZarrStore("U", array)
+    monkeypatch.setattr(type(store._array.store), "get", zarr.storage.WrapperStore.get)
+    with pytest.raises(InputError, match=r"zarr .* without calling the store's `get`.*pip install"):
+        store.rows(0, 4)
+    monkeypatch.setitem(sys.modules, "zarr.core.sync", None)
+    with pytest.raises(InputError, match=r"zarr .* has no zarr\.core\.sync"):
+        store.count_files()

@@ -1,6 +1,8 @@
 """The libraries that parse plain blocks of text read what the line-by-line parser does, and hide no fault."""
 
 import random
+import subprocess
+import sys
 from collections import Counter
 
 import numpy as np
@@ -114,10 +116,24 @@ def test_digits_round_trip_and_lines_are_counted_through_quoted_line_breaks(tmp_
     assert f"'oops' on line {text.count(chr(10)) + 1}, column 3" in outcome(path, False)
 
 
-def test_pyarrow_is_left_out_where_the_cap_has_no_room_for_it(tmp_path):
-    (tmp_path / "t.csv").write_bytes(b"1\n" * 2**22)
+LOADS = """
+import sys
+from fkaczmarz.formats.sources import open_source
+from fkaczmarz.formats.text import plain
+from fkaczmarz.storage.scratch import Workspace
 
-    def threads(memory, width):
-        return plain.BlockParser(str(tmp_path / "t.csv"), width, Workspace(memory, threads=4)).threads
+plain._WORTH_ARROW = 10**5
+for path, role, memory in ("small", "matrix", 1e8), ("tall", "matrix", 2e7), ("tall", "vector", 1e8), (
+    "wide", "matrix", 1e8), ("tall", "matrix", 1e8):
+    open_source(path, "U", Workspace(int(memory)), role)
+    print("pyarrow" in sys.modules, "pandas" in sys.modules)
+"""
 
-    assert (threads(10**8, 50), threads(2 * 10**7, 50), threads(10**8, 20_000)) == (4, 0, 0)
+
+def test_pyarrow_is_loaded_only_where_it_pays_and_the_cap_has_room(tmp_path):
+    for name, (height, width) in {"small": (5000, 3), "tall": (20_000, 3), "wide": (30, 2000)}.items():
+        (tmp_path / name).write_text((",".join(["1.5"] * width) + "\n") * height)
+    found = subprocess.run(
+        [sys.executable, "-c", LOADS], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert found.stdout.splitlines() == [*["False False"] * 4, "True False"]

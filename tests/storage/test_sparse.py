@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from fkaczmarz import InputError
 from fkaczmarz.storage.sampled import sample_rows
 from fkaczmarz.storage.scratch import Workspace
-from fkaczmarz.storage.sparse.sorting import by_rows
+from fkaczmarz.storage.sparse.sorting import by_rows, sparse_store
 from saved_forms import ROOMY, TIGHT, opened
 
 SMALL = Workspace(2**18)
@@ -80,3 +80,24 @@ def test_damaged_values_are_found(compressed, tmp_path):
     with pytest.raises(InputError, match=r"data\.npy"), opened(path, SMALL) as store:
         assert not store.scan_verifies
         store.verify()
+
+
+def test_rows_with_given_values_are_found_without_walking_the_empty_ones(monkeypatch):
+    rows, values = np.array([0, 7, 7, 2**31 - 1]), np.array([1.0, np.nan, np.inf, np.nan])
+    entries = [(rows, np.array([0, 0, 2, 1]), values)]
+    with sparse_store("U", (2**31, 3), float, entries, Workspace(10**7)) as store:
+        monkeypatch.setattr(store, "_stretches", None)
+        assert list(store.rows_where(lambda found: ~np.isfinite(found))) == [7, 2**31 - 1]
+
+
+@pytest.mark.parametrize("width", [50, 2**55])
+def test_repeats_add_up_across_runs_whatever_the_size_of_the_keys(width):
+    generator = np.random.default_rng(0)
+    rows, columns, values = generator.integers(40, size=(3, 9000))
+    batches = [(rows[i : i + 90], columns[i : i + 90], values[i : i + 90]) for i in range(0, 9000, 90)]
+    expected = np.zeros((40, 40), int)
+    np.add.at(expected, (rows, columns), values)
+    with sparse_store("U", (40, width), int, batches, Workspace(10**5)) as store:
+        found = np.empty_like(expected)
+        store.read_into(0, 0, found)
+    np.testing.assert_array_equal(found, expected)

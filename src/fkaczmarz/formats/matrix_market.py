@@ -84,7 +84,8 @@ class MatrixMarketContainer(Container):
         """The indices and the numbers of the entries. A library parses the blocks that hold nothing else."""
         columns: list[Wanted] = ["integer"] * (2 * self._listed)
         columns += ["float"] * self._numbers
-        parser, dialect = BlockParser(self.path, len(columns), self.workspace), Dialect(None, columns)
+        parser = BlockParser(self.path, len(columns), self.workspace, may_load=min(self._shape) > 1)
+        dialect = Dialect(None, columns)
         line, done = self._size_line, 0
         with open_text(self.path) as text:
             deque(islice(lines_of(self.path, text, _LONGEST_LINE), line), 0)

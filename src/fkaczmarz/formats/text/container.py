@@ -36,6 +36,8 @@ _SAMPLE_CHARACTERS = 64 * KB
 _BATCH_CELLS = 2**13
 #: What the longest line costs, while the sample holds a few such, each split in two ways.
 _BYTES_PER_CHARACTER, _BYTES_PER_CELL = 32, 600
+#: A factorization holds up to 128 k² bytes, and has three times the workspace even after pyarrow is loaded.
+_BYTES_PER_SQUARED_COLUMN = 128 // 3
 _CELL = re.compile(r"[^\s,;|]+")
 
 
@@ -184,7 +186,9 @@ class TextContainer(Container):
         """A library parses the plain blocks of lines. The others are parsed here, a few rows at a time."""
         table, nothing = self._table, np.empty(0)
         height = max(1, _BATCH_CELLS // max(sum(values.widths) if values else 0, table.width))
-        parser = BlockParser(self.path, table.width, self.workspace)
+        # What a solve will hold is known here only from U's width. y is too narrow to gain much anyway.
+        roomy = self._role != "vector" and _BYTES_PER_SQUARED_COLUMN * table.width**2 <= self.workspace.memory
+        parser = BlockParser(self.path, table.width, self.workspace, may_load=roomy)
 
         def dialect() -> Dialect | None:
             if reader.line < table.start:

@@ -65,13 +65,18 @@ class Parsed:
 
 
 class BlockParser:
-    """Plans how the file ``path``, with ``width`` columns, is parsed within half of the workspace."""
+    """Plans how the file ``path``, with ``width`` columns, is parsed within half of the workspace.
 
-    def __init__(self, path: str, width: int, workspace: Workspace) -> None:
+    pyarrow stays in memory once it is loaded. Without ``may_load``, the caller cannot tell that the rest of the
+    run can spare that, so it is used only if it is there already.
+    """
+
+    def __init__(self, path: str, width: int, workspace: Workspace, *, may_load: bool) -> None:
         characters = workspace.memory // 2 // _BYTES_PER_CHARACTER
         least = max(_LEAST_ARROW_BLOCK, width * _COLUMN_CHARACTERS)
         worthwhile = workspace.memory >= _ARROW_BYTES and (
-            "pyarrow" in sys.modules or os.path.getsize(path) * workspace.sharers >= _WORTH_ARROW
+            "pyarrow" in sys.modules
+            or (may_load and os.path.getsize(path) * workspace.sharers >= _WORTH_ARROW)
         )
         #: 0 if NumPy parses. It holds the interpreter's lock, so threads would not help it.
         self.threads = max(0, min(workspace.threads, characters // least - 1)) if worthwhile else 0
