@@ -110,9 +110,10 @@ class _Parts(Container):
     format = "parts"
 
     def __init__(self, path: str, listing: Listing, workspace: Workspace, role: Role) -> None:
-        # Each part would get origins of its own.
         sharers = workspace.sharers * len(listing.paths)
-        super().__init__(path, replace(workspace, sharers=sharers, allow_origins=False))
+        # Partition keys go among the columns, which origins would not follow.
+        origins = workspace.allow_origins and not listing.keys
+        super().__init__(path, replace(workspace, sharers=sharers, allow_origins=origins))
         self._listing, self._role = listing, role
 
     def arrays(self) -> dict[str, tuple[int, ...]]:

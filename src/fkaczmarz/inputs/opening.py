@@ -1,13 +1,13 @@
 """Opening the user's sources, and refusing shapes that do not fit together."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fkaczmarz.arrays import DType, double
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.sources import open_source
+from fkaczmarz.formats.sources import open_source, source_text, split_source
 from fkaczmarz.inputs.aligning import aligned, choose_key
 from fkaczmarz.inputs.keys import Key, Rank, likely_keys, named_level, parse_on
 from fkaczmarz.inputs.matching import (
@@ -23,7 +23,7 @@ from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
 from fkaczmarz.storage.labels.base import Axis
-from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.storage.scratch import ReadAhead, Workspace
 
 #: The inputs that hold observations, to which ``Workspace.na`` applies.
 _OBSERVED = ("U", "X", "x", "y", "weights")
@@ -68,6 +68,10 @@ class Opener:
             raise InputError(f"{label} is None, but an array or the path of one is needed.")
         na = self.workspace.na if label in _OBSERVED else ()
         workspace = replace(self.workspace, na=na, keys=tuple(keys), columns=tuple(columns))
+        if label not in ("U", "X"):
+            workspace = replace(
+                workspace, allow_origins=False, ahead=workspace.ahead if role == "vector" else None
+            )
         return self.stack.enter_context(open_source(source, label, workspace, role))
 
     def factors(
@@ -85,7 +89,11 @@ class Opener:
         ``columns`` are picked from U if it is a table that has them. ``y`` is given if it will be aligned, since a
         column that it shares with U may be the key, and is then no part of U.
         """
-        left = self.open(u, "U", "matrix").T if transpose_u else self._rows_of_u(u, columns or (), y)
+        if transpose_u:
+            # Origins belong to columns, which the table's are then not.
+            left = Opener(self.stack, replace(self.workspace, allow_origins=False)).open(u, "U", "matrix").T
+        else:
+            left = self._rows_of_u(u, columns or (), y)
         right = self._v(left, v, transpose_u, transpose_v)
         if right is not None:
             check_orientation(left, right, _transpose_hint("it", "`transpose_v=True`", transpose_v))
@@ -228,6 +236,13 @@ class Opener:
         s: Any = None,
         align: bool = False,
     ) -> Inputs:
+        names = (
+            [] if align or self.on is not None or self.workspace.ahead else _selections_beside(u, y, weights)
+        )
+        if names:
+            with closing(ReadAhead(names)) as ahead:
+                opener = replace(self, workspace=replace(self.workspace, ahead=ahead))
+                return opener.system(u, v, y, weights, transpose_u, transpose_v, s)
         left, right = self.factors(u, v, transpose_u, transpose_v, s, y=y if align else None)
         targets, flat = self.targets(left, y, transpose_u, align)
         scales = None if weights is None else self.beside(left, weights, "weights", align)[0]
@@ -237,6 +252,12 @@ class Opener:
                 "needed."
             )
         return Inputs(left, right, targets, scales, flat)
+
+
+def _selections_beside(u: Any, *others: Any) -> list[str]:
+    """The selections of those of ``others`` that are taken from the same path as U."""
+    (path, _), *rest = (split_source(source_text(source) or "") for source in (u, *others))
+    return [name for other, name in rest if name and other == path]
 
 
 class _LengthError(InputError):

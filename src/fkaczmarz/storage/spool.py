@@ -1,16 +1,15 @@
 """Values that arrive as a stream, kept in memory while they fit and in a scratch file after that."""
 
 import math
-import tempfile
 from collections.abc import Callable
-from typing import IO, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array
-from fkaczmarz.storage.base import ArrayStore, Store, Transposed, array_store
+from fkaczmarz.storage.base import ArrayStore, Store, array_store
 from fkaczmarz.storage.raw import FileStore, read_at
-from fkaczmarz.storage.scratch import Workspace, require_space, scratch_file, write_at
+from fkaczmarz.storage.scratch import Workspace, scratch_file, write_at
 
 
 class Spool:
@@ -71,55 +70,6 @@ class Spool:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-class Canvas:
-    """A matrix of known shape that threads fill in any order, in memory if it fits and else in a scratch file.
-
-    It is written whole rows at a time or, with ``by_column``, any columns at a time.
-    """
-
-    def __init__(self, shape: tuple[int, int], dtype: Any, workspace: Workspace, *, by_column: bool) -> None:
-        self.shape, self.dtype, self._by_column = shape, np.dtype(dtype), by_column
-        self._folder, size = workspace.folder, math.prod(shape) * self.dtype.itemsize
-        self._array: Array | None = None
-        self._file: IO[bytes] | None = None
-        if size <= workspace.memory // 3 // workspace.sharers:
-            self._array = np.empty(shape, dtype, "F" if by_column else "C")
-        else:
-            require_space(self._folder, size, "pass another `scratch`")
-            self._file = tempfile.TemporaryFile(dir=self._folder, prefix="fk-")  # noqa: SIM115
-
-    def write(self, row: int, column: int, block: Array) -> None:
-        if self._array is not None:
-            self._array[row : row + len(block), column : column + block.shape[1]] = block
-        elif self._by_column:
-            for j, line in enumerate(block.T, column):
-                self._write(j * self.shape[0] + row, line)
-        else:
-            self._write(row * self.shape[1], block)
-
-    def store(self, name: str) -> Store:
-        """The finished matrix, which outlives the canvas."""
-        if self._array is not None:
-            return ArrayStore(name, self._array)
-        assert self._file is not None
-        shape = self.shape[::-1] if self._by_column else self.shape
-        store = FileStore(name, self._file.fileno(), shape, self.dtype, lambda i, j: 0)
-        return Transposed(store, native=True) if self._by_column else store
-
-    def _write(self, entry: int, values: Array) -> None:
-        assert self._file is not None
-        data = np.ascontiguousarray(values, self.dtype)
-        write_at(self._file.fileno(), entry * self.dtype.itemsize, data, self._folder)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._array = None
-        if self._file is not None:
-            self._file.close()
 
 
 def spooled(

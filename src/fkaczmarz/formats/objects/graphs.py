@@ -2,18 +2,17 @@
 
 import pickle
 import sys
-import tempfile
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, MutableMapping
 from functools import partial
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from fkaczmarz.arrays import KB
-from fkaczmarz.storage.raw import read_at
-from fkaczmarz.storage.scratch import Workspace, write_at
+from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.storage.spool import Spool
 
 #: Smaller results are not worth a write.
 _SMALLEST_SPILLED = 16 * KB
@@ -73,8 +72,8 @@ def compute_in_order(collection: Any, consume: Callable[..., None], workspace: W
         # Each call takes the result of the one before it, which puts them in order.
         graph[name, index] = (partial(_call, consume), last, *flatten([band]))
         last = (name, index)
-    with tempfile.TemporaryFile(dir=workspace.folder, prefix="fk-") as file:
-        results = _Spilling(file, computed, workspace)
+    with Spool(np.uint8, workspace, limit=0) as spool:
+        results = _Spilling(spool, computed, workspace)
         if workspace.threads == 1 or dask.base.get_scheduler() is dask.local.get_sync:
             dask.local.get_sync(graph, last, cache=results)
         else:
@@ -88,11 +87,11 @@ def _call(consume: Callable[..., None], _: None, *blocks: Any) -> None:
 class _Spilling(MutableMapping[Any, Any]):
     """The results of tasks, for dask's local schedulers, which use it from one thread.
 
-    The oldest of those with keys in ``computed`` go to ``file``, which has no name and so is ours alone.
+    The oldest of those with keys in ``computed`` go to ``spool``, whose file has no name and so is ours alone.
     """
 
-    def __init__(self, file: IO[bytes], computed: set[Any], workspace: Workspace) -> None:
-        self._descriptor, self._computed, self._workspace = file.fileno(), computed, workspace
+    def __init__(self, spool: Spool, computed: set[Any], workspace: Workspace) -> None:
+        self._spool, self._computed, self._workspace = spool, computed, workspace
         self._held: dict[Any, Any] = {}
         #: The bytes of each held result that may be spilled, oldest first, and their sum.
         self._sizes: dict[Any, int] = {}
@@ -100,7 +99,6 @@ class _Spilling(MutableMapping[Any, Any]):
         #: The offset and the length of each spilled result, and the free offsets for each length.
         self._spilled: dict[Any, tuple[int, int]] = {}
         self._free: defaultdict[int, list[int]] = defaultdict(list)
-        self._end = 0
 
     def __setitem__(self, key: Any, value: Any) -> None:
         from dask.sizeof import sizeof
@@ -116,9 +114,7 @@ class _Spilling(MutableMapping[Any, Any]):
         if key not in self._spilled:
             return self._held[key]
         offset, length = self._spilled[key]
-        data = np.empty(length, np.uint8)
-        read_at(self._descriptor, offset, data)
-        return pickle.loads(data.data)
+        return pickle.loads(self._spool.read(offset, offset + length).data)
 
     def __delitem__(self, key: Any) -> None:
         if key in self._spilled:
@@ -137,13 +133,13 @@ class _Spilling(MutableMapping[Any, Any]):
     def _spill(self, key: Any) -> None:
         self._total -= self._sizes.pop(key)
         try:
-            data = pickle.dumps(self._held[key], pickle.HIGHEST_PROTOCOL)
+            data = np.frombuffer(pickle.dumps(self._held[key], pickle.HIGHEST_PROTOCOL), np.uint8)
         except (pickle.PicklingError, TypeError, AttributeError):
             return
-        if not self._free[len(data)]:
-            self._free[len(data)].append(self._end)
-            self._end += len(data)
-        offset = self._free[len(data)].pop()
-        write_at(self._descriptor, offset, data, self._workspace.folder)
+        if self._free[len(data)]:
+            self._spool.write(offset := self._free[len(data)].pop(), data)
+        else:
+            offset = self._spool.count
+            self._spool.append(data)
         self._spilled[key] = offset, len(data)
         del self._held[key]

@@ -13,6 +13,7 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.tables.matrix import with_origins
 from fkaczmarz.storage.base import Csr, EmptyError, Store
 from fkaczmarz.storage.faults import NoRowsError
 from fkaczmarz.storage.labels.base import Axis, sliced
@@ -42,6 +43,7 @@ class StackedStore(Store):
         self._held: set[int] = set()
         with ExitStack() as stack:
             names = self._open_all(name, files, stack)
+            origins = _first_origins(self.parts)
             parts, heights = self.parts, [part.shape[0] for part in self.parts]
             # Reads are planned for the part that is hardest to read.
             lead = max(parts, key=lambda part: (part.decoded, part.scan_bytes))
@@ -50,6 +52,7 @@ class StackedStore(Store):
             self.on_close(stack.pop_all().close)
         self.tops, self._band = list(accumulate(heights, initial=0)), lead.band_rows
         self.format = ", ".join(dict.fromkeys(part.format for part in parts))
+        self.origins = origins
         self.vector = all(part.vector for part in parts)
         self.note_column_types(reduce(np.maximum, (part.epsilons for part in parts)))
         self.decoded, self.column_major = lead.decoded, lead.column_major
@@ -198,7 +201,7 @@ class StackedStore(Store):
 
     def _part(self, index: int) -> AbstractContextManager[Store]:
         if index in self._held:
-            return nullcontext(self.parts[index])
+            return nullcontext(with_origins(self.parts[index], self.origins))
         described = self.parts[index]
         part = self._open_part(described.address or self.files[index] + self._suffix)
         if (part.shape, part.dtype) != (described.shape, described.dtype):
@@ -206,7 +209,7 @@ class StackedStore(Store):
             raise InputError(
                 f"{described.name} changed while it was being read. Run again once it is complete."
             )
-        return part
+        return with_origins(part, self.origins)
 
     def _pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
         """For each part that has some of rows [start, stop): its index, its first row, and its own span of them."""
@@ -242,6 +245,12 @@ class StackedStore(Store):
         self._common &= selectors
         shorter, self._longest = sorted((part, self._longest), key=lambda each: each.shape[0])
         shorter.other_columns = ()
+
+
+def _first_origins(parts: list[Store]) -> Array | None:
+    """For each column, the origin of the first part that has one."""
+    found = [part.origins for part in parts if part.origins is not None]
+    return reduce(lambda first, later: np.where(first != 0, first, later), found) if found else None
 
 
 def _once_each(said: list[tuple[Store, str]]) -> list[str]:

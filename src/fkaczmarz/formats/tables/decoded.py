@@ -7,9 +7,10 @@ from itertools import accumulate
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, DType, show_bytes
+from fkaczmarz.arrays import MB, Array, DType, double, show_bytes
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.categories import class_column
+from fkaczmarz.formats.tables.matrix import EXACT_INTEGERS, LongIntegers, TableMatrix
 from fkaczmarz.formats.tables.roles import Roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Schema
 from fkaczmarz.formats.tables.typed import Cells, Reader, TypedTable, empty_column, numeric_roles
@@ -18,7 +19,6 @@ from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
 from fkaczmarz.storage.labels.base import BATCH
 from fkaczmarz.storage.scratch import Workspace
-from fkaczmarz.storage.spool import Canvas
 
 #: A batch of this size stays in a core's cache, and a library holds a few times as much while it decodes one.
 _BATCH_BYTES, _BATCH_COPIES = 1 * MB, 8
@@ -26,7 +26,7 @@ _MOST_COLUMNS = 64
 
 
 class _WiderTypeError(InputError):
-    """Later rows need a wider type than the first had, so the copy starts again."""
+    """Later rows need a wider type than the first had, or an origin, so the copy starts again."""
 
 
 def table_store(table: TypedTable, selection: str, role: Role, workspace: Workspace) -> Store:
@@ -72,6 +72,8 @@ class TableStore(Store):
         self.regrouped_by = table.regrouped_by
         self.note_column_types(np.repeat([epsilon_of(each) for each in types], widths))
         roles.annotate(self, widths, table.labels)
+        #: The columns in which integers were met that a double may round.
+        self._long: set[int] = set()
         self._copy: Store | None = None
         self._lock = threading.Lock()
 
@@ -99,15 +101,17 @@ class TableStore(Store):
         # Opening a segment takes long if it has many columns, so each thread does it at most once.
         shares = min(len(groups), workers if segments < 2 * workers else 1)
         stop = threading.Event()
-        # Separate columns are written one after another, so that few of them need be decoded at once.
-        with Canvas(self.shape, self.dtype, self._workspace, by_column=len(self._widths) > 1) as canvas:
+        widths = list(self._widths.values())
+        self._integers = LongIntegers(self._roles, sorted(self._long), self._workspace)
+        self.dtype = double(self.dtype) if self._integers.origins else self.dtype
+        with TableMatrix(self._roles, widths, self.dtype, self._workspace, self.shape[0]) as matrix:
 
             def fill(segment: int, share: int) -> set[tuple[int, DType]]:
                 with self._table.reader(segment) as read:
                     return {
                         dtype
                         for columns in groups[share::shares]
-                        for dtype in self._fill(canvas, segment, read, columns, stop)
+                        for dtype in self._fill(matrix, segment, read, columns, stop)
                     }
 
             with ThreadPoolExecutor(workers, thread_name_prefix="fkaczmarz") as pool:
@@ -123,21 +127,28 @@ class TableStore(Store):
                 own = epsilons[self._lefts[j] : self._lefts[j] + self._widths[j]]
                 np.maximum(own, epsilon_of(dtype), out=own)
             self.note_column_types(epsilons)
-            return canvas.store(self.name)
+            self._integers.record(self, widths)
+            return matrix.store()
 
     def _fill(
-        self, canvas: Canvas, segment: int, read: Reader, columns: list[int], stop: threading.Event
+        self, matrix: TableMatrix, segment: int, read: Reader, columns: list[int], stop: threading.Event
     ) -> set[tuple[int, DType]]:
         """Copy some columns of one segment, unless told to ``stop``. Returns each with its saved types."""
         height, done, types = self._table.heights[segment], 0, set()
-        rows = _BATCH_BYTES // (sum(self._widths[j] for j in columns) * canvas.dtype.itemsize)
+        known = self._integers.examined
+        rows = _BATCH_BYTES // (sum(self._widths[j] for j in columns) * matrix.values.dtype.itemsize)
         for batch in () if stop.is_set() else read(columns, max(1, min(rows, 8 * BATCH))):
             row, done = done, done + len(batch[0])
             if stop.is_set() or done > height:
                 break
+            if long := {
+                j for j, cells in zip(columns, batch, strict=True) if j not in known and _is_long(cells)
+            }:
+                self._long |= long
+                raise _WiderTypeError
             for j, cells in zip(columns, batch, strict=True):
-                block = self._block(cells, j, segment, row, canvas.dtype)
-                canvas.write(self._tops[segment] + row, self._lefts[j], block)
+                block = self._block(cells, j, segment, row, matrix.values.dtype)
+                matrix.write(self._tops[segment] + row, j, block)
                 types |= {(j, cells.values.dtype)} if cells.values.size else set()
         if done != height and not stop.is_set():
             raise InputError(
@@ -168,6 +179,9 @@ class TableStore(Store):
             if wider != dtype:
                 self.dtype = np.result_type(self.dtype, wider)
                 raise _WiderTypeError
+        if column in self._integers.columns:
+            shifted = self._integers.convert(column, values)
+            values = shifted if column in self._integers.origins else values
         lengths = np.ones(len(cells), int) if cells.lengths is None and width > 1 else cells.lengths
         if lengths is not None and (lengths != width).any():
             ragged = np.flatnonzero((lengths != width) & (lengths >= 0))
@@ -196,3 +210,10 @@ class TableStore(Store):
     def _where(self, column: int, segment: int, row: int) -> tuple[str, str]:
         name, number = self._table.place(segment, row)
         return name, f"at row {number} (counting from 0) of {self._roles.schema.called([column])}"
+
+
+def _is_long(cells: Cells) -> bool:
+    if cells.lengths is not None or cells.values.dtype.kind not in "iu" or cells.values.dtype.itemsize < 8:
+        return False
+    values = cells.present()
+    return max(int(values.max(initial=0)), -int(values.min(initial=0))) >= EXACT_INTEGERS

@@ -10,6 +10,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.tables.decoded import TableStore, classes_store
+from fkaczmarz.formats.tables.matrix import EXACT_INTEGERS, LongIntegers
 from fkaczmarz.formats.tables.roles import Roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Kind
 from fkaczmarz.formats.tables.titles import names_id, names_index
@@ -35,7 +36,7 @@ def frame_store(table: "PandasTable", roles: Roles, workspace: Workspace) -> Sto
     if any(table.schema.kinds[j] == "lists" for j in roles.data):
         store = TableStore(table, roles, workspace)
     else:
-        store = FrameStore(table, roles, workspace.missing_as_nan)
+        store = FrameStore(table, roles, workspace)
     if not index_labels(table.frame.columns):
         store.column_labels = ()
     return store
@@ -85,6 +86,13 @@ class PandasTable(SlicedTable):
 
     def type_name(self, column: int) -> str:
         return str(self.dtypes[column])
+
+    def may_start_long(self, column: int) -> bool:
+        """Whether the first value of a column is an integer that a double may round, or is missing. It is quick."""
+        if self.dtypes[column].kind not in "iu" or numpy_type(self.dtypes[column]).itemsize < 8:
+            return False
+        first = self.frame.iat[0, column]
+        return not isinstance(first, int | np.integer) or abs(int(first)) >= EXACT_INTEGERS
 
     def _kind(self, column: int, title: str) -> Kind:
         dtype = self.dtypes[column]
@@ -172,19 +180,24 @@ class FrameStore(Store):
     in_memory = True
     overhead = 3 * MB
 
-    def __init__(self, table: PandasTable, roles: Roles, missing_as_nan: bool) -> None:
-        self._frame, self._columns = table.frame, np.array(roles.data)
+    def __init__(self, table: PandasTable, roles: Roles, workspace: Workspace) -> None:
+        self._table, self._frame, self._columns = table, table.frame, np.array(roles.data)
+        self._integers = LongIntegers(roles, [j for j in roles.data if table.may_start_long(j)], workspace)
         types = {numpy_type(table.dtypes[j]) for j in roles.data}
         nullable = [j for j in roles.data if not isinstance(table.dtypes[j], np.dtype)]
         gaps = [j for j in nullable if self._frame.iloc[:, j].hasnans]
-        dtype = np.result_type(*types, *[np.float16] * bool(gaps))
+        dtype = np.result_type(*types, *[np.float16] * bool(gaps), *[float] * bool(self._integers.origins))
         # What is left of a table of labels and one column is a vector, as it would be in a file.
         vector = table.is_series or (len(roles.data) == 1 and len(table.dtypes) > 1)
         super().__init__(roles.name, (len(self._frame), len(roles.data))[: 2 - vector], dtype)
         self.row_labels, self._gaps = table.row_labels, bool(gaps)
         self.note_column_types(np.array([epsilon_of(numpy_type(table.dtypes[j])) for j in roles.data]))
         roles.annotate(self, [1] * len(roles.data), table.labels)
-        if gaps and not missing_as_nan:
+        for j in self._integers.columns:
+            for cells in table.column(j):
+                self._integers.convert(j, cells.present())
+        self._integers.record(self, [1] * len(roles.data))
+        if gaps and not workspace.missing_as_nan:
             missing = np.asarray(self._frame.iloc[:, gaps[0]].isna())
             if missing.all():
                 raise empty_column(roles, gaps[0])
@@ -200,6 +213,11 @@ class FrameStore(Store):
             piece = self._frame.iloc[row + low : row + high]
             piece = piece if len(columns) == piece.shape[1] else piece.iloc[:, columns]
             out[low:high] = piece.to_numpy(self.dtype, **options)
+            for j in self._integers.origins.keys() & columns.tolist() if self.origins is not None else ():
+                cells = self._table.cells(j, row + low, row + high)
+                values = self._integers.convert(j, cells.values)
+                values = values if cells.missing is None else np.where(cells.missing, np.nan, values)
+                out[low:high, columns == j] = values[:, None]
 
     def loaded(self, workspace: Workspace) -> Store:
         """The same values as one NumPy array, which is quicker to slice, if there is room for a copy."""

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import Array, double
 from fkaczmarz.formats.tables.roles import Roles
-from fkaczmarz.storage.base import Store, Transposed, epsilon_of
+from fkaczmarz.storage.base import Store, Transposed, View, epsilon_of
 from fkaczmarz.storage.labels.spooled import SpooledLabels
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.spool import Spool
@@ -21,7 +21,7 @@ EXACT_INTEGERS = 2**53
 class TableMatrix:
     """The values of the columns ``roles.data``, which give ``widths`` numbers each, in memory or a scratch file.
 
-    Without a ``height``, whole rows are appended in order. With one, threads write columns in any order.
+    Without a ``height``, whole rows are appended to ``values``. With one, threads write columns in any order.
     """
 
     def __init__(
@@ -36,13 +36,11 @@ class TableMatrix:
         self._labels: dict[Any, SpooledLabels] = {}
         self._kept = ExitStack()
 
-    def append(self, rows: Array, labels: dict[Any, list[str]]) -> None:
-        """Add whole ``rows``, and their ``labels`` in a source that cannot cheaply be read again."""
-        self.values.append(rows)
-        for key, batch in labels.items():
-            if key not in self._labels:
-                self._labels[key] = self._kept.enter_context(SpooledLabels(self._workspace, len(labels)))
-            self._labels[key].append(batch)
+    def add_labels(self, key: Any, labels: list[str], columns: int) -> None:
+        """Append to one of so many ``columns`` of labels, for a source that cannot cheaply be read again."""
+        if key not in self._labels:
+            self._labels[key] = self._kept.enter_context(SpooledLabels(self._workspace, columns))
+        self._labels[key].append(labels)
 
     def write(self, row: int, column: int, block: Array) -> None:
         """Fill in one of the table's columns from ``row`` on. ``block`` has a row for each of its cells."""
@@ -53,9 +51,10 @@ class TableMatrix:
         for j, line in enumerate(block.T, self._lefts[column]):
             self.values.write(j * self._height + row, line)
 
-    def labels(self, key: Any) -> Callable[[], Iterator[Array]] | None:
-        """What reads the labels that were appended under ``key``, if any were."""
-        return self._labels[key].batches if key in self._labels else None
+    def labels(self) -> Callable[[Any], Iterator[Array]]:
+        """What reads the labels that were appended under a key. It keeps nothing else of the table alive."""
+        kept = self._labels
+        return lambda key: kept[key].batches()
 
     def store(self) -> Store:
         """The finished matrix, which outlives this object and keeps the labels open."""
@@ -82,7 +81,7 @@ class LongIntegers:
     """
 
     def __init__(self, roles: Roles, columns: list[int], workspace: Workspace) -> None:
-        self._roles = roles
+        self._roles, self.examined = roles, set(columns)
         firsts = {j: first for j in columns for first in roles.schema.sample(j)[:1] if type(first) is int}
         self.columns = {j: first for j, first in firsts.items() if EXACT_INTEGERS <= abs(first) < 2**128}
         #: For each column that has one, what is subtracted.
@@ -92,8 +91,8 @@ class LongIntegers:
     def convert(self, column: int, integers: Array) -> Array:
         """``integers`` less the column's origin, as doubles. Python's own may be mixed with floats."""
         origin = self.origins.get(column, 0)
-        if integers.dtype == object:
-            exact = integers - origin
+        if integers.dtype.kind not in "iu" or integers.dtype.itemsize < 8:
+            exact = integers.astype(object) - origin
             values: Array = exact.astype(float)
             changed = (values.astype(object) != exact) & ~np.isnan(values)
         else:
@@ -122,3 +121,20 @@ class LongIntegers:
                 f"precision rounds to multiples of {np.spacing(abs(float(first))):.0f}. To keep their last "
                 "digits, subtract a number near them from the column, in integers."
             )
+
+
+def with_origins(store: Store, origins: Array | None) -> Store:
+    """``store``, with ``origins`` subtracted from its columns in place of its own, as parts must share theirs."""
+    ours, theirs = (0.0 if each is None else each for each in (store.origins, origins))
+    return _Moved(store, np.asarray(ours - theirs), origins) if np.any(ours != theirs) else store
+
+
+class _Moved(View):
+    def __init__(self, base: Store, step: Array, origins: Array | None) -> None:
+        super().__init__(base, double(base.dtype))
+        self._step, self.origins, self.in_memory = step, origins, False
+        self.scan_verifies = base.scan_verifies and not base.checksummed
+
+    def read_into(self, row: int, column: int, out: Array) -> None:
+        self.base.read_into(row, column, out)
+        out += self._step[column : column + out.shape[1]]

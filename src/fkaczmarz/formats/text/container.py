@@ -4,7 +4,6 @@ import re
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from functools import partial
 from itertools import accumulate, islice
 from typing import Any
 
@@ -139,8 +138,10 @@ class TextContainer(Container):
                 for matrix, integers in targets:
                     for j in integers.columns:
                         numbers[:, lefts[j]] = integers.convert(j, exactly(texts[j], numbers[:, lefts[j]]))
-                    left, labels = lefts[matrix.roles.data[0]], {j: texts[j] for j in matrix.roles.labels}
-                    matrix.append(numbers[:, left : left + matrix.width], labels)
+                    left, labels = lefts[matrix.roles.data[0]], matrix.roles.labels
+                    matrix.values.append(numbers[:, left : left + matrix.width])
+                    for j in labels:
+                        matrix.add_labels(j, texts[j], len(labels))
             notes, warnings = values.remarks(self._role)
             if warnings and len(selections) > 1:
                 raise InputError(warnings[0])
@@ -150,13 +151,9 @@ class TextContainer(Container):
                 store.notes += [*self._table.notes, *notes]
                 store.warnings += [*self._table.warnings, *reader.doubts(store.name), *warnings]
                 integers.record(store, own)
-                matrix.roles.annotate(store, own, partial(self._labels, matrix))
+                matrix.roles.annotate(store, own, matrix.labels(), self._cells)
             unfinished.pop_all()
         return stores
-
-    def _labels(self, matrix: TableMatrix, column: int) -> Iterator[Array]:
-        kept = matrix.labels(column)
-        return kept() if kept else self._cells(column)
 
     def _classes(self, column: int) -> Iterator[Array]:
         """The cells of a column of classes, in which a missing one is ''. 'None' may well be a class."""

@@ -155,8 +155,8 @@ def _single_spaced(data: bytes) -> bytes:
         return data
     if b'"' in data:
         return b""
-    data = codes[(codes != _SPACE) | np.concatenate([[False], ~blank[:-1]])].tobytes()
-    return data.replace(b" \n", b"\n")
+    kept: bytes = codes[(codes != _SPACE) | np.concatenate([[False], ~blank[:-1]])].tobytes()
+    return kept.replace(b" \n", b"\n")
 
 
 def _quotes_are_plain(data: bytes, delimiter: int) -> bool:

@@ -16,9 +16,8 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.labels.base import Axis
 from fkaczmarz.storage.labels.keys import axis_keys
-from fkaczmarz.storage.raw import FileStore, read_at
 from fkaczmarz.storage.scratch import Workspace
-from fkaczmarz.storage.spool import Spool, values_of
+from fkaczmarz.storage.spool import Spool
 
 #: What a row of each side takes while its bucket is sorted and matched, and how often its values are copied.
 _ROW_BYTES, _VALUE_COPIES = 320, 5
@@ -96,7 +95,7 @@ class _Buckets:
     def __init__(
         self, fields: list[Any], count: int, size: int, workspace: Workspace, stack: ExitStack
     ) -> None:
-        self.dtype, self.size, self._count, self._stack = np.dtype(fields), size, count, stack
+        self.dtype, self.size, self._count = np.dtype(fields), size, count
         self._spool = stack.enter_context(Spool(np.uint8, workspace, workspace.memory // 16))
         self._run = _run_length(self.dtype.itemsize, workspace)
         self._waiting: list[tuple[Array, Array]] = []
@@ -110,8 +109,6 @@ class _Buckets:
 
     def finish(self) -> None:
         self._save_run()
-        if self._spool.count:
-            self._bytes = self._stack.enter_context(self._spool.store("a scratch file", (self._spool.count,)))
 
     def read(self, bucket: int, most: int | None = None) -> Array:
         """The records of a bucket. With ``most``, it stops at the first run that brings them to that many."""
@@ -119,17 +116,9 @@ class _Buckets:
         for edges in self._edges:
             low, high = edges[bucket : bucket + 2].tolist()
             if low < high and (most is None or held < most * self.dtype.itemsize):
-                pieces.append(self._between(low, high))
+                pieces.append(self._spool.read(low, high))
                 held += high - low
         return np.concatenate(pieces).view(self.dtype)
-
-    def _between(self, low: int, high: int) -> Array:
-        if not isinstance(self._bytes, FileStore):
-            return values_of(self._bytes, low, high)
-        # There is a small read for each run of each bucket, so the general way would cost more than the join.
-        piece = np.empty(high - low, np.uint8)
-        read_at(self._bytes.descriptor, low, piece)
-        return piece
 
     def _save_run(self) -> None:
         if self._waiting:

@@ -6,19 +6,17 @@ from typing import Self
 import numpy as np
 
 from fkaczmarz.arrays import KB, Array, spans
-from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.scratch import Workspace
-from fkaczmarz.storage.spool import Spool, values_of
+from fkaczmarz.storage.spool import Spool
 
 _READ_BYTES = 64 * KB
 
 
 class SpooledLabels:
-    """One of ``columns`` columns of strings, in UTF-8 with a NUL after each. All are appended before any is read."""
+    """One of ``columns`` columns of strings, in UTF-8 with a NUL after each."""
 
     def __init__(self, workspace: Workspace, columns: int) -> None:
         self._spool = Spool(np.uint8, workspace, workspace.memory // 16 // columns)
-        self._bytes: Store | None = None
 
     def append(self, labels: list[str]) -> None:
         text = "\0".join(labels) + "\0"
@@ -32,11 +30,9 @@ class SpooledLabels:
         self._spool.append(np.frombuffer(data, np.uint8))
 
     def batches(self) -> Iterator[Array]:
-        if self._bytes is None:
-            self._bytes = self._spool.store("a scratch file", (self._spool.count,))
         rest = b""
         for low, high in spans(0, self._spool.count, _READ_BYTES):
-            whole, end, rest = (rest + values_of(self._bytes, low, high).tobytes()).rpartition(b"\0")
+            whole, end, rest = (rest + self._spool.read(low, high).tobytes()).rpartition(b"\0")
             if end:
                 yield np.array(whole.decode().split("\0"), object)
 
@@ -44,6 +40,4 @@ class SpooledLabels:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._spool.__exit__()
-        if self._bytes is not None:
-            self._bytes.close()
+        self._spool.close()
