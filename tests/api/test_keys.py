@@ -162,6 +162,20 @@ def test_a_bad_on(on, message):
         solved("als.parquet", "y.csv::y", on=on)
 
 
+def test_columns_that_only_identify_a_row_together():
+    keys = {"firm": COUNT // 4, "year": 2000 + COUNT % 4}
+    FRAME.assign(**keys).to_csv("u.csv", index=False), save_y(**keys)
+    assert "same values in 'firm', but in another order" in solved("u.csv::a:c", "y.csv::y")[2]
+    assert_right("u.csv", "y.csv", on="firm,year")
+
+
+def test_an_excluded_id_still_serves_where_there_are_only_counters():
+    FRAME.assign(id=KEY).to_csv("u.csv"), save_y(index=True, id=KEY)
+    assert_right("u.csv::a:c,-id", "y.csv::y,-id", align=True)
+    with pytest.raises(fk.InputError, match="another order"):
+        solved("u.csv", "y.csv::y,-id")
+
+
 def test_a_range_index_in_the_metadata_of_parquet():
     frame = FRAME.set_index(pd.RangeIndex(1000, 1000 + 2 * M, 2, name="user_id"))
     frame.to_parquet("u.parquet")

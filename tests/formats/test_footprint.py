@@ -65,7 +65,7 @@ STREAMED = {
     "matrix market": save_market,
     "zarr one bare chunk": save_one_chunk,
     "memmap": lambda matrix, folder: f"map:{FORMS['npy'](matrix, folder)}",
-} | {form: FORMS[form] for form in ("npz compressed", "npz csc", "matlab 7", "matlab sparse")}
+} | {form: FORMS[form] for form in ("npz compressed", "npz csc", "matlab 7", "matlab sparse", "arrow polars")}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -72,10 +72,11 @@ def aligned(
         if lonely.count == u.shape[0] or lead != "U":
             remedy = "Check that they belong together, and spell their labels alike."
         raise InputError(" ".join([*filter(None, faults), remedy]) + other_key)
-    copy.warnings += [f"{fault} They are left out." for fault in faults if fault]
     match = f"{u.titled(lead)} and {store.titled(role)} are matched {told(key)}."
     if key.rank == Rank.POSITION:
-        copy.warnings.append(f"{match} Both only count their rows, so that is by position.{other_key}")
+        match += f" Both only count their rows, so that is by position.{other_key}"
+    if any(faults) or key.rank == Rank.POSITION:
+        copy.warnings.append("".join(f"{fault} They are left out. " for fault in faults if fault) + match)
     else:
         copy.notes.append(match)
     return copy

@@ -102,7 +102,7 @@ def likely_keys(u: Store, other: Store, *, objections: bool) -> list[Key]:
 
     With ``objections``, columns that were not taken for labels are also tried against a mere counter.
     """
-    ours, theirs = _usable(u.row_labels), _usable(other.row_labels)
+    ours, theirs = _usable(u.row_labels, other.row_labels, checking=not objections)
     keys = _by_name(ours, theirs)
     if not any(_specific(key) for key in keys):
         shared = keys
@@ -120,7 +120,15 @@ def likely_keys(u: Store, other: Store, *, objections: bool) -> list[Key]:
 
 
 def shared_columns(u: Store, other: Store) -> list[Key]:
-    """Columns of distinct values that two tables have under one name, where either was not taken for labels."""
+    """Those ``namesakes`` whose values are distinct: a few of whole numbers or text, or else one of fractions."""
+    found = [pair for pair in namesakes(u, other) if all(map(_looks_distinct, pair))]
+    whole = [pair for pair in found if not any(map(_has_fractions, pair))]
+    keys = [Key((a,), (b,)) for a, b in whole[:4]] or [Key((a,), (b,), Rank.FRACTIONS) for a, b in found[:1]]
+    return [key for key in keys if distinct(key.ours) and distinct(key.theirs)]
+
+
+def namesakes(u: Store, other: Store) -> list[tuple[Labels, Labels]]:
+    """The columns that two tables have under one name, where either was not taken for labels."""
     if u.table and u.table == other.table:
         return []
     # The only column that is read from the other table is its values.
@@ -136,19 +144,25 @@ def shared_columns(u: Store, other: Store) -> list[Key]:
         and not level.excluded
         and (level.sample or partner.sample)
     ]
-    found = [pair for pair in pairs[:_MOST_PROBED] if all(map(_looks_distinct, pair))]
-    whole = [pair for pair in found if not any(map(_has_fractions, pair))]
-    keys = [Key((a,), (b,)) for a, b in whole[:4]] or [Key((a,), (b,), Rank.FRACTIONS) for a, b in found[:1]]
-    return [key for key in keys if distinct(key.ours) and distinct(key.theirs)]
+    return pairs[:_MOST_PROBED]
 
 
 def is_counter(level: Labels) -> bool:
     return level.weak and not level.title and only_counts(level)
 
 
-def _usable(levels: Axis) -> Axis:
-    """Without those that the selection excludes, unless there are no others."""
-    return tuple(level for level in levels if not level.excluded) or levels
+def _usable(ours: Axis, theirs: Axis, checking: bool) -> tuple[Axis, Axis]:
+    """Both without the labels that their selection excludes, unless that leaves nothing to match or check by."""
+    sides = ours, theirs
+    kept = [tuple(level for level in side if not level.excluded) for side in sides]
+    if kept == list(sides):
+        return sides
+    bare = [all(map(is_counter, side)) for side in kept]
+    first, second = (
+        side if not rest or all(bare) or (checking and only_counters) else rest
+        for side, rest, only_counters in zip(sides, kept, bare, strict=True)
+    )
+    return first, second
 
 
 def _by_name(ours: Axis, theirs: Axis) -> list[Key]:

@@ -7,13 +7,14 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.aligning import held_in, told
-from fkaczmarz.inputs.keys import Key, Rank, is_counter, likely_keys, shared_columns
+from fkaczmarz.inputs.keys import Key, Rank, is_counter, likely_keys, namesakes, shared_columns
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.labels.compare import Difference, compare, labels_at, only_counts, paired
+from fkaczmarz.storage.labels.compare import Difference, compare, distinct, labels_at, only_counts, paired
 
 #: Of the labels that are out of step, the share that must occur elsewhere for the order to be at fault.
 _MOSTLY = 0.5
 _PROBED_ROWS = 64
+_MOST_COMPARED = 3
 #: What pandas, R, polars, DuckDB and MATLAB call columns that were given no names.
 _DEFAULT_NAME = re.compile(r"(V|X|x|Var|column_?|col_?|_c)?\d+")
 
@@ -25,6 +26,8 @@ def check_rows(u: Store, store: Store, role: str) -> None:
         _check_regrouping(u, store, role)
     keys = [key for key in keys if not key.objection]
     faults = [(key, difference) for key in keys if (difference := _out_of_step(key))]
+    if not faults and not any(key.rank == Rank.NAMED and distinct(key.ours) for key in keys):
+        _check_namesakes(u, store, role)
     if not faults:
         return
     key, difference = faults[0]
@@ -69,6 +72,22 @@ def _out_of_step(key: Key) -> Difference | None:
         shifted = all(only_counts(level) for level in key.levels) or any(map(is_counter, weak))
         return None if difference.moved <= _MOSTLY or shifted else difference
     return difference
+
+
+def _check_namesakes(u: Store, store: Store, role: str) -> None:
+    """For rows that no key vouches for. A shared column such as 'year' shows another order, although it repeats."""
+    # Comparing a column reads it whole, so those whose first values agree are passed over.
+    pairs = [
+        (a, b) for a, b in namesakes(u, store) if not (a.sample and b.sample and a.sample() == b.sample())
+    ]
+    for ours, theirs in pairs[:_MOST_COMPARED]:
+        if (difference := compare((ours,), (theirs,))) and difference.reordered:
+            store.warnings.append(
+                f"{u.titled('U')} and {store.titled(role)} have the same values in '{ours.title}', but in another "
+                f"order from row {difference.first} on (counting from 0). Rows are matched by position. To match "
+                f"them by the columns that identify a row, list those, as in `on='id,{ours.selector}'`."
+            )
+            return
 
 
 def _check_regrouping(u: Store, store: Store, role: str) -> None:

@@ -36,6 +36,7 @@ class IpcTable(FileTable):
         self._workspace = workspace
         #: The most rows and decoded bytes in a compressed batch.
         self._compressed = (0, 0)
+        self._compressed_files: set[str] = set()
         super().__init__(name, listing)
 
     def describe(self, path: str) -> tuple[Any, list[int]]:
@@ -46,13 +47,17 @@ class IpcTable(FileTable):
                     rows, size = _batch_size(message)
                     height += rows
                     if size:
+                        self._compressed_files.add(path)
                         self._compressed = max(self._compressed[0], rows), max(self._compressed[1], size)
                 release()
             if not _is_file(data) and data[-len(_END_OF_STREAM) :].to_pybytes() != _END_OF_STREAM:
                 self.listing.warnings.append(
                     f"{path} lacks the mark that ends an Arrow stream, and may be cut short after row {height}."
                 )
-            return _open(data).schema, [height] * (height > 0)
+            schema = _open(data).schema
+            # Names are decoded only when they are asked for, and damaged ones must fail here.
+            str([(field.name, field.type) for field in schema])
+            return schema, [height] * (height > 0)
 
     @contextmanager
     def stored_reader(self, segment: int) -> Iterator[Reader]:
@@ -64,7 +69,10 @@ class IpcTable(FileTable):
                 self._workspace,
             )
             titles = [self.schema.titles[j] for j in columns]
-            file = _open(data, sorted(map(_open(data).schema.get_field_index, titles)))
+            file = _open(data)
+            # Asking for some fields spares decoding the others, but makes pyarrow copy the batch out of the map.
+            if path in self._compressed_files:
+                file = _open(data, sorted(map(file.schema.get_field_index, titles)))
             random_access = hasattr(file, "get_batch")
             for batch in map(file.get_batch, range(file.num_record_batches)) if random_access else file:
                 batch.validate()
@@ -75,7 +83,8 @@ class IpcTable(FileTable):
                     yield [cells_of(piece.column(title)) for title in titles]
                     release()
 
-        with _mapped(self.place(segment, 0)[0]) as (data, release):
+        path = self.place(segment, 0)[0]
+        with _mapped(path) as (data, release):
             yield read
 
     def stored_reader_bytes(self, columns: list[int]) -> list[int]:
