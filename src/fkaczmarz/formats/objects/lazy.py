@@ -3,6 +3,7 @@
 import math
 import shutil
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -42,7 +43,7 @@ class DaskStore(TiledStore):
         if workspace.missing_as_nan:
             # Only computing a block shows whether it is masked. As part of the graph, this also runs on a cluster.
             dtype = _with_nan(name, saved)
-            array = array.map_blocks(_filled, dtype, dtype=dtype, meta=np.empty((0,) * array.ndim, dtype))
+            array = array.map_blocks(_filler(dtype), dtype=dtype, meta=np.empty((0,) * array.ndim, dtype))
         super().__init__(name, array.shape, array.dtype, tuple(max(1, *sizes) for sizes in array.chunks))
         self.epsilon = epsilon_of(saved)
         self.array, self._client, self._workspace = array, client_of(array), workspace
@@ -119,7 +120,7 @@ class VariableStore(SlicedStore):
     def region(self, rows: slice, columns: slice) -> Array:
         values = self._slice((rows, columns)[: self._variable.ndim])
         return _plain(
-            self, _filled(values, self.dtype) if self._missing_as_nan else values, rows.start, columns.start
+            self, _filler(self.dtype)(values) if self._missing_as_nan else values, rows.start, columns.start
         )
 
     def _slice(self, box: tuple[slice, ...]) -> Any:
@@ -150,10 +151,14 @@ def _with_nan(name: str, dtype: Any) -> DType:
     return found if found.kind in "fc" else np.dtype(np.float64)
 
 
-def _filled(block: Any, dtype: DType) -> Any:
-    """``block`` in ``dtype``, with NaN for what is masked."""
-    block = block.astype(dtype) if block.dtype != dtype else block
-    return block.filled(np.nan) if np.ma.isMaskedArray(block) else block
+def _filler(dtype: DType) -> Callable[[Any], Any]:
+    """Gives a block in ``dtype``, with NaN for what is masked. A local function needs no fkaczmarz on a cluster."""
+
+    def filled(block: Any) -> Any:
+        block = block.astype(dtype) if block.dtype != dtype else block
+        return block.filled(np.nan) if np.ma.isMaskedArray(block) else block
+
+    return filled
 
 
 def _plain(store: Store, values: Any, top: int, left: int) -> Array:
