@@ -9,8 +9,9 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.categories import MOST_CLASSES, too_many_values
-from fkaczmarz.inputs.opening import Inputs, describe
+from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.passes.finite import require_finite
+from fkaczmarz.regression.class_sources import require_classes
 from fkaczmarz.regression.missing import CompleteCases, in_pieces
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import Store
@@ -35,18 +36,6 @@ class Classes:
     order: Array
     #: m × 2: each row's code, and its fold. A row that no fold leaves out has the number of folds.
     targets: Store
-    stratified: bool
-
-
-def require_classes(y: Store) -> None:
-    """Refuse a y whose shape or type cannot be that of classes."""
-    if y.dtype.kind == "c":
-        raise InputError(f"{y.titled('y')} is complex, but classes are real numbers, booleans or text.")
-    if y.shape[1] != 1:
-        raise InputError(
-            f"{describe('y', y)}, but a logistic model needs one column of classes. Name that column. If there is "
-            "one of 0 and 1 for each class, pass the number of the column that holds the 1."
-        )
 
 
 def read_classes(
@@ -59,7 +48,7 @@ def read_classes(
     values, counts = _distinct(inputs)
     labels, ranks = _sorted_labels(inputs.y, values, codebook)
     counts = counts[np.argsort(ranks)]
-    _check_labels(runtime, inputs.y, labels, counts)
+    _check_labels(data.inputs.y, labels, counts)
     order = np.arange(len(labels))
     if len(labels) > 2:
         order[0], order[counts.argmax()] = counts.argmax(), 0
@@ -69,7 +58,7 @@ def read_classes(
         for low, batch, used in _batches(inputs):
             yield np.arange(low, low + len(batch)), used, ranks[np.searchsorted(values, batch[used])]
 
-    splitter = _Splitter(runtime, data, labels, counts, folds or 0, classified())
+    splitter = _Splitter(data, labels, counts, folds or 0, classified())
     dtype = np.min_scalar_type(max(len(labels), folds or 0))
     with Spool(dtype, runtime.workspace, MB) as spool:
         for rows, used, classes in classified():
@@ -77,7 +66,7 @@ def read_classes(
             pairs[used, 0], pairs[used, 1] = order[classes], splitter.folds(rows[used], classes)
             spool.append(pairs)
         targets = runtime.stack.enter_context(spool.store(inputs.y.name, (inputs.y.shape[0], 2)))
-    return Classes(labels, counts, order, targets, splitter.stratified)
+    return Classes(labels, counts, order, targets)
 
 
 def listed(labels: Array) -> str:
@@ -131,14 +120,14 @@ def _sorted_labels(y: Store, values: Array, codebook: dict[Any, int]) -> tuple[A
     return labels, ranks
 
 
-def _check_labels(runtime: Runtime, y: Store, labels: Array, counts: Array) -> None:
+def _check_labels(y: Store, labels: Array, counts: Array) -> None:
     name, count, rows = y.titled("y"), len(labels), int(counts.sum())
     if count == 0:
-        raise InputError("Every weight is 0, so no row is left to fit. Check the weights.")
+        raise InputError("Every weight is zero, so no row is left to fit. Check the weights.")
     if count == 1:
         raise InputError(
-            f"{name} has only {listed(labels)} in the {rows} rows that are used, but a logistic fit needs at least "
-            "two classes. Check that it is the right column."
+            f"{name} has only one class, {labels[0].item()!r}, in the {rows} rows that are used, but a logistic fit "
+            "needs at least two. Check that it is the right column."
         )
     fractions = labels.dtype.kind == "f"
     sparse = 2 * count > rows and count > 2
@@ -150,7 +139,7 @@ def _check_labels(runtime: Runtime, y: Store, labels: Array, counts: Array) -> N
             "quantity with `family='linear'`."
         )
     if count > _FEW and labels.dtype.kind in "iu" and (single := np.count_nonzero(counts == 1)) > 1:
-        runtime.warn(
+        y.warnings.append(
             f"{name} has {count} different numbers, of which {single} occur once. Each is taken as a class. If they "
             "are a quantity, use `family='linear'`."
         )
@@ -161,14 +150,13 @@ class _Splitter:
 
     def __init__(
         self,
-        runtime: Runtime,
         data: CompleteCases,
         labels: Array,
         counts: Array,
         folds: int,
         classified: Iterator[tuple[Array, Array, Array]],
     ) -> None:
-        self._count, self._single, self.stratified = folds, counts == 1, False
+        self._count, self._single, self._stratified = folds, counts == 1, False
         if not folds:
             return
         self._edges = data.edges(folds)[1:]
@@ -177,7 +165,7 @@ class _Splitter:
             np.add.at(table, (np.searchsorted(self._edges, rows[used], "right"), classes), 1)
             np.minimum.at(firsts, classes, rows[used])
         if self._single.any():
-            runtime.warn(
+            data.inputs.y.warnings.append(
                 f"Only one row has {'each of ' * (self._single.sum() > 1)}{listed(labels[self._single])}, so no "
                 "fit of the other rows could predict it. Every fold trains on such a row, and none is scored on it."
             )
@@ -191,7 +179,7 @@ class _Splitter:
             if unseen.any()
             else f"leaves out {listed(labels[untested[fold]])}"
         )
-        runtime.warn(
+        data.inputs.y.warnings.append(
             f"Fold {fold + 1} of {folds} consecutive ones {fault}, as happens when rows are sorted by class. So the "
             "folds were stratified instead: each takes an equal run of the rows of every class."
         )
@@ -201,13 +189,13 @@ class _Splitter:
         turn = np.arange(folds)
         shares = (ends[:, None] - 1 - turn) // folds - ((ends - counts)[:, None] - 1 - turn) // folds
         self._next = np.cumsum(counts) - counts
-        self._edges, self.stratified = np.cumsum(shares).tolist(), True
+        self._edges, self._stratified = np.cumsum(shares).tolist(), True
 
     def folds(self, rows: Array, classes: Array) -> Array:
         """For the next used ``rows``."""
         if not self._count:
             return np.zeros(len(rows), int)
-        if self.stratified:
+        if self._stratified:
             # Each row's place, were all rows sorted by class.
             order, counts = (
                 np.argsort(classes, kind="stable"),

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, spans
-from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.setup import set_up
 from fkaczmarz.engine.system import row_space
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
-from fkaczmarz.engine.verdict import Verdict
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.fingerprint import digest_of
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.inputs.shifts import typical_values
 from fkaczmarz.passes.rows import Rows
-from fkaczmarz.regression.logistic.classes import Classes, read_classes
+from fkaczmarz.regression.logistic.classes import read_classes
 from fkaczmarz.regression.logistic.coordinates import (
     Coordinates,
     centred,
     choose_coordinates,
     plain_coordinates,
 )
+from fkaczmarz.regression.logistic.estimates import Estimates, explain_failure, explain_precision
+from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.logistic.evidence import judge
 from fkaczmarz.regression.logistic.minimiser import Minimiser, affordable_shape, minimise
 from fkaczmarz.regression.logistic.objective import Objective
@@ -40,35 +40,22 @@ from fkaczmarz.solution import Status
 _FOLDS = 5
 #: β is corrected, at most so often, while its logits typically differ from those of its coordinates by this much.
 _CORRECTIONS, _NEGLIGIBLE = 3, 1e-10
-#: At the limit of precision, an answer with fewer digits than this is no answer.
-_WORST_ERROR = 0.01
-
-
-@dataclass
-class Estimates:
-    """β is n × C, or n × 1 for the second of two classes. The intercepts, for factors, go with its columns."""
-
-    classes: Classes
-    folds: int | None
-    ridges: list[float]
-    beta: Array
-    intercepts: Array
-    ridge: float = math.nan
-    cv_errors: Array | None = None
-    log_loss: float = math.nan
-    accuracy: float = math.nan
-    rank: int | None = None
-    #: Of the intercept for raw rows, and then of β.
-    errors: Array | None = None
-    status: Status = Status.NOT_CONVERGED
-    error: float = 1.0
-    failure: str = ""
 
 
 @dataclass
 class _Kept:
     shift: Array | None
     steps: list[int] | None = None
+
+
+def refuse_linear_options(update: Any, rcond: Any) -> None:
+    if update is not None:
+        raise InputError(
+            "`update` cannot add rows to a logistic fit, which reads every row at each step. Fit all the rows anew: "
+            "a list or a pattern of files is read as one source."
+        )
+    if rcond is not None:
+        raise InputError("`rcond` is only for `family='linear'`. Use `ridge` to damp weak directions.")
 
 
 class LogisticFit:
@@ -80,8 +67,8 @@ class LogisticFit:
         data: CompleteCases,
         settings: Settings,
         request: Request,
-        codebook: dict[Any, int],
         x_mean: Array | None,
+        codebook: dict[Any, int],
     ) -> None:
         for role, store in data.inputs.named.items():
             if store.dtype.kind == "c":
@@ -100,7 +87,8 @@ class LogisticFit:
                 "out, or fit one class against the rest."
             )
 
-    def run(self, checkpoint: PathName | None, every: float) -> tuple[Run, Estimates]:
+    def run(self, checkpoint: PathName | None, every: float) -> Model:
+        """The model, without the time and the memory that it took."""
         runtime, request, classes = self._runtime, self._request, self._classes
         inputs, count = replace(self._data.inputs, y=classes.targets), len(classes.labels)
         plan = plan_fit(runtime, inputs, self._settings, request, count)
@@ -109,7 +97,7 @@ class LogisticFit:
         )
         run.method, columns = "l-bfgs", 1 if count == 2 else count
         beta = np.zeros((run.problem.shape[2], columns))
-        found = Estimates(classes, request.folds, list(request.ridges or ()), beta, np.zeros(columns))
+        found = Estimates(classes, list(request.ridges or ()), beta, np.zeros(columns))
         fit = None
         try:
             objective = self._choose_ridge(plan, found)
@@ -125,7 +113,7 @@ class LogisticFit:
                     self._conclude(fit, found)
             found.status, found.failure = Status.NOT_CONVERGED, str(stop)
         runtime.checkpoint.save()
-        return run, found
+        return found.as_model(runtime, self._data, request, self._x_mean)
 
     def _identity(self, plan: LogisticPlan) -> dict[str, Any]:
         request = self._request
@@ -198,7 +186,14 @@ class LogisticFit:
                 f"With the ridge {', '.join(failed)}, the fit to some folds found no minimum, as when their classes "
                 "are separable. Its log loss counts as infinite."
             )
-        return max(ridges) if len(failed) == len(ridges) else ridges[int(losses.argmin())]
+        best = max(ridges) if len(failed) == len(ridges) else ridges[int(losses.argmin())]
+        # Nothing lies below 0, and the automatic grid goes down as far as is worthwhile.
+        automatic = self._request.ridges is None
+        if min(ridges) < max(ridges) and (best == max(ridges) or (0 < best == min(ridges) and not automatic)):
+            end, advice = ("largest", "larger") if best == max(ridges) else ("smallest", "smaller")
+            advice = "UV seems not to predict y" if automatic else f"Try {advice} ones, or `ridge='auto'`"
+            self._runtime.warn(f"The best ridge, {best:g}, is at the edge of the list: it is the {end} tried. {advice}.")
+        return best
 
     def _conclude(self, fit: Minimiser, found: Estimates) -> None:
         """Form β, judge it, and put it in ``found``."""
@@ -210,6 +205,7 @@ class LogisticFit:
             if constant
             else 0 * x[0]
         )
+        found.formed = True
         columns = np.argsort(self._classes.order) if beta.shape[1] > 1 else [0]
         with np.errstate(all="ignore"):
             found.beta, found.intercepts = np.ldexp(beta[:, columns], self._exponent), intercepts[columns]
@@ -219,11 +215,13 @@ class LogisticFit:
             return
         found.log_loss, found.accuracy = (search.scores[:2] / objective.weights.sum()).tolist()
         verdict = judge(objective, search, fit.inverse, moved)
-        found.error, found.rank = min(verdict.error, 1.0), self._rank(objective, found.ridge)
-        found.failure = _failure(verdict, search.end, found.ridge)
+        # Where there is no minimum, a short step says nothing.
+        found.error = 1.0 if search.end == "separable" else min(verdict.error, 1.0)
+        found.rank = self._rank(objective, found.ridge)
+        found.failure = explain_failure(verdict, search.end, found.ridge)
         found.status = Status.NOT_CONVERGED if found.failure else verdict.status
         if found.status is Status.PRECISION_LIMIT:
-            run.runtime.warn(_explain_precision(verdict, run.settings.tol))
+            run.runtime.warn(explain_precision(verdict, run.settings.tol))
 
     def _formed(self, fit: Minimiser) -> tuple[Array, Array, float]:
         """The scaled β, Vβ, and how far β was moved to bring Vβ to the coefficients that the search found."""
@@ -304,26 +302,3 @@ def _class_weights(rows: Rows, folds: int, classes: int) -> Array:
             "The weights of one class are too small beside the others for double precision. Raise them."
         )
     return table.reshape(-1, classes)
-
-
-def _failure(verdict: Verdict, end: str, ridge: float) -> str:
-    """Why the point that a search ended at is no answer, or ''."""
-    if end == "separable":
-        return (
-            "The classes are separable, all or in part: a direction of β puts some rows further on their own side and "
-            "none on the wrong one. So the likelihood has no maximum, and β grows without bound. Add a ridge, as with "
-            "`ridge=1` or `ridge='auto'`."
-        )
-    if verdict.converged or (verdict.acceptable and verdict.error < _WORST_ERROR):
-        return ""
-    return (
-        f"The fit stopped improving at an estimated error of {min(verdict.error, 1):.1e}. The classes are nearly "
-        f"separable, or the columns nearly dependent. {'Raise' if ridge else 'Add a'} `ridge`."
-    )
-
-
-def _explain_precision(verdict: Verdict, tol: float) -> str:
-    return (
-        f"The conditioning of this problem limits the relative error of β to an estimated {verdict.error:.1e}, so "
-        f"`tol={tol:g}` cannot be guaranteed. A larger `ridge` makes it better conditioned."
-    )

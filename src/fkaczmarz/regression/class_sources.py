@@ -1,0 +1,97 @@
+"""Opening a y of classes that is an array of text: in NumPy, in a list, or in a .npy or .npz file.
+
+Tables are read by their own formats, which look at the workspace's ``codebook``.
+"""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import IO, Any
+
+import numpy as np
+
+from fkaczmarz.arrays import MB, Array, spans
+from fkaczmarz.errors import InputError
+from fkaczmarz.formats.categories import coded
+from fkaczmarz.formats.npy import Header
+from fkaczmarz.formats.sources import source_text, split_source
+from fkaczmarz.inputs.opening import describe
+from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.faults import reading
+from fkaczmarz.storage.labels.base import BATCH
+from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.storage.urls import is_url
+
+#: The kinds of NumPy's types that hold text, or anything.
+_WORDS = "USOT"
+
+
+def as_class_source(y: Any) -> Any:
+    """``y``, or an array for a list of words. A list is one of parts if its first entry is a path that exists."""
+    if not (isinstance(y, list | tuple) and any(isinstance(entry, str) for entry in y)):
+        return y
+    first = split_source(os.fsdecode(y[0]))[0] if isinstance(y[0], str | os.PathLike) else ""
+    parts = (is_url(first) or os.path.exists(first)) and len(set(y)) == len(y)
+    return y if parts else np.array(y, object)
+
+
+def open_words(source: Any, workspace: Workspace) -> Store | None:
+    """The codes of ``source``, or None if it is no array of text."""
+    if (text := source_text(source)) is not None:
+        return _open_file(text, workspace)
+    if type(source).__module__.startswith("pandas") and not hasattr(source, "iloc"):
+        # An index, or the values of a series: categories, or strings of pandas' own type.
+        source = np.asarray(source)
+    if not isinstance(source, np.ndarray) or source.dtype.kind not in _WORDS:
+        return None
+    _require_vector("y", source.shape)
+    values = source.reshape(-1)
+    return coded("y", (values[low:high] for low, high in spans(0, len(values), BATCH)), workspace)
+
+
+def require_classes(y: Store) -> None:
+    """Refuse a y whose shape or type cannot be that of classes."""
+    if y.dtype.kind == "c":
+        raise InputError(f"{y.titled('y')} is complex, but classes are real numbers, booleans or text.")
+    if y.shape[1] != 1:
+        raise _not_one_column(describe("y", y))
+
+
+def _not_one_column(fault: str) -> InputError:
+    return InputError(
+        f"{fault}, but a logistic model needs one column of classes. Name that column. If there is one of 0 and 1 "
+        "for each class, pass the number of the column that holds the 1."
+    )
+
+
+def _require_vector(name: str, shape: tuple[int, ...]) -> None:
+    if sum(length > 1 for length in shape) > 1:
+        raise _not_one_column(f"{name} is {' × '.join(map(str, shape))}")
+
+
+def _open_file(source: str, workspace: Workspace) -> Store | None:
+    path, name = split_source(source)
+    if not (path.lower().endswith((".npy", ".npz")) and os.path.isfile(path)):
+        return None
+    with reading(source, "NumPy file"), ExitStack() as stack:
+        file: IO[bytes] = stack.enter_context(open(path, "rb"))
+        if path.lower().endswith(".npz"):
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            members = [each for each in archive.namelist() if name in (None, each.removesuffix(".npy"))]
+            if len(members) != 1:
+                return None
+            file = stack.enter_context(archive.open(members[0]))
+        elif name:
+            return None
+        header = Header.read(file)
+        if header.dtype.kind not in "US":
+            return None
+        _require_vector(source, header.shape)
+        return coded(source, _batches(file, header), workspace)
+
+
+def _batches(file: IO[bytes], header: Header) -> Iterator[Array]:
+    size = header.dtype.itemsize
+    for low, high in spans(0, int(np.prod(header.shape)), max(1, min(BATCH, MB // size))):
+        yield np.frombuffer(file.read((high - low) * size), header.dtype, high - low)

@@ -1,0 +1,81 @@
+"""What a logistic model's logits become: classes or probabilities, and their accuracy and log loss."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.regression.logistic.softmax import own_entries, softmax, with_first_class
+
+
+class ClassOutcomes:
+    """For a model of the sorted ``classes``. Logits are h × C, or h × 1 for the second of two classes.
+
+    With ``gaps``, a row of logits may be NaN. It then gives NaN, or for classes of text the empty string.
+    """
+
+    def __init__(self, classes: Array, probabilities: bool, gaps: bool) -> None:
+        self._probabilities = probabilities
+        self._classes = classes.astype(float) if gaps and classes.dtype.kind != "U" else classes
+        self.dtype = np.dtype(float) if probabilities else self._classes.dtype
+        self.columns = len(classes) if probabilities else 1
+
+    def of(self, logits: Array) -> Array:
+        """h × ``columns``."""
+        full = _by_class(logits)
+        if self._probabilities:
+            with np.errstate(invalid="ignore"):
+                return softmax(full, own_entries(np.zeros(len(logits), int))).probabilities.T
+        chosen: Array = self._classes[full.argmax(axis=0)]
+        if (lost := np.isnan(logits[:, 0])).any():
+            chosen[lost] = "" if chosen.dtype.kind == "U" else np.nan
+        return chosen[:, None]
+
+
+class ClassScorer:
+    """Compares logits with y, whose numbers stand for the entries of ``codebook`` if that has any."""
+
+    def __init__(self, classes: Array, codebook: dict[Any, int]) -> None:
+        self.rows, self._correct, self._loss, self._codebook = 0, 0, 0.0, codebook
+        # A file may hold as the number 1 what another held as the text '1'.
+        self._places = {_as_number(label): place for place, label in enumerate(classes.tolist())}
+        self._places |= {label: place for place, label in enumerate(classes.tolist())}
+        self._unknown: Any = None
+        self._unknown_rows = 0
+
+    def add(self, logits: Array, truth: Array) -> None:
+        """``truth`` is h × 1, and h may be 0."""
+        values, inverse = np.unique(truth[:, 0], return_inverse=True)
+        words = list(self._codebook)
+        labels = [words[int(value)] if words else value for value in values.tolist()]
+        places = np.array([self._places.get(each, self._places.get(_as_number(each), -1)) for each in labels], int)
+        known = places[inverse] >= 0
+        if not known.all():
+            self._unknown, self._unknown_rows = labels[places.argmin()], self._unknown_rows + int((~known).sum())
+        found = softmax(_by_class(logits[known]), own_entries(places[inverse][known]))
+        self.rows += len(logits)
+        self._correct, self._loss = self._correct + int(found.correct.sum()), self._loss + float(found.losses.sum())
+
+    def report(self, flat: bool) -> dict[str, Any]:
+        loss = np.inf if self._unknown_rows else self._loss / self.rows
+        return {"rows": self.rows, "accuracy": self._correct / self.rows, "log_loss": loss}
+
+    @property
+    def doubts(self) -> list[str]:
+        doubt = (
+            f"In {self._unknown_rows} of its {self.rows} rows, y has a class that the model does not know, such as "
+            f"{self._unknown!r}. They count as wrong, and make the log loss infinite."
+        )
+        return [doubt] * bool(self._unknown_rows)
+
+
+def _by_class(logits: Array) -> Array:
+    """A fresh C × h array."""
+    return with_first_class(logits) if logits.shape[1] == 1 else logits.T.copy()
+
+
+def _as_number(label: Any) -> Any:
+    with suppress(ValueError, TypeError):
+        return float({"true": 1, "false": 0}.get(str(label).lower(), label))
+    return label
