@@ -24,6 +24,13 @@ from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_fla
 @options.s
 @options.factors
 @options.source("--y", "What to predict, m or m x r.", required=True)
+@click.option(
+    "--family",
+    type=click.Choice(["linear", "logistic"]),
+    default="linear",
+    show_default=True,
+    help="Whether y is a quantity, or one column of classes.",
+)
 @options.align
 @options.on
 @options.na
@@ -49,10 +56,12 @@ from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_fla
     "--folds",
     type=int,
     metavar="K",
-    help="Score by K contiguous folds.  [default: generalized cross-validation]",
+    help="Score by K contiguous folds.  [default: generalized cross-validation, or for classes 5]",
 )
 @click.option(
-    "--errors", type=click.Choice(["classical", "robust"]), help="Find standard errors. Robust is HC1."
+    "--errors",
+    type=click.Choice(["classical", "robust"]),
+    help="Find standard errors. Robust is HC1, or for two classes HC0.",
 )
 @click.option(
     "--missing",
@@ -63,7 +72,7 @@ from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_fla
 )
 @click.option("--update", metavar="MODEL", help="Add these rows to that model's. It may also be --out.")
 @click.option(
-    "--coefficients", metavar="FILE.csv", help="Write names and estimates, with any errors, t and p."
+    "--coefficients", metavar="FILE.csv", help="Write names and estimates, with any errors, t or z, and p."
 )
 @click.option(
     "--plot", metavar="FILE.png", help="Draw the error against the ridge, and the largest coefficients."

@@ -31,7 +31,7 @@ _TARGETS = 5
 @click.option(
     "--model", metavar="FILE.h5", help="From fk fit, in place of --beta. Without --v, --u holds rows of X."
 )
-@options.source("--y", "The true values, against which to report R^2 and RMSE.")
+@options.source("--y", "The true values, against which to report R^2 and RMSE, or accuracy and log loss.")
 @options.align
 @options.on
 @options.na
@@ -48,6 +48,7 @@ _TARGETS = 5
 @click.option(
     "--labels", is_flag=True, help="Write a table with a header and U's labels. Parquet always is one."
 )
+@click.option("--probabilities", is_flag=True, help="Of a logistic model: write a column for each class.")
 @options.memory
 @options.transpose_u
 @options.transpose_v
@@ -86,6 +87,8 @@ def _summarize(scores: Any) -> None:
         rows |= {"R²": _spread(scores["r2"], names, -1), "RMSE": _spread(scores["rmse"], names, 1)}
     elif "r2" in scores:
         rows |= {"R²": _listed(scores["r2"]), "RMSE": _listed(scores["rmse"])}
+    elif "accuracy" in scores:
+        rows |= {"accuracy": _listed(scores["accuracy"]), "log loss": _listed(scores["log_loss"])}
     display.table(rows)
 
 

@@ -5,7 +5,7 @@ import traceback
 from dataclasses import dataclass
 
 import fkaczmarz as fk
-from honesty_search import fit_trial, fits, systems, trial
+from honesty_search import classes, fit_trial, fits, logistic_trial, systems, trial
 
 #: For each kind, ``draw(seed)`` and ``trial(case)``. A case describes itself as a string. A trial returns its
 #: outcome in a few words, or raises ``trial.Dishonest``.
@@ -13,6 +13,7 @@ SEARCHES = {
     "solve": (systems.draw, trial.trial),
     "solve-table": (fits.draw_for_solve, fit_trial.trial_of_solve),
     "fit": (fits.draw, fit_trial.trial),
+    "logistic": (classes.draw, logistic_trial.trial),
 }
 #: The beginnings of the outcomes that fail a search.
 FINDINGS = ("FALSE SUCCESS", "CRASH", "INPUT ERROR")

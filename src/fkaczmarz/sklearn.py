@@ -1,7 +1,8 @@
-"""``fk.fit`` as a scikit-learn estimator. This is the one public submodule, and needs the extra ``sklearn``."""
+"""``fk.fit`` as scikit-learn estimators. This is the one public submodule, and needs the extra ``sklearn``."""
 
 import copy
 import os
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,26 +11,97 @@ from fkaczmarz.api.fit import fit
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import Handle
 from fkaczmarz.inputs import remarks
+from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.design.columns import require_order
 from fkaczmarz.regression.model import Model
 from fkaczmarz.storage.base import array_store
 from fkaczmarz.storage.labels.base import sliced
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         "fkaczmarz.sklearn needs scikit-learn 1.6 or later. Install it with: pip install 'fkaczmarz[sklearn]'"
     ) from error
 
-__all__ = ["Regressor"]
+__all__ = ["Classifier", "Regressor"]
 
 #: Libraries whose arrays are read piece by piece, and which scikit-learn's checks would load whole.
 _LAZY = ("zarr", "h5py", "dask", "netCDF4", "anndata", "xarray")
 
 
-class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    """What the estimators share: their input, and the call of ``fit``."""
+
+    v: Any
+    ridge: Any
+    fit_intercept: bool
+    folds: int | None
+    tol: float
+    memory: int | str | None
+    threads: int | None
+
+    def __sklearn_clone__(self) -> Self:
+        """As scikit-learn's own, but for ``v``, which is only read. An open file cannot be copied."""
+        bare = copy.copy(self)
+        bare.v = None
+        twin: Self = super(_Estimator, bare).__sklearn_clone__()
+        twin.v = self.v
+        return twin
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _rows(self, X: Any, *, reset: bool) -> Any:
+        """``X``, validated if it is in memory. The model checks its names if scikit-learn has none to check by."""
+        if _on_disk(X):
+            return X
+        names, options = _names(X), {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
+        design = None if reset else self.model_._design
+        if names and design and design.u_names and not hasattr(self, "feature_names_in_"):
+            X = check_array(X, input_name="X", **options)
+        return _named(validate_data(self, X, reset=reset, **options), "X", names)
+
+    def _fit_model(self, X: Any, y: Any, weights: Any, old: Model | None = None, **options: Any) -> Model:
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        lazy = _on_disk(X)
+        X = self._rows(X, reset=old is None)
+        y = self._targets(y)
+        if weights is not None and not _on_disk(weights):
+            if np.isscalar(weights) and not lazy:
+                weights = np.full(X.shape[0], weights)
+            weights = check_array(weights, ensure_2d=False, dtype="numeric", input_name="sample_weight")
+        options |= {
+            "intercept": self.fit_intercept,
+            "ridge": self.ridge,
+            "folds": self.folds,
+            "tol": self.tol,
+        }
+        self.model_: Model = fit(X, self.v, y, weights=weights, update=old, **options, **self._resources)
+        self.ridge_, self.n_features_in_ = self.model_.ridge, self.model_.components
+        if lazy and old is None and hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return self.model_
+
+    def _targets(self, y: Any) -> Any:
+        """``y``, validated if it is in memory."""
+        raise NotImplementedError
+
+    def _predict(self, X: Any, **options: Any) -> Any:
+        check_is_fitted(self)
+        return self.model_.predict(self._rows(X, reset=False), self.v, **options, **self._resources)
+
+    @property
+    def _resources(self) -> dict[str, Any]:
+        return {"memory": self.memory, "threads": self.threads}
+
+
+class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     """Linear regression of y on X·v, with a ridge on the coefficients of the columns of ``v``.
 
     X holds rows of the left factor U: an array, a sparse matrix, a data frame, or a source on disk, which is never
@@ -158,10 +230,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         >>> Regressor().fit([[0], [1]], [1, 3]).predict([[10]]).round(6).tolist()
         [21.0]
         """
-        check_is_fitted(self)
-        return self.model_.predict(
-            self._rows(X, reset=False), self.v, memory=self.memory, threads=self.threads
-        )
+        return self._predict(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Score the predictions for new rows. ``y`` may be on disk only if there are no weights.
@@ -189,70 +258,218 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         if _on_disk(y) and sample_weight is None:
             rows = self._rows(X, reset=False)
-            return self.model_.score(rows, self.v, y, memory=self.memory, threads=self.threads)
+            return self.model_.score(rows, self.v, y, **self._resources)
         if names := _names(y):
             header = _named(np.zeros((1, len(names))), "y", names)
             require_order(header, "y", self.model_.target_names)
             remarks.issue([header])
         return float(super().score(X, y, sample_weight))
 
-    def __sklearn_clone__(self) -> Self:
-        """As scikit-learn's own, but for ``v``, which is only read. An open file cannot be copied."""
-        bare = copy.copy(self)
-        bare.v = None
-        twin: Self = super(Regressor, bare).__sklearn_clone__()
-        twin.v = self.v
-        return twin
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = True
         return tags
 
-    def _rows(self, X: Any, *, reset: bool) -> Any:
-        """``X``, validated if it is in memory. The model checks its names if scikit-learn has none to check by."""
-        if _on_disk(X):
-            return X
-        names, options = _names(X), {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
-        design = None if reset else self.model_._design
-        if names and design and design.u_names and not hasattr(self, "feature_names_in_"):
-            X = check_array(X, input_name="X", **options)
-        return _named(validate_data(self, X, reset=reset, **options), "X", names)
+    def _targets(self, y: Any) -> Any:
+        if _on_disk(y):
+            return y
+        return _named(check_array(y, ensure_2d=False, dtype="numeric", input_name="y"), "y", _names(y))
 
     def _fit(self, X: Any, y: Any, weights: Any, old: Model | None) -> Self:
-        if y is None:
-            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        lazy = _on_disk(X)
-        X = self._rows(X, reset=old is None)
-        if not _on_disk(y):
-            y = _named(check_array(y, ensure_2d=False, dtype="numeric", input_name="y"), "y", _names(y))
-        if weights is not None and not _on_disk(weights):
-            if np.isscalar(weights) and not lazy:
-                weights = np.full(X.shape[0], weights)
-            weights = check_array(weights, ensure_2d=False, dtype="numeric", input_name="sample_weight")
-        self.model_: Model = fit(
-            X,
-            self.v,
-            y,
-            weights=weights,
-            intercept=self.fit_intercept,
-            ridge=self.ridge,
-            folds=self.folds,
-            update=old,
-            rcond=self.rcond,
-            tol=self.tol,
-            memory=self.memory,
-            threads=self.threads,
-        )
-        self.coef_, self.intercept_, self.ridge_ = (
-            self.model_.beta.T,
-            self.model_.intercept,
-            self.model_.ridge,
-        )
-        self.n_features_in_ = self.model_.components
-        if lazy and old is None and hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
+        model = self._fit_model(X, y, weights, old, rcond=self.rcond)
+        self.coef_, self.intercept_ = model.beta.T, model.intercept
         return self
+
+
+class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    """Logistic regression of the classes y on X·v, with a ridge on the coefficients of the columns of ``v``.
+
+    X holds rows of the left factor U: an array, a sparse matrix, a data frame, or a source on disk, which is never
+    loaded whole. Without ``v`` this is an out-of-core ``LogisticRegression``.
+
+    Parameters
+    ----------
+    v : source, optional
+        The right factor, k × n. Clones share it, so it may be an open file.
+    ridge : float or sequence of float or "auto"
+        λ, which is ``LogisticRegression``'s 1 / ``C``, or values to choose from by log loss, or a grid of them.
+    fit_intercept : bool
+        Whether to fit intercepts, which no ridge shrinks.
+    folds : int, optional
+        Score each ridge by so many folds. By default five, if there is a choice.
+    tol : float
+        The wanted relative error in the coefficients.
+    memory : int or str, optional
+        A cap on the peak resident memory, in bytes or as in ``"512MB"``. By default, a share of what is free.
+    threads : int, optional
+        How many to use. By default, the cores allowed.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The C classes that have rows of a weight above 0, sorted.
+    coef_, intercept_ : ndarray
+        C × n and C, or for two classes 1 × n and 1.
+    ridge_ : float
+        The chosen λ.
+    model_ : Model
+        The whole model, as ``fk.fit`` returns it.
+    n_features_in_ : int
+        The number of X's columns.
+    feature_names_in_ : ndarray
+        Their names, if X was a data frame.
+
+    Examples
+    --------
+    >>> from fkaczmarz.sklearn import Classifier
+    >>> Classifier().fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"]).coef_.round(3).tolist()
+    [[0.958]]
+    """
+
+    def __init__(
+        self,
+        v: Any = None,
+        *,
+        ridge: Any = 1.0,
+        fit_intercept: bool = True,
+        folds: int | None = None,
+        tol: float = 1e-8,
+        memory: int | str | None = None,
+        threads: int | None = None,
+    ) -> None:
+        self.v, self.ridge, self.fit_intercept, self.folds = v, ridge, fit_intercept, folds
+        self.tol, self.memory, self.threads = tol, memory, threads
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit a new model.
+
+        Parameters
+        ----------
+        X : array-like or source
+            Rows of U, m × k.
+        y : array-like or source
+            m classes.
+        sample_weight : array-like or source, optional
+            A weight of at least 0 for each row.
+
+        Returns
+        -------
+        Classifier
+            This estimator.
+
+        Examples
+        --------
+        >>> from fkaczmarz.sklearn import Classifier
+        >>> Classifier().fit([[0], [1]], ["b", "a"]).classes_.tolist()
+        ['a', 'b']
+        """
+        model = self._fit_model(X, y, sample_weight, family="logistic")
+        assert model.classes is not None
+        # Whole numbers and words keep the type that they came in.
+        given = None if _on_disk(as_class_source(y)) else np.asarray(y).dtype
+        self.classes_ = model.classes.astype(given or model.classes.dtype)
+        self.coef_, self.intercept_ = np.atleast_2d(model.beta.T), np.atleast_1d(model.intercept)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest class of each new row.
+
+        Parameters
+        ----------
+        X : array-like or source
+            Rows of U, m × k.
+
+        Returns
+        -------
+        ndarray
+            m classes.
+
+        Examples
+        --------
+        >>> from fkaczmarz.sklearn import Classifier
+        >>> Classifier().fit([[0], [1]], ["no", "yes"]).predict([[5]]).tolist()
+        ['yes']
+        """
+        return self._predict(X).astype(self.classes_.dtype, copy=False)
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each class for new rows.
+
+        Parameters
+        ----------
+        X : array-like or source
+            Rows of U, m × k.
+
+        Returns
+        -------
+        ndarray
+            m × C, in the order of ``classes_``.
+
+        Examples
+        --------
+        >>> from fkaczmarz.sklearn import Classifier
+        >>> Classifier().fit([[0], [1]], ["no", "yes"]).predict_proba([[0.5]]).round(6).tolist()
+        [[0.5, 0.5]]
+        """
+        return self._predict(X, probabilities=True)
+
+    def decision_function(self, X: Any) -> Any:
+        """The logits of new rows.
+
+        Parameters
+        ----------
+        X : array-like or source
+            Rows of U, m × k.
+
+        Returns
+        -------
+        ndarray
+            m × C, or for two classes the m log odds of the second.
+
+        Examples
+        --------
+        >>> from fkaczmarz.sklearn import Classifier
+        >>> Classifier().fit([[0], [1]], ["no", "yes"]).decision_function([[0], [1]]).round(3).tolist()
+        [-0.222, 0.222]
+        """
+        check_is_fitted(self)
+        return replace(self.model_, classes=None).predict(
+            self._rows(X, reset=False), self.v, **self._resources
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Score the predictions for new rows. ``y`` may be on disk only if there are no weights.
+
+        Parameters
+        ----------
+        X : array-like or source
+            Rows of U, m × k.
+        y : array-like or source
+            m classes.
+        sample_weight : array-like, optional
+            A weight of at least 0 for each row.
+
+        Returns
+        -------
+        float
+            The accuracy.
+
+        Examples
+        --------
+        >>> from fkaczmarz.sklearn import Classifier
+        >>> Classifier().fit([[0], [1]], ["no", "yes"]).score([[0], [5]], ["yes", "yes"])
+        0.5
+        """
+        if _on_disk(as_class_source(y)) and sample_weight is None:
+            return float(self._predict(X, y=y)["accuracy"])
+        return float(super().score(X, y, sample_weight))
+
+    def _targets(self, y: Any) -> Any:
+        if _on_disk(as_class_source(y)):
+            return y
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+        check_classification_targets(y)
+        return y
 
 
 def _names(values: Any) -> list[str] | None:

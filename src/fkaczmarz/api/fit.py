@@ -14,9 +14,11 @@ from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.design.features import Features, read_features
 from fkaczmarz.regression.design.record import Design, describe_inputs
 from fkaczmarz.regression.fitting import Fit
+from fkaczmarz.regression.logistic.fitting import LogisticFit, refuse_linear_options
 from fkaczmarz.regression.missing import CompleteCases, drop_missing, offering_to_drop
 from fkaczmarz.regression.model import Model, as_model
 from fkaczmarz.regression.request import Request, factor_arguments, opener_for, parse_ridges, split_targets
@@ -38,6 +40,7 @@ def fit(
     y: Any = ...,
     *,
     factors: Any = None,
+    family: str = "linear",
     intercept: bool = True,
     x_mean: Any = None,
     x_scale: Any = None,
@@ -75,6 +78,9 @@ def fit(
 ) -> Model:
     """Minimise Σ wᵢ |yᵢ − c − (UVβ)ᵢ|² + λ‖β‖² over the shortest β and a free intercept c.
 
+    With ``family="logistic"``, minimise Σ wᵢ (−log pᵢ) + λ‖β‖² / 2 instead, where pᵢ is the probability of row i's
+    class under the logits c + UVβ.
+
     Parameters
     ----------
     u : source
@@ -83,9 +89,11 @@ def fit(
     v : source or None
         The right factor, k × n, or None for the identity. With only two arguments, the second is y.
     y : source
-        m, or m × r.
+        m, or m × r. For a logistic fit, m classes: numbers, booleans, text or categories.
     factors : path or dict, optional
         What ``factor`` wrote, or the report that it returned, in place of ``u``, ``v``, ``x_mean`` and ``x_scale``.
+    family : {"linear", "logistic"}
+        Whether y is a quantity or a class. ``update`` and ``rcond`` are only for a linear fit.
     intercept : bool
         Whether to fit c, which no ridge shrinks.
     x_mean : source, optional
@@ -98,15 +106,16 @@ def fit(
     ridge : float or sequence of float or "auto", optional
         λ, values to choose from for each column of y, or a grid from the spectrum. By default 0, or ``update``'s.
     folds : int, optional
-        Score each ridge by so many contiguous folds, and not by generalized cross-validation.
+        Score each ridge by so many contiguous folds, and not by generalized cross-validation. A logistic fit
+        takes five unless told otherwise, and stratifies them if they would leave a class out.
     errors : {"classical", "robust"}, optional
-        Find standard errors. Robust ones are HC1.
+        Find standard errors. Robust ones are HC1, or for a logistic fit, which needs two classes, HC0.
     missing : {"error", "drop"}
         Refuse missing values, or skip their rows and the columns of V that are all missing.
     update : Model or path, optional
         Add these rows to that model's. Its ridge values, ``rcond``, names, means and scales carry over.
     weights : source, optional
-        A weight of at least 0 for each row's squared residual.
+        A weight of at least 0 for each row's loss.
     rcond : float, optional
         Drop singular values of UV up to this share of the largest.
     tol : float
@@ -175,13 +184,21 @@ def fit(
     >>> model = fk.fit([[0], [1], [2]], [[1, 1]], [1, 3, 5], names=["a", "b"])
     >>> round(model.intercept, 6), model.beta.round(6).tolist(), model.names
     (1.0, [1.0, 1.0], ['a', 'b'])
+    >>> model = fk.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"], family="logistic")
+    >>> model.classes.tolist(), model.beta.round(4).tolist()
+    (['no', 'yes'], [0.9082])
     """
     v, y = split_targets(v, y)
     u, v, x_mean, x_scale = factor_arguments(
         factors, u, v, x_mean, x_scale, s=s, transpose_u=transpose_u, transpose_v=transpose_v
     )
     align, outputs = align or on is not None, FitOutputs(out, coefficients, history, plot, update)
-    request = Request(intercept, (0.0,) if ridge is None else parse_ridges(ridge), folds, errors, missing)
+    request = Request(
+        intercept, (0.0,) if ridge is None else parse_ridges(ridge), folds, errors, missing, family
+    )
+    if logistic := family == "logistic":
+        refuse_linear_options(update, rcond)
+        y = as_class_source(y)
     limits = Limits(max_iter, max_passes, max_time)
     require_number("`checkpoint_every`", checkpoint_every, "a number of seconds, at least 0", zero=True)
     old = None if update is None else as_model(update, "`update`", with_summary=True)
@@ -198,7 +215,9 @@ def fit(
         listed = names if isinstance(names, str | os.PathLike) else None
         outputs.check(local_paths(u, v, y, weights, s, x_mean, x_scale, listed), checkpoint)
         lenient = missing == "drop" or (weights is not None and not align)
-        opener = opener_for(runtime, on, na, lenient=lenient, centres_u=bool(intercept) and not transpose_u)
+        opener = opener_for(
+            runtime, on, na, lenient=lenient, centres_u=bool(intercept) and not transpose_u, classes=logistic
+        )
         inputs = opener.system(u, v, y, weights, transpose_u, transpose_v, s, align)
         data = drop_missing(runtime, inputs) if missing == "drop" else CompleteCases(inputs, 0, np.arange(0))
         features = read_features(opener, data, names, x_mean, x_scale, align)
@@ -206,9 +225,11 @@ def fit(
             require_same_design(old, data.inputs)
             features = continued_features(old, features)
         settings = replace(settings, weighted=data.inputs.weights is not None)
-        model = Fit(runtime, data, settings, request, features.scaled_mean, old).run(
-            checkpoint, checkpoint_every
+        arguments = runtime, data, settings, request, features.scaled_mean
+        fitter = (
+            LogisticFit(*arguments, opener.workspace.codebook or {}) if logistic else Fit(*arguments, old)
         )
+        model = fitter.run(checkpoint, checkpoint_every)
         # A limit that stopped only the standard errors leaves a β that is within the tolerance.
         only_errors = errors is not None and model.errors is None and model.error_estimate <= tol
         design = Design(

@@ -21,6 +21,7 @@ def predict(
     out: PathName | None = None,
     factors: Any = None,
     labels: bool = False,
+    probabilities: bool = False,
     missing: str = "error",
     na: Any = None,
     memory: int | str | None = None,
@@ -58,6 +59,8 @@ def predict(
     labels : bool
         Give a table with U's labels and a column for each target: a pandas object, or with ``out`` a CSV file
         with a header. Parquet is always such a table.
+    probabilities : bool
+        With a logistic model, give each class's probability, m × C, and not the likeliest class.
     missing : {"error", "drop"}
         With ``"drop"``, a row of U with a gap predicts NaN, and a row without a y is left out of the score.
     na : float or sequence of float, optional
@@ -87,7 +90,8 @@ def predict(
     -------
     ndarray or pandas object or dict or None
         The predictions, m or m × r, or None if they went to ``out``. With ``y``, a dict of ``rows``, ``r2`` and
-        ``rmse``. With ``missing="drop"`` and either of those, the dict counts the ``rows`` that were used, the
+        ``rmse``, or for a logistic model ``accuracy`` and ``log_loss``.
+        With ``missing="drop"`` and either of those, the dict counts the ``rows`` that were used, the
         ``rows_with_gaps`` in U, and with ``y`` the other ``rows_without_y``. Its attribute ``target_names`` names
         the columns of y, or is None.
 
@@ -130,6 +134,7 @@ def predict(
         out=out,
         factors=factors,
         labels=labels,
+        probabilities=probabilities,
         missing=missing,
         na=na,
         memory=memory,

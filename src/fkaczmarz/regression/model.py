@@ -20,15 +20,22 @@ from fkaczmarz.solution import Status
 
 #: How many coefficients a report lists for each column of y.
 _LARGEST = 10
+#: The fields that only one family has.
+_LINEAR, _LOGISTIC = (
+    ("r2", "rmse", "cv_r2", "degrees_of_freedom"),
+    ("classes", "class_counts", "log_loss", "accuracy"),
+)
 
 released_names.register()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A linear model and the report on its fit, as ``fit`` and ``load_model`` return them.
+    """A linear or logistic model and the report on its fit, as ``fit`` and ``load_model`` return them.
 
-    For a y of m × r, a field marked (r) has a last axis of r. For a vector y it has none.
+    For a y of m × r, a field marked (r) has a last axis of r. For a vector y it has none. A logistic model
+    of C > 2 classes has a last axis of C in ``beta`` and the intercepts, which sum to 0 along it, and in no other
+    field. With two classes they are for the second.
 
     Attributes
     ----------
@@ -50,8 +57,14 @@ class Model:
         k, the number of U's columns.
     dropped_columns : ndarray
         The indices of V's columns that were all missing.
-    r2, rmse : float or ndarray
-        Weighted, on the rows used (r).
+    family : str
+        "linear" or "logistic".
+    r2, rmse : float or ndarray or None
+        Of a linear model: weighted, on the rows used (r).
+    classes, class_counts : ndarray or None
+        Of a logistic model: its classes, sorted, and how many rows of each were used.
+    log_loss, accuracy : float or None
+        Of a logistic model: weighted means over the rows used.
     rank : int or None
         The rank of the centred UV, if it was found.
     degrees_of_freedom : float or ndarray or None
@@ -63,7 +76,7 @@ class Model:
     folds : int or None
         The number of folds, or None for generalized cross-validation.
     cv_errors : ndarray or None
-        The cross-validated mean squared error of each of ``ridges`` (r).
+        The cross-validated mean squared error of each of ``ridges`` (r), or its mean log loss.
     cv_r2 : float or ndarray or None
         1 less the least of those over the variance of y (r).
     errors : str or None
@@ -92,8 +105,8 @@ class Model:
     components: int = field(repr=False)
     dropped_rows: int = field(repr=False)
     dropped_columns: Array = field(repr=False)
-    r2: Any
-    rmse: Any
+    r2: Any = None
+    rmse: Any = None
     rank: int | None = None
     degrees_of_freedom: Any = field(default=None, repr=False)
     ridge: Any
@@ -114,6 +127,15 @@ class Model:
     _past: UpdateState | None = field(default=None, repr=False)
     x_scale: Array | None = field(default=None, repr=False)
     _design: Design | None = field(default=None, repr=False)
+    classes: Array | None = field(default=None, repr=False)
+    class_counts: Array | None = field(default=None, repr=False)
+    log_loss: float | None = field(default=None, repr=False)
+    accuracy: float | None = field(default=None, repr=False)
+
+    @property
+    def family(self) -> str:
+        """The ``family`` of the fit that gave this model."""
+        return "linear" if self.classes is None else "logistic"
 
     def predict(self, u: Any = None, v: Any = None, **options: Any) -> Any:
         """Predict from the factors of new rows, or from the raw rows.
@@ -130,7 +152,8 @@ class Model:
         Returns
         -------
         ndarray
-            m, or m × r. ``fk.predict`` says how the options change that.
+            m, or m × r. Of a logistic model, the likeliest class of each row.
+            ``fk.predict`` says how the options change that.
 
         Examples
         --------
@@ -139,6 +162,32 @@ class Model:
         [21.0, 41.0]
         """
         return apply_coefficients(u, v, self._linear(), **options)
+
+    def predict_proba(self, u: Any = None, v: Any = None, **options: Any) -> Any:
+        """The probability of each class, from a logistic model.
+
+        Parameters
+        ----------
+        u : source
+            The factor U, or without ``v`` raw rows of X.
+        v : source, optional
+            The factor V.
+        **options
+            The keywords of ``fk.predict``.
+
+        Returns
+        -------
+        ndarray
+            m × C, in the order of ``classes``.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> model = fk.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"], family="logistic")
+        >>> model.predict_proba([[1.5], [3]]).round(2).tolist()
+        [[0.5, 0.5], [0.2, 0.8]]
+        """
+        return self.predict(u, v, probabilities=True, **options)
 
     def score(self, u: Any = None, v: Any = None, y: Any = None, **options: Any) -> float:
         """Score the predictions for new rows: ``score(u, v, y)``, or for raw rows ``score(x, y)``.
@@ -157,7 +206,7 @@ class Model:
         Returns
         -------
         float
-            R² about the mean of ``y``, averaged over its columns.
+            R² about the mean of ``y``, averaged over its columns. Of a logistic model, the accuracy.
 
         Examples
         --------
@@ -168,7 +217,8 @@ class Model:
         v, y = (None, v) if y is None else (v, y)
         if y is None:
             raise TypeError("score() needs y")
-        return float(np.mean(np.array(self.predict(u, v, y=y, **options)["r2"], float)))
+        scores = self.predict(u, v, y=y, **options)
+        return float(np.mean(np.array(scores["r2" if self.classes is None else "accuracy"], float)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as HDF5, whole or not at all.
@@ -220,7 +270,8 @@ class Model:
         -------
         pandas.DataFrame
             The ``estimate`` of the intercept and of each coefficient, with ``standard_error``, ``t`` and ``p`` if
-            errors were found. It is indexed by name, or for a y of m × r by target and name.
+            errors were found. It is indexed by name, or for a y of m × r by target and name. A logistic model has
+            ``z`` in place of ``t``, and its classes are the targets if there are more than two.
 
         Examples
         --------
@@ -245,8 +296,11 @@ class Model:
         1
         """
         bulky = ("beta", "x_mean", "x_scale", "names", "standard_errors", "_past", "_design")
-        values = {name: value for name, value in vars(self).items() if name not in bulky}
-        largest = [self._largest(side) for side in range(np.size(self.ridge))]
+        others = _LOGISTIC if self.classes is None else _LINEAR
+        values = {name: value for name, value in vars(self).items() if name not in (*bulky, *others)}
+        if self.classes is not None:
+            values["family"] = self.family
+        largest = [self._largest(side) for side in range(np.size(self.intercept))]
         values |= {
             "status": self.status.value,
             "columns": len(self.beta),
@@ -292,6 +346,7 @@ class Model:
             has_means=self.x_mean is not None,
             x_scale=self.x_scale,
             design=self._design,
+            classes=self.classes,
         )
 
 
@@ -306,7 +361,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     Returns
     -------
     Model
-        It can predict, be scored and be updated.
+        It can predict and be scored, and if it is linear be updated.
 
     Raises
     ------

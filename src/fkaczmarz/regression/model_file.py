@@ -27,8 +27,8 @@ from fkaczmarz.storage.atomic import replacing, require_apart, require_writable
 from fkaczmarz.storage.faults import passes_through
 
 FORMAT, FORMAT_VERSION = "fkaczmarz model", 1
-#: A reader that ignored ``x_scale`` would predict wrongly from factors, so only a model that has it is of version 2.
-_SCALED_VERSION = LATEST_VERSION = 2
+#: A reader that ignored ``x_scale`` or ``classes`` would predict wrongly, so only a model with either is of version 2.
+LATEST_VERSION = 2
 
 #: Attributes of the root, with their types. Those in ``_OPTIONAL`` are absent where the field is None.
 _ATTRIBUTES: dict[str, Any] = {
@@ -45,6 +45,8 @@ _ATTRIBUTES: dict[str, Any] = {
     "seconds": float,
     "peak_memory_bytes": int,
     "resumed": bool,
+    "log_loss": float,
+    "accuracy": float,
 }
 #: Datasets, with their axes and the kinds of their types. n counts the coefficients, r the columns of y and p the
 #: ridge values. A ? is any length. Where y is a vector, r is 1, and is left out unless it is the only axis.
@@ -70,7 +72,19 @@ _DATASETS = {
 }
 _OPTIONAL = {
     *("rank", "folds", "errors", "x_mean", "x_scale", "names", "target_names", "degrees_of_freedom"),
-    *("cv_errors", "cv_r2", "standard_errors", "intercept_error"),
+    *("cv_errors", "cv_r2", "standard_errors", "intercept_error", "log_loss", "accuracy"),
+}
+#: Those of a logistic model. c counts its classes, and r is c or, for two classes, 1. It has one target and one ridge.
+_LOGISTIC_DATASETS = {
+    name: layout
+    for name, layout in _DATASETS.items()
+    if name not in ("r2", "rmse", "degrees_of_freedom", "cv_r2")
+} | {
+    "target_names": ("1", "S"),
+    "ridge": ("1", "f"),
+    "cv_errors": ("p", "f"),
+    "classes": ("c", "biufS"),
+    "class_counts": ("c", "i"),
 }
 #: The group ``design``: its flags, and its datasets, each of which may be absent. k counts the columns of U.
 _DESIGN_FLAGS = ("had_v", "had_s", "beta_finished")
@@ -120,7 +134,9 @@ def check_destination(path: str | os.PathLike[str], inputs: list[Path]) -> None:
 
 def version_of(fields: Mapping[str, Any]) -> int:
     """The earliest version of the format that holds a model with these ``fields``."""
-    return FORMAT_VERSION if fields.get("x_scale") is None else _SCALED_VERSION
+    return (
+        FORMAT_VERSION if fields.get("x_scale") is None and fields.get("classes") is None else LATEST_VERSION
+    )
 
 
 def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
@@ -136,7 +152,12 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
             file, format=FORMAT, format_version=version_of(fields), written_by=f"fkaczmarz {__version__}"
         )
         _put_attributes(file, **{name: fields[name] for name in _ATTRIBUTES})
-        _put_datasets(file, **{name: fields[name] for name in _DATASETS})
+        if (classes := fields["classes"]) is not None:
+            _put_attributes(file, family="logistic")
+            fields = {**fields, "classes": classes.tolist() if classes.dtype.kind == "U" else classes}
+        _put_datasets(
+            file, **{name: fields[name] for name in (_DATASETS if classes is None else _LOGISTIC_DATASETS)}
+        )
         if (design := fields["_design"]) is not None:
             group = file.create_group("design")
             _put_attributes(group, **{name: getattr(design, name) for name in _DESIGN_FLAGS})
@@ -175,16 +196,20 @@ def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str
             "r": 1 if flat else shape[1],
             "p": _member(file, "ridges").shape[0],
             "k": fields["components"],
+            "c": 2 if flat else shape[1],
+            "1": 1,
             "?": None,
         }
-        for name, (axes, kinds) in _DATASETS.items():
+        family = _attribute(file, "family", str) if "family" in file.attrs else "linear"
+        for name, (axes, kinds) in {"linear": _DATASETS, "logistic": _LOGISTIC_DATASETS}[family].items():
             if name in file or name not in _OPTIONAL:
                 stored = axes[0] if flat else axes
                 values = _dataset(file, name, [lengths[axis] for axis in stored], kinds)
-                if kinds == "S":
-                    fields[name] = [text.decode() for text in values.tolist()]
+                if values.dtype.kind == "S":
+                    texts = [text.decode() for text in values.tolist()]
+                    fields[name] = texts if kinds == "S" else np.array(texts)
                 else:
-                    fields[name] = values.item() if flat and axes == "r" else values
+                    fields[name] = values.item() if axes == "1" or (flat and axes == "r") else values
         if "design" in file:
             fields["_design"] = _read_design(_member(file, "design"), lengths)
         if with_summary and "summary" in file:

@@ -9,6 +9,7 @@ import numpy as np
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Opener
 from fkaczmarz.inputs.settings import require_choice
+from fkaczmarz.regression.class_sources import open_words
 from fkaczmarz.runtime.limits import require_number
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import Store
@@ -24,6 +25,7 @@ class Request:
     folds: int | None = None
     errors: str | None = None
     missing: str = "error"
+    family: str = "linear"
 
     def __post_init__(self) -> None:
         if not isinstance(self.intercept, bool | np.bool_):
@@ -36,6 +38,7 @@ class Request:
         if self.errors is not None:
             require_choice("`errors`", self.errors, ("classical", "robust"))
         require_choice("`missing`", self.missing, ("error", "drop"))
+        require_choice("`family`", self.family, ("linear", "logistic"))
 
     @property
     def chooses(self) -> bool:
@@ -73,20 +76,30 @@ def parse_na(na: Any) -> tuple[float, ...]:
         ) from None
 
 
-def opener_for(runtime: Runtime, on: Any, na: Any, *, lenient: bool, centres_u: bool = False) -> Opener:
+def opener_for(
+    runtime: Runtime, on: Any, na: Any, *, lenient: bool, centres_u: bool = False, classes: bool = False
+) -> Opener:
     """For the options ``on`` and ``na``. If ``lenient``, a missing value is read as NaN.
 
-    ``centres_u`` says that the caller centres U's columns, and reads its ``origins``.
+    ``centres_u`` says that the caller centres U's columns, and reads its ``origins``. With ``classes``, y may hold
+    text, and the ``codebook`` of the opener's workspace then says what its numbers stand for.
     """
     workspace = replace(runtime.workspace, missing_as_nan=lenient, na=parse_na(na))
-    return (_OpenerWithOrigins if centres_u else Opener)(runtime.stack, workspace, on)
+    workspace = replace(workspace, allow_origins=centres_u, codebook={} if classes else None)
+    return _ModelOpener(runtime.stack, workspace, on)
 
 
-class _OpenerWithOrigins(Opener):
-    """Lets a table subtract origins from the columns of U, and of no other input."""
+class _ModelOpener(Opener):
+    """Keeps origins to the columns of U, and the codebook to y."""
 
     def open(self, source: Any, label: str, role: Role, *others: Any, **named: Any) -> Store:
-        workspace = replace(self.workspace, allow_origins=label == "U")
+        workspace = replace(
+            self.workspace,
+            allow_origins=self.workspace.allow_origins and label == "U",
+            codebook=self.workspace.codebook if label == "y" else None,
+        )
+        if workspace.codebook is not None:
+            source = open_words(source, workspace) or source
         return Opener.open(replace(self, workspace=workspace), source, label, role, *others, **named)
 
 

@@ -18,6 +18,11 @@ _START_AGAIN = "or fit all the rows anew without `update`"
 
 
 def past_of(old: Model) -> UpdateState:
+    if old.classes is not None:
+        raise InputError(
+            "The model to update is logistic, and no summary of its rows can stand for them. Fit all the rows anew, "
+            "with `family='logistic'` and without `update`."
+        )
     if old.status == "not_converged":
         raise InputError(f"The model to update did not converge. Finish its fit first, {_START_AGAIN}.")
     if old._past is None:

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, DType, spans
 from fkaczmarz.formats.matlab import COMPLEX_FLAG, HEADER_BYTES, MATRIX
 from fkaczmarz.formats.npy import write_header
+from fkaczmarz.formats.outputs.tables import as_text
 from fkaczmarz.formats.zarr.metadata import METADATA, array_metadata
 from fkaczmarz.storage.base import as_matrix
 from fkaczmarz.storage.scratch import write_at
@@ -43,10 +45,18 @@ def write_npy(path: Path, result: Result) -> None:
 def write_csv(path: Path, result: Result) -> None:
     """No header, and the shortest digits that read back as the same number."""
     show: Any = (lambda z: f"{z.real!r}{z.imag:+}j") if result.dtype.kind == "c" else repr
-    with open(path, "w", encoding="ascii", newline="") as file:
+    show = _text_cell if result.dtype.kind == "U" else show
+    with open(path, "w", encoding="utf-8", errors="replace", newline="") as file:
         for _, band in result.bands:
             for low, high in spans(0, len(band), max(1, _CSV_CELLS // band.shape[1])):
                 file.writelines(",".join(map(show, row)) + "\n" for row in band[low:high].tolist())
+
+
+@lru_cache(maxsize=2**12)
+def _text_cell(text: str) -> str:
+    """Quoted if it is empty or has a mark at which some program splits cells, and never a spreadsheet's formula."""
+    text = as_text(text)
+    return text if text and not set(text) & set(',;\t"\r\n') else '"' + text.replace('"', '""') + '"'
 
 
 def write_zarr(path: Path, result: Result) -> None:

@@ -166,7 +166,7 @@ class _Splitter:
             np.minimum.at(firsts, classes, rows[used])
         if self._single.any():
             data.inputs.y.warnings.append(
-                f"Only one row has {'each of ' * (self._single.sum() > 1)}{listed(labels[self._single])}, so no "
+                f"Only one row has {'each of ' * int(self._single.sum() > 1)}{listed(labels[self._single])}, so no "
                 "fit of the other rows could predict it. Every fold trains on such a row, and none is scored on it."
             )
         unseen = (table == counts) & ~self._single

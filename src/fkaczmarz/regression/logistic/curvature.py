@@ -95,7 +95,9 @@ class Inverse:
             means, inverses = root
             step = inverses * (each - means * each[:1])
             step[0] -= (means * step).sum(axis=0)
-        return step[:, 1:] - step[:, :1] if many else step
+        if many:
+            step = step[:, 1:] - step[:, :1]
+        return step
 
 
 def invert(shape: Shape, grams: Array, classes: int, coordinates: Coordinates, ridge: float) -> Inverse:

@@ -40,7 +40,9 @@ class Estimates:
     error: float = 1.0
     failure: str = ""
 
-    def as_model(self, runtime: Runtime, data: CompleteCases, request: Request, x_mean: Array | None) -> Model:
+    def as_model(
+        self, runtime: Runtime, data: CompleteCases, request: Request, x_mean: Array | None
+    ) -> Model:
         """Without the time and the memory that it took."""
         inputs, flat, errors = data.inputs, self.beta.shape[1] == 1, self.errors
 

@@ -23,7 +23,6 @@ from fkaczmarz.regression.logistic.coordinates import (
     plain_coordinates,
 )
 from fkaczmarz.regression.logistic.estimates import Estimates, explain_failure, explain_precision
-from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.logistic.evidence import judge
 from fkaczmarz.regression.logistic.minimiser import Minimiser, affordable_shape, minimise
 from fkaczmarz.regression.logistic.objective import Objective
@@ -31,6 +30,7 @@ from fkaczmarz.regression.logistic.planning import LogisticPlan, plan_fit
 from fkaczmarz.regression.logistic.selection import automatic_losses, automatic_steps, fold_losses, grid_value
 from fkaczmarz.regression.logistic.uncertainty import standard_errors
 from fkaczmarz.regression.missing import CompleteCases
+from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import PathName, Runtime
@@ -192,7 +192,9 @@ class LogisticFit:
         if min(ridges) < max(ridges) and (best == max(ridges) or (0 < best == min(ridges) and not automatic)):
             end, advice = ("largest", "larger") if best == max(ridges) else ("smallest", "smaller")
             advice = "UV seems not to predict y" if automatic else f"Try {advice} ones, or `ridge='auto'`"
-            self._runtime.warn(f"The best ridge, {best:g}, is at the edge of the list: it is the {end} tried. {advice}.")
+            self._runtime.warn(
+                f"The best ridge, {best:g}, is at the edge of the list: it is the {end} tried. {advice}."
+            )
         return best
 
     def _conclude(self, fit: Minimiser, found: Estimates) -> None:

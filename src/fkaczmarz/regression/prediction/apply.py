@@ -15,8 +15,10 @@ from fkaczmarz.formats.outputs.tables import TABLE_EXTENSIONS, Table, as_pandas,
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.settings import require_choice
+from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.missing import offering_to_drop
 from fkaczmarz.regression.prediction.operands import Linear, Operands, Sources, open_operands, open_truth
+from fkaczmarz.regression.prediction.outcomes import ClassOutcomes, ClassScorer
 from fkaczmarz.regression.prediction.scores import Scorer, Scores
 from fkaczmarz.regression.prediction.streaming import Predictions
 from fkaczmarz.regression.request import factor_arguments, opener_for
@@ -26,6 +28,7 @@ from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
 _WRITER_BYTES, _PARQUET_BYTES = 24 * MB, 48 * MB
 #: A label as a Python string in a data frame.
 _LABEL_BYTES = 100
+_OF_TEXT = (*TABLE_EXTENSIONS, ".npy")
 
 
 def apply_coefficients(
@@ -37,6 +40,7 @@ def apply_coefficients(
     out: PathName | None = None,
     factors: Any = None,
     labels: bool = False,
+    probabilities: bool = False,
     missing: str = "error",
     na: Any = None,
     memory: int | str | None = None,
@@ -58,8 +62,24 @@ def apply_coefficients(
         raise InputError(
             "`on` matches the rows of y to those of U, but there is no y. Leave it out, or pass `y`."
         )
+    classes = beta.classes if isinstance(beta, Linear) else None
+    if probabilities and classes is None:
+        raise InputError(
+            "`probabilities=True` needs a `model` that was fitted with `family='logistic'`. Leave it out."
+        )
+    y = y if classes is None else as_class_source(y)
     given = Sources(u, v, s, y, transpose_u, transpose_v, align or on is not None)
     drop, returned = missing == "drop", out is None and y is None
+    outcomes = None if classes is None else ClassOutcomes(classes, probabilities, drop)
+    if (
+        outcomes
+        and outcomes.dtype.kind == "U"
+        and out is not None
+        and Path(out).suffix.lower() not in _OF_TEXT
+    ):
+        raise InputError(
+            f"The classes are text, which {out} cannot hold. End its name in .csv, .parquet or .npy."
+        )
     tabular, writer_bytes = _choose_writer(out, labels, returned)
     with (
         Runtime(memory, threads, scratch, scheduler, client, progress) as runtime,
@@ -68,7 +88,7 @@ def apply_coefficients(
         if out is not None:
             taken = local_paths(u, v, None if isinstance(beta, Linear) else beta, s, y)
             check_output(out, taken, table=tabular)
-        opener = opener_for(runtime, on, na, lenient=drop)
+        opener = opener_for(runtime, on, na, lenient=drop, classes=classes is not None)
         operands = open_operands(opener, given, beta)
         truth = None if y is None else open_truth(opener, given, operands)
         m, count, index = operands.u.shape[0], operands.coefficients.shape[1], operands.u.row_labels
@@ -78,37 +98,39 @@ def apply_coefficients(
             raise InputError(
                 f"Cannot write {out}: Parquet has no complex numbers. End its name in .csv or .npy."
             )
-        held = (
-            m * (count * (8 << is_complex) + labels * len(index) * _LABEL_BYTES) if returned else writer_bytes
-        )
+        if is_complex and outcomes:
+            raise InputError("U or V is complex, but a logistic model needs real numbers. Pass real rows.")
+        scorer = Scorer(count) if classes is None else ClassScorer(classes, opener.workspace.codebook or {})
+        dtype, flat = np.dtype(complex if is_complex else float), operands.flat
+        if outcomes:
+            dtype, count, flat = outcomes.dtype, outcomes.columns, not probabilities
+        held = m * (count * dtype.itemsize + labels * len(index) * _LABEL_BYTES) if returned else writer_bytes
         predictions = Predictions(runtime, operands, truth, drop, held, "predict" + " in memory" * returned)
-        scorer, shape, result = Scorer(count), (m,) if operands.flat else (m, count), None
+        shape, result = (m,) if flat else (m, count), None
 
         def blocks() -> Iterator[Array]:
             for block, known, complete in predictions.blocks():
                 if known is not None:
                     scorer.add(*((block, known) if complete.all() else (block[complete], known[complete])))
-                yield block
+                yield outcomes.of(block) if outcomes else block
 
-        table = Table(index, _target_names(operands), blocks())
+        table = Table(index, _titles(operands, probabilities), blocks())
         if returned:
-            values, start = np.empty((m, count), predictions.dtype), 0
+            values, start = np.empty((m, count), dtype), 0
             for block in table.blocks:
                 values[start : start + len(block)], start = block, start + len(block)
-            result = (
-                as_pandas(replace(table, blocks=[values]), operands.flat) if labels else values.reshape(shape)
-            )
+            result = as_pandas(replace(table, blocks=[values]), flat) if labels else values.reshape(shape)
         elif out is None:
             deque(table.blocks, maxlen=0)
         elif tabular:
             write_table(out, table)
         else:
-            write_output(out, "prediction", shape, predictions.dtype, table.blocks)
+            write_output(out, "prediction", shape, dtype, table.blocks)
         if labels and not index and (returned or out is not None):
             operands.u.warnings.append(
                 f"{operands.u.titled('U')} has no row labels, so the predictions have none. They are in its order."
             )
-        remarks.issue(stores, [*runtime.warnings, *predictions.doubts])
+        remarks.issue(stores, [*runtime.warnings, *predictions.doubts, *scorer.doubts])
         names = (truth.column_names() if truth else None) or _known_names(operands)
     if truth is None and (returned or not drop):
         return result
@@ -141,6 +163,9 @@ def _known_names(operands: Operands) -> list[str] | None:
     return operands.model.target_names if operands.model else operands.coefficients.column_names()
 
 
-def _target_names(operands: Operands) -> list[str]:
+def _titles(operands: Operands, probabilities: bool) -> list[str]:
+    """Of the columns that are written."""
+    if operands.model and (classes := operands.model.classes) is not None:
+        return list(map(str, classes.tolist())) if probabilities else _known_names(operands) or ["prediction"]
     numbered = [f"y{column}" for column in range(operands.coefficients.shape[1])]
     return _known_names(operands) or (["prediction"] if operands.flat else numbered)

@@ -9,6 +9,7 @@ from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Opener, describe
 from fkaczmarz.passes.finite import V_REMEDY
+from fkaczmarz.regression.class_sources import require_classes
 from fkaczmarz.regression.design.columns import lacking, likeliest, pick, require_order
 from fkaczmarz.regression.design.record import Design
 from fkaczmarz.storage.base import ArrayStore, Store
@@ -35,6 +36,8 @@ class Linear:
     x_scale: Array | None = None
     #: None for a model from a release that kept no such record.
     design: Design | None = None
+    #: Of a logistic model, whose predictions are then the logits of these.
+    classes: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,9 @@ def open_truth(opener: Opener, given: Sources, operands: Operands) -> Store:
         # Columns that are not targets may hold anything, and must not be taken for copies of U's.
         y = pick(opener.open(y, "y", "vector", columns=known), "y", known)
     truth = pick(opener.targets(operands.u, y, given.transpose_u, given.align)[0], "y", known)
-    if truth.shape[1] != (count := operands.coefficients.shape[1]):
+    if operands.model and operands.model.classes is not None:
+        require_classes(truth)
+    elif truth.shape[1] != (count := operands.coefficients.shape[1]):
         raise InputError(
             f"{describe('y', truth)}, but each row has {count} prediction{'s' * (count > 1)} to score. "
             f"{lacking(truth, known) or 'Pass the columns that were fitted'}."

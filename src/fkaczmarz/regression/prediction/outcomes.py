@@ -49,13 +49,21 @@ class ClassScorer:
         values, inverse = np.unique(truth[:, 0], return_inverse=True)
         words = list(self._codebook)
         labels = [words[int(value)] if words else value for value in values.tolist()]
-        places = np.array([self._places.get(each, self._places.get(_as_number(each), -1)) for each in labels], int)
+        places = np.array(
+            [self._places.get(each, self._places.get(_as_number(each), -1)) for each in labels], int
+        )
         known = places[inverse] >= 0
         if not known.all():
-            self._unknown, self._unknown_rows = labels[places.argmin()], self._unknown_rows + int((~known).sum())
+            self._unknown, self._unknown_rows = (
+                labels[places.argmin()],
+                self._unknown_rows + int((~known).sum()),
+            )
         found = softmax(_by_class(logits[known]), own_entries(places[inverse][known]))
         self.rows += len(logits)
-        self._correct, self._loss = self._correct + int(found.correct.sum()), self._loss + float(found.losses.sum())
+        self._correct, self._loss = (
+            self._correct + int(found.correct.sum()),
+            self._loss + float(found.losses.sum()),
+        )
 
     def report(self, flat: bool) -> dict[str, Any]:
         loss = np.inf if self._unknown_rows else self._loss / self.rows

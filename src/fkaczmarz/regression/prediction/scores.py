@@ -24,6 +24,7 @@ class Scorer:
 
     def __init__(self, targets: int) -> None:
         self.rows = 0
+        self.doubts: list[str] = []
         self._first = self._mean = self._spread = self._misfit = np.zeros(targets)
 
     def add(self, predicted: Array, truth: Array) -> None:

@@ -28,7 +28,7 @@ def write_table(path: str | os.PathLike[str], model: Model) -> None:
         file.write(",".join(header if flat else ["target", *header]) + "\n")
         # Quotes keep a name in one cell where a spreadsheet also splits at semicolons or tabs.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        for side in range(np.size(model.ridge)):
+        for side in range(np.size(model.intercept)):
             lead = [] if flat else [as_text(_target(model, side))]
             writer.writerows([*lead, as_text(name), *map(_cell, rest)] for name, *rest in _rows(model, side))
 
@@ -37,7 +37,7 @@ def as_frame(model: Model) -> Any:
     """The same table, indexed by name, or by target and name."""
     pandas = require_pandas("coefficients()")
     rows = [
-        (_target(model, side), *row) for side in range(np.size(model.ridge)) for row in _rows(model, side)
+        (_target(model, side), *row) for side in range(np.size(model.intercept)) for row in _rows(model, side)
     ]
     frame = pandas.DataFrame(rows, columns=["target", *_header(model)])
     return (
@@ -48,7 +48,8 @@ def as_frame(model: Model) -> Any:
 
 
 def _header(model: Model) -> list[str]:
-    return ["name", "estimate", *["standard_error", "t", "p"] * (model.errors is not None)]
+    statistic = "t" if model.classes is None else "z"
+    return ["name", "estimate", *["standard_error", statistic, "p"] * (model.errors is not None)]
 
 
 def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
@@ -59,7 +60,7 @@ def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
         more = (
             []
             if errors is None
-            else [errors, *_tests(estimates, errors, np.ravel(model.degrees_of_freedom)[side])]
+            else [errors, *_tests(estimates, errors, column(model.degrees_of_freedom, 1))]
         )
         return zip(names, *(values.tolist() for values in (estimates, *more)), strict=True)
 
@@ -77,11 +78,16 @@ def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
         yield from rows(names, beta[low:high], None if errors is None else errors[low:high])
 
 
-def _tests(estimates: Array, errors: Array, freedom: float) -> tuple[Array, Array]:
-    """t, and the two-sided p of Student's distribution. A complex estimate has two parts to test at once."""
-    from scipy.special import fdtrc, stdtr
+def _tests(estimates: Array, errors: Array, freedom: Array | None) -> tuple[Array, Array]:
+    """t, and the two-sided p of Student's distribution, or without degrees of ``freedom`` of the normal one.
+
+    A complex estimate has two parts to test at once.
+    """
+    from scipy.special import fdtrc, ndtr, stdtr
 
     with np.errstate(all="ignore"):
+        if freedom is None:
+            return estimates / errors, 2 * ndtr(-np.abs(estimates / errors))
         if estimates.dtype.kind == "c":
             t = np.abs(estimates) / errors
             return t, fdtrc(2, 2 * freedom, t**2)
@@ -94,6 +100,8 @@ def _cell(value: float | complex) -> Any:
 
 
 def _target(model: Model, side: int) -> str:
+    if model.classes is not None:
+        return str(model.classes[side if model.beta.ndim == 2 else 1])
     return (
         str(model.target_names[side]) if model.target_names else "y" if model.beta.ndim == 1 else f"y{side}"
     )
@@ -103,15 +111,20 @@ def write_plot(path: str | os.PathLike[str], model: Model) -> None:
     """For the first few columns of y: the error against the ridge, if there was a choice, and the largest of β."""
     from matplotlib.figure import Figure
 
-    sides, curve = np.size(model.ridge), model.cv_errors is not None and len(model.ridges) > 1
+    sides, curve = np.size(model.intercept), model.cv_errors is not None and len(model.ridges) > 1
     shown = min(sides, _TARGETS)
     figure = Figure(figsize=(11 if curve else 7, 0.4 + 3.9 * shown), layout="constrained")
     for side, row in enumerate(figure.subplots(shown, 1 + curve, squeeze=False)):
-        if curve:
+        if curve and side < np.size(model.ridge):
             _draw_errors(row[0], model, side)
+        elif curve:
+            # All classes share one ridge.
+            row[0].remove()
         _draw_largest(row[-1], model, side)
     if shown < sides:
-        figure.suptitle(f"The first {shown} of the {sides} columns of y")
+        figure.suptitle(
+            f"The first {shown} of the {sides} {'columns of y' if model.classes is None else 'classes'}"
+        )
     with replacing(path) as draft:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=100)
 
@@ -132,7 +145,8 @@ def _draw_errors(axes: Any, model: Model, side: int) -> None:
     if len(finite) and finite.max() > 30 * finite.min() > 0:
         axes.set_yscale("log")
     method = f"{model.folds}-fold" if model.folds else "Generalized"
-    axes.set(xlabel="ridge", ylabel="mean squared error", title=f"{method} cross-validation")
+    loss = "mean squared error" if model.classes is None else "mean log loss"
+    axes.set(xlabel="ridge", ylabel=loss, title=f"{method} cross-validation")
     axes.grid(alpha=0.3)
     axes.legend()
 
@@ -150,7 +164,10 @@ def _draw_largest(axes: Any, model: Model, side: int) -> None:
     axes.set_xlabel(
         "magnitude" * is_complex or "coefficient" + f", ± 2 {model.errors} standard errors" * bool(errors)
     )
-    title = f"Largest coefficients for {_label(_target(model, side))}, R² = {np.ravel(model.r2)[side]:.3f}"
+    score = (
+        f"R² = {np.ravel(model.r2)[side]:.3f}" if model.classes is None else f"accuracy {model.accuracy:.3f}"
+    )
+    title = f"Largest coefficients for {_label(_target(model, side))}, {score}"
     axes.set_title(title, parse_math=False)
     axes.grid(axis="x", alpha=0.3)
 

@@ -8,6 +8,8 @@ from fkaczmarz.solution import html_table, printable
 
 #: A summary describes this many columns of y one by one, and gives the spread of the scores if there are more.
 _TARGETS = 5
+#: It counts the rows of this many classes.
+_CLASSES = 12
 _OF_EACH_TARGET = ("intercept", "intercept_error", "r2", "rmse", "ridge", "cv_r2", "largest")
 
 
@@ -25,6 +27,8 @@ def as_text(report: dict[str, Any], before: Mapping[str, object], after: Mapping
         return Text(parts[0])
     if count is None:
         return Text(f"{parts[0]}\n\n{_list_largest(report)}")
+    if "classes" in report:
+        return Text("\n\n".join([*parts, *_each_class(report)]))
     for side in range(min(count, _TARGETS)):
         own = report | {name: report[name] and report[name][side] for name in _OF_EACH_TARGET}
         own["cv_errors"] = report["cv_errors"] and [row[side] for row in report["cv_errors"]]
@@ -48,8 +52,18 @@ def as_html(report: dict[str, Any]) -> str:
 
 
 def _count(report: dict[str, Any]) -> int | None:
-    """How many columns y has, or None for a vector."""
-    return len(report["ridge"]) if isinstance(report["ridge"], list) else None
+    """How many columns β has, or None for a vector."""
+    return len(report["intercept"]) if isinstance(report["intercept"], list) else None
+
+
+def _each_class(report: dict[str, Any]) -> list[str]:
+    """The intercept and the largest coefficients of the first few of many classes."""
+    parts = []
+    for side, label in enumerate(report["classes"][:_TARGETS]):
+        own = report | {name: report[name][side] for name in ("intercept", "largest")}
+        parts += [_table({"class": printable(str(label)), "intercept": _intercept(own)}), _list_largest(own)]
+    more = len(report["classes"]) - _TARGETS
+    return parts + [f"{more} more classes are in the report, which --json prints."] * (more > 0)
 
 
 def _has_scores(report: dict[str, Any]) -> bool:
@@ -69,6 +83,8 @@ def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
         "columns": f"{report['columns']}{missing}",
         "rank": "not found" if report["rank"] is None else report["rank"],
     }
+    if "classes" in report:
+        return rows | _class_scores(report)
     if (count := _count(report)) is None:
         return rows | _scores(report)
     if count > listed:
@@ -102,14 +118,38 @@ def _scores(report: dict[str, Any]) -> dict[str, object]:
         rows["cross-validated"] = (
             f"R² {_number(report['cv_r2'])}, RMSE {_number(min(errors) ** 0.5)} ({method})"
         )
+    return rows | {"ridge": _ridge(report), "intercept": _intercept(report)}
+
+
+def _class_scores(report: dict[str, Any]) -> dict[str, object]:
+    labels = [printable(str(label)) for label in report["classes"]]
+    counted = [f"{label} ({count})" for label, count in zip(labels, report["class_counts"], strict=True)]
+    more = f" and {len(labels) - _CLASSES} more" * (len(labels) > _CLASSES)
+    rows: dict[str, object] = {
+        "classes": ", ".join(counted[:_CLASSES]) + more,
+        "log loss": _number(report["log_loss"]),
+        "accuracy": _number(report["accuracy"]),
+    }
+    if errors := [error for error in report["cv_errors"] or () if error is not None]:
+        rows["cross-validated"] = f"log loss {_number(min(errors))} ({report['folds']} folds)"
+    rows["ridge"] = _ridge(report)
+    if len(labels) == 2:
+        rows |= {"log odds": f"of {labels[1]} against {labels[0]}", "intercept": _intercept(report)}
+    return rows
+
+
+def _ridge(report: dict[str, Any]) -> str:
     tried = report["ridges"]
     choice = f" (the best of {len(tried)}, from {min(tried):.3g} to {max(tried):.3g})" * (len(tried) > 1)
-    rows["ridge"] = _number(report["ridge"]) + choice
-    rows["intercept"] = "none"
-    if report["fit_intercept"] or report["intercept"]:
-        error = f" ± {_number(report['intercept_error'], 3)}" * bool(report["errors"])
-        rows["intercept"] = _number(report["intercept"], 6) + error
-    return rows
+    return _number(report["ridge"]) + choice
+
+
+def _intercept(report: dict[str, Any]) -> str:
+    if not (report["fit_intercept"] or report["intercept"]):
+        return "none"
+    return _number(report["intercept"], 6) + f" ± {_number(report['intercept_error'], 3)}" * bool(
+        report["errors"]
+    )
 
 
 def _title(report: dict[str, Any]) -> str:
