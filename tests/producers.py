@@ -31,6 +31,7 @@ def write_examples(folder):
         file["factors/U"] = u
 
     cells = anndata.AnnData(obs=pd.DataFrame({"n_genes": y}, index=ids.astype(str)), shape=(m, n))
+    cells.obs["cell_type"] = pd.qcut(y, 3, ["B cell", "T cell", "monocyte"])
     cells.obsm["X_pca"], cells.varm["PCs"] = u, v.T
     cells.write_h5ad(folder / "cells.h5ad")
     for name, labels, rows in (

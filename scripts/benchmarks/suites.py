@@ -23,6 +23,7 @@ from benchmarks.measure import FK, Timer, environment, module
 #: The name of each suite, and its module in this package.
 SUITES: dict[str, str] = {
     # One to a line.
+    "logistic": "logistic",
     "text": "text",
 }
 #: The columns that the results are kept under.

@@ -40,7 +40,15 @@ _SCHEMA = {
     r"fit\.scores": "errors folds",
     r"fit\.errors": "values done",
     r"fit\.centre": "shift target_shift means",
-    r"logistic\.\w+": r"\w+",
+    # A logistic fit. The number of a fold's search counts the folds of one ridge, and then those of the next.
+    r"logistic\.centre": "shift steps",
+    r"logistic\.coordinates": "constant to_x to_t tilts",
+    r"logistic\.scores": "losses",
+    r"logistic\.(all|fold\d+)_hessian": "shape root excess beta_gain longest logit_gain sampled",
+    r"logistic\.(all|fold\d+)_search": (
+        "ridge held_out point on_sample end passes scores x_gradient products residuals gradient loss sizes "
+        "direction length steps changes shape growth moved drift decrement record idle"
+    ),
     # Factoring X.
     r"svd\.\w+": r"\w+",
     # Kaczmarz steps. The number is the side: 0 for U, and 1 for V.

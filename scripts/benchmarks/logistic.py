@@ -1,0 +1,102 @@
+"""Logistic regression on correlated float32 rows with ridge 1, beside scikit-learn in memory.
+
+An error is a Newton step from the answer, relative to it. The step comes from conjugate gradients on the exact
+Hessian, in plain NumPy.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.suites import Case
+
+COLUMNS, RIDGE = 100, 1.0
+#: The standard deviation of each class's true logit.
+_SIGNAL = 1.5
+_BLOCK = 20_000
+
+
+def write_data(rows: int, classes: int) -> None:
+    from benchmarks.datasets import correlated
+
+    rng = np.random.default_rng(0)
+    draw = correlated(COLUMNS, rng)
+    beta = rng.standard_normal((COLUMNS, classes))
+    beta *= _SIGNAL / (draw(2000) @ beta).std()
+    u, y = np.lib.format.open_memmap("u.npy", "w+", np.float32, (rows, COLUMNS)), np.empty(rows, np.int16)
+    for low in range(0, rows, _BLOCK):
+        u[low : low + _BLOCK] = block = draw(min(_BLOCK, rows - low))
+        y[low : low + _BLOCK] = (block @ beta + rng.gumbel(size=(len(block), classes))).argmax(axis=1)
+    u.flush()
+    np.save("y.npy", y)
+
+
+def scikit_learn(options: dict[str, Any]) -> dict[str, Any]:
+    """Single precision cannot reach a tight tolerance, so a run that asks for one converts the rows first."""
+    from sklearn.linear_model import LogisticRegression
+
+    u = np.load("u.npy").astype(float if options else np.float32, copy=False)
+    model = LogisticRegression(C=1 / RIDGE, **options).fit(u, np.load("y.npy"))
+    np.savez("peer.npz", beta=model.coef_.T, intercept=model.intercept_)
+    return {"passes": int(model.n_iter_[0])}
+
+
+def error_of(path: str) -> float:
+    import h5py
+    from scipy.sparse.linalg import LinearOperator, cg
+    from scipy.special import softmax
+
+    with h5py.File(path) if path.endswith(".h5") else np.load(path) as saved:
+        point = np.vstack([saved["intercept"][...], saved["beta"][...].reshape(COLUMNS, -1)]).astype(float)
+    u, y, count = np.load("u.npy", mmap_mode="r"), np.load("y.npy"), point.shape[1]
+    damping = RIDGE * (np.arange(COLUMNS + 1) > 0)[:, None]
+
+    def total(term: Any) -> Any:
+        """The sum of ``term(rows with ones, probabilities, indicators)`` over the blocks."""
+        result = 0
+        for low in range(0, len(y), _BLOCK):
+            a = np.insert(u[low : low + _BLOCK].astype(float), 0, 1, axis=1)
+            logits = a @ point if count > 1 else np.insert(a @ point, 0, 0, axis=1)
+            truth = y[low : low + _BLOCK, None] == np.arange(logits.shape[1])
+            result = result + term(a, softmax(logits, axis=1)[:, -count:], truth[:, -count:])
+        return result
+
+    def curved(flat: Any) -> Any:
+        step = flat.reshape(point.shape)
+
+        def term(a: Any, p: Any, _: Any) -> Any:
+            moved = p * (a @ step)
+            return a.T @ (moved - p * moved.sum(axis=1, keepdims=True))
+
+        return (total(term) + damping * step).ravel()
+
+    gradient = total(lambda a, p, truth: a.T @ (p - truth)) + damping * point
+    if count > 1:
+        # Nothing determines a common shift of the intercepts.
+        gradient[0] -= gradient[0].mean()
+    typical = total(lambda a, p, _: a.T * (p * (1 - p)).mean(axis=1) @ a) + np.diagflat(damping)
+    operator = partial(LinearOperator, (point.size, point.size), dtype=float)
+    inverse = operator(lambda flat: np.linalg.solve(typical, flat.reshape(point.shape)).ravel())
+    step = cg(operator(curved), gradient.ravel(), rtol=1e-3, maxiter=50, M=inverse)[0].reshape(point.shape)
+    return float(np.linalg.norm(step[1:]) / np.linalg.norm(point[1:]))
+
+
+def workload(rows: int, classes: int, case: Case, *, newton: bool = True, default: bool = True) -> None:
+    case.write(write_data, max(rows // case.fewer, 50 * classes), classes)
+    reads = ["u.npy", "y.npy"]
+    arguments = ["fit", "--family", "logistic", "--u", "u.npy", "--y", "y.npy", "--ridge", str(RIDGE)]
+    check = lambda _: case.call(error_of, "model.h5")  # noqa: E731
+    case.ours("fk fit", arguments, check, within=1e-8, reads=reads, writes=["model.h5"])
+    peers = {"scikit-learn, newton-cholesky": {"solver": "newton-cholesky", "tol": 1e-10}} if newton else {}
+    for name, options in (peers | ({"scikit-learn, default": {}} if default else {})).items():
+        check = lambda _: case.call(error_of, "peer.npz")  # noqa: E731
+        case.peer(name, scikit_learn, [options], check, reads=reads, writes=["peer.npz"])
+
+
+CASES = {
+    "2-classes": partial(workload, 2_000_000, 2),
+    "2-classes-tenth": partial(workload, 200_000, 2, newton=False, default=False),
+    "10-classes": partial(workload, 400_000, 10),
+    "100-classes": partial(workload, 100_000, 100, newton=False),
+}
