@@ -6,9 +6,9 @@ import click
 
 #: An option that is in none of these goes under "Options".
 _GROUPS = {
-    "Inputs": "u v s factors y beta model weights x-mean x-scale names align on na "
+    "Inputs": "x u v s factors y beta model weights x-mean x-scale names align on na "
     "transpose-u transpose-v transpose missing update",
-    "The problem": "m k n noise complex intercept ridge folds errors rcond",
+    "The problem": "m k n center scale noise complex intercept ridge folds errors rcond",
     "The method": "method schedule tol check seed",
     "Outputs": "out labels format rows-only gram compress overwrite coefficients plot history json quiet",
     "Resources": "memory threads scratch scheduler",

@@ -6,14 +6,14 @@ import click
 
 import fkaczmarz as fk
 from fkaczmarz_cli import display, options
-from fkaczmarz_cli.fit import summarize
+from fkaczmarz_cli.factor import describe
 from fkaczmarz_cli.help import Command
 from fkaczmarz_cli.wording import warn, with_flags
 
 
 @click.command(
     cls=Command,
-    short_help="Describe a source or a model, and check it for damage.",
+    short_help="Describe a source, a model or factors, and check it for damage.",
     example="fk info cells.h5ad::obsm/X_pca --verify",
 )
 @click.argument("source")
@@ -21,7 +21,7 @@ from fkaczmarz_cli.wording import warn, with_flags
 @options.as_json
 @options.memory
 def info(source: str, verify: bool, as_json: bool, memory: str | None) -> None:
-    """Show a source's shape, type, chunks and size, and whether packing would help. Or describe a model."""
+    """Show a source's shape, type, chunks and size, and whether packing would help. Or describe a model or factors."""
     found = fk.info(source, verify=verify, memory=memory)
     model, facts = found.pop("model", None), with_flags(found)
     if model:
@@ -31,14 +31,18 @@ def info(source: str, verify: bool, as_json: bool, memory: str | None) -> None:
     if as_json:
         click.echo(json.dumps(facts | ({"model": model} if model else {})))
         return
+    apart = "warnings", "factors"
     rows = {
-        name.replace("_", " "): _show(value) for name, value in facts.items() if value and name != "warnings"
+        name.replace("_", " "): _show(value) for name, value in facts.items() if value and name not in apart
     }
     if facts["bytes_on_disk"]:
         rows["bytes on disk"] = f"{facts['bytes_on_disk']} ({display.size(facts['bytes_on_disk'])})"
     if model:
         notes = {f"warning {number}": note for number, note in enumerate(model["warnings"], 1)}
-        summarize(model, rows, notes)
+        click.echo(fk.load_model(source).summary(before=rows, after=notes))
+    elif factors := facts.get("factors"):
+        notes = {f"warning {number}": note for number, note in enumerate(factors["warnings"], 1)}
+        display.table({**rows, **describe(factors), **notes})
     else:
         display.table(dict(rows))
 

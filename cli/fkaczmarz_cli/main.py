@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import click
 
 import fkaczmarz as fk
+from fkaczmarz_cli.factor import factor
 from fkaczmarz_cli.fit import fit
 from fkaczmarz_cli.generate import generate
 from fkaczmarz_cli.info import info
@@ -30,7 +31,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[solve, fit, pack, generate, info, predict],
+    commands=[solve, fit, factor, pack, generate, info, predict],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(fk.__version__, prog_name="fk")

@@ -25,6 +25,7 @@ SUITES: dict[str, str] = {
     # One to a line.
     "logistic": "logistic",
     "text": "text",
+    "factor": "factoring",
 }
 #: The columns that the results are kept under.
 OURS, PEERS = "suite", "suite-peer"

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from fkaczmarz.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
+    from fkaczmarz.api.factor import factor
     from fkaczmarz.api.fit import fit
     from fkaczmarz.api.generate import generate
     from fkaczmarz.api.info import info
@@ -27,6 +28,7 @@ __all__ = [
     "InputWarning",
     "Model",
     "Solution",
+    "factor",
     "fit",
     "generate",
     "info",
@@ -41,6 +43,7 @@ __all__ = [
 _HOMES = {
     "Model": "regression.model:Model",
     "Solution": "solution:Solution",
+    "factor": "api.factor:factor",
     "fit": "api.fit:fit",
     "generate": "api.generate:generate",
     "info": "api.info:info",

@@ -1,11 +1,13 @@
 """What a source holds, and whether it is sound."""
 
 import os
+from collections import deque
 from contextlib import ExitStack, suppress
 from typing import Any
 
 from fkaczmarz.arrays import MB, show_bytes
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.factors import DIMENSIONS, FactorArray, read_manifest
 from fkaczmarz.formats.sources import (
     local_paths,
     open_container,
@@ -26,14 +28,41 @@ _SMALL_BYTES = 32 * MB
 
 
 def info(source: Any, *, verify: bool = False, memory: int | str | None = None) -> dict[str, Any]:
-    """Describe ``source``, in a dictionary that is ready for JSON.
+    """Describe a source, a model or a factor store, and check it for damage.
 
-    ``arrays`` and ``parts`` map names to shapes: the numeric arrays in a container, and those of a packed
-    store. A container with several arrays and no NAME is only listed, and has None for ``shape``, ``dtype``
-    and ``chunks``. ``bytes_on_disk`` is that of the whole file or folder, or None for a URL or an array in
-    memory. For a model file, ``model`` holds its report.
+    Parameters
+    ----------
+    source : source
+        A path, ``PATH::NAME``, a URL or an array object. A container with several arrays and no NAME is only listed.
+    verify : bool, default False
+        Read everything, and compare it with any checksums.
+    memory : int or str, optional
+        A cap on the peak memory of the process, such as "512MB". The default is a share of what is free.
 
-    With ``verify`` everything is read, and damage, NaN or Inf raises ``InputError``.
+    Returns
+    -------
+    dict
+        Ready for JSON.
+
+        - ``source``, ``format``: its name, and what it was read as.
+        - ``shape``, ``dtype``, ``chunks``: None for a container that is only listed.
+        - ``bytes_on_disk``: of the whole file or folder, or None for a URL or an array in memory.
+        - ``packed``, ``format_version``: whether ``pack`` wrote it, and the version of a format of this package.
+        - ``arrays``, ``parts``: the shapes, by name, of the numeric arrays in a container and in a packed store.
+        - ``packing_advice``, ``warnings``, ``verified``.
+        - ``model`` or ``factors``: only for a model file or a factor store, its report.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be opened. With ``verify``, also for damage, NaN or Inf.
+
+    Examples
+    --------
+    >>> import numpy as np, fkaczmarz as fk
+    >>> found = fk.info(np.ones((4, 3), np.float32), verify=True)
+    >>> found["shape"], found["dtype"], found["verified"]
+    ([4, 3], 'float32', True)
     """
     budget = Budget.resolve(memory, None)
     workspace = budget.workspace(None)
@@ -48,13 +77,15 @@ def info(source: Any, *, verify: bool = False, memory: int | str | None = None) 
             stack.callback(container.close)
             if name is None and container.format == "hdf5" and _is_model(path):
                 return _model_info(path, verify)
+            if name is None and (manifest := read_manifest(container)):
+                return _factors_info(container, manifest, verify, budget)
             try:
                 store = open_within(container, path, name, "any")
             except SeveralArraysError:
                 store = None
         if store is not None and store is not source:
             stack.enter_context(store)
-        packed = store if isinstance(store, PackedStore) else None
+        packed = store if isinstance(store, PackedStore) and not isinstance(store, FactorArray) else None
         arrays = {}
         if container is not None and packed is None:
             # A web server may serve the named array and still not list the others.
@@ -77,7 +108,7 @@ def info(source: Any, *, verify: bool = False, memory: int | str | None = None) 
             "parts": {key: list(part.shape) for key, part in packed.parts.items()} if packed else {},
             "arrays": {key: list(map(int, shape)) for key, shape in arrays.items() if key},
             "packing_advice": _advice(store),
-            "warnings": [*budget.warnings, *notes, *(store.warnings if store else ())],
+            "warnings": [*budget.warnings, *notes, *(store.reported if store else ())],
             "verified": verify,
         }
 
@@ -88,21 +119,49 @@ def _model_info(path: str, verify: bool) -> dict[str, Any]:
     from fkaczmarz.regression.model import as_model
 
     model = as_model(path, "source", with_summary=verify)
+    version = model_file.version_of(vars(model))
+    facts = _own_file(path, "model", list(model.beta.shape), model.beta.dtype.name, version, verify)
+    return facts | {"model": model.report()}
+
+
+def _factors_info(
+    container: Container, manifest: dict[str, Any], verify: bool, budget: Budget
+) -> dict[str, Any]:
+    """``shape`` is that of X. The two short arrays are read and checked in any case."""
+    shapes, lists, notes = {}, {}, []
+    for name in manifest["arrays"]:
+        with open_within(container, container.path, name, "any") as store:
+            shapes[name], short = list(store.shape[: 2 - store.vector]), DIMENSIONS[name] == ("component",)
+            notes += store.reported
+            if verify or short:
+                _verify(store, budget)
+            if short:
+                lists[name] = store.rows(0, store.shape[0])[:, 0].tolist()
+            for level in (*store.row_labels, *store.column_labels) if verify else ():
+                deque(level.read(), maxlen=0)
+    shape, dtype = [shapes["u"][0], shapes["v"][-1]], manifest["arrays"]["u"]["dtype"]
+    held = {"shape": shape, "k": shapes["v"][0], "center": "mean" in shapes, "scale": "scale" in shapes}
+    facts = _own_file(container.path, "factors", shape, dtype, manifest["format_version"], verify)
+    return facts | {"arrays": shapes, "warnings": notes, "factors": manifest["report"] | held | lists}
+
+
+def _own_file(
+    path: str, kind: str, shape: list[int], dtype: str, version: int, verify: bool
+) -> dict[str, Any]:
     return {
         "source": path,
-        "format": "model",
-        "shape": list(model.beta.shape),
-        "dtype": model.beta.dtype.name,
+        "format": kind,
+        "shape": shape,
+        "dtype": dtype,
         "chunks": None,
         "bytes_on_disk": _size_on_disk(path),
         "packed": False,
-        "format_version": model_file.FORMAT_VERSION,
+        "format_version": version,
         "parts": {},
         "arrays": {},
         "packing_advice": None,
         "warnings": [],
         "verified": verify,
-        "model": model.report(),
     }
 
 
@@ -126,7 +185,7 @@ def _verify(store: Store, budget: Budget) -> None:
             require_finite(rows)
         else:
             # Integers cannot be NaN, but their chunks can be damaged and their values marked missing.
-            for _ in rows.scan_all():
+            for _ in rows.scan_values():
                 pass
     finally:
         if rows is not store:
@@ -145,7 +204,7 @@ def _verify_each(
         try:
             with open_within(container, path, name, "any") as store:
                 _verify(store, budget)
-                notes += store.warnings
+                notes += store.reported
         except InputError as error:
             faults.append(str(error))
     if faults:
@@ -163,7 +222,7 @@ def _size_on_disk(source: Any) -> int | None:
 def _advice(store: Store | None) -> str:
     if store is None:
         return "Name one array, as PATH::NAME, to see whether packing would help."
-    if isinstance(store, PackedStore):
+    if isinstance(store, PackedStore) and not isinstance(store, FactorArray):
         return "It is already packed."
     if store.nbytes <= _SMALL_BYTES:
         return "Packing would not help: it is small enough to be solved in memory."

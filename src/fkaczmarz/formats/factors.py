@@ -2,17 +2,122 @@
 
 import json
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
+from fkaczmarz.arrays import Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.anndata import text
+from fkaczmarz.formats.tables.annotated import open_annotated
+from fkaczmarz.storage.base import Store, View, as_matrix
 from fkaczmarz.storage.container import Container
-from fkaczmarz.storage.packed import manifest_digest
+from fkaczmarz.storage.digest import Digest
+from fkaczmarz.storage.faults import reading
+from fkaczmarz.storage.labels.base import BATCH, Labels, as_text
+from fkaczmarz.storage.packed import PackedStore, Part, manifest_digest
 
 #: The attribute of the root that holds the manifest, as JSON text.
 MANIFEST_KEY = "fkaczmarz_factors"
 FORMAT_VERSION = 1
+#: The arrays, and the names of their dimensions.
+DIMENSIONS = {
+    "u": ("sample", "component"),
+    "v": ("component", "feature"),
+    "singular_values": ("component",),
+    "explained_variance_ratio": ("component",),
+    "mean": ("feature",),
+    "scale": ("feature",),
+}
+#: The ``dtype`` of an array of strings, and the units of an array of times.
+TEXT, TIME_UNITS = "string", "microseconds since 1970-01-01"
+
+
+class FactorArray(PackedStore):
+    """One array of a factor store. It is read as the row copy of a packed store is: scans verify whole chunks."""
+
+    def __init__(self, container: Container, manifest: dict[str, Any], name: str, base: Store) -> None:
+        View.__init__(self, base)
+        self._container, self._array, self._opened = container, name, {"rows": base}
+        self.manifest, entry = manifest, manifest["arrays"][name]
+        self.parts = {"rows": Part(tuple(entry["shape"]), tuple(entry["chunks"]), entry["dtype"])}
+        axes = [
+            tuple(
+                Labels(
+                    level["title"],
+                    partial(_labels, container, level),
+                    weak=level["weak"],
+                    excluded=level["excluded"],
+                )
+                for level in manifest["labels"][dimension]
+            )
+            for dimension in DIMENSIONS[name]
+        ]
+        self.row_labels, self.column_labels = (*axes, ())[:2]
+        self.regrouped_by = tuple(manifest["regrouped_by"]) if name == "u" else ()
+
+    @cached_property
+    def _checksums(self) -> dict[str, Array]:
+        listed = self.manifest["arrays"][self._array]["checksums"]
+        return {"rows": np.array([int(each, 16) for each in listed], np.uint64)}
+
+    def _chunk_name(self, name: str, index: tuple[int, ...]) -> str:
+        if self._container.format == "zarr":
+            return "/".join(map(str, ("c", *index)))
+        return f"({', '.join(map(str, index))})"
+
+
+def factor_array(container: Container, name: str) -> Store | None:
+    """The array ``name`` of a factor store, or None if it is not one.
+
+    xarray keeps the manifest when it saves a part of the store, or other chunks. That is an ordinary array.
+    """
+    name = name.strip("/")
+    manifest = read_manifest(container) if name in DIMENSIONS else None
+    if manifest is None or (entry := manifest["arrays"].get(name)) is None:
+        return None
+    base = container.open(name, complete=True)
+    layout = as_matrix(entry["shape"]), as_matrix(entry["chunks"]), entry["dtype"]
+    if (base.shape, base.chunks, base.dtype.name) != layout:
+        base.close()
+        store = open_annotated(container, name, "any")
+        store.warnings.append(
+            f"{store.name} was changed after fk factor wrote it, so its checksums do not apply."
+        )
+        return store
+    with ExitStack() as unproven:
+        array = unproven.enter_context(FactorArray(container, manifest, name, base))
+        # A vector is short, and its readers take it whole without a scan.
+        if array.vector:
+            array.verify()
+        unproven.pop_all()
+    return array
+
+
+def label_bytes(labels: Array) -> bytes:
+    """What the digest of some labels covers: strings in UTF-8 with a NUL after each, or little-endian numbers."""
+    if labels.dtype.kind in "iuf":
+        return labels.astype(labels.dtype.newbyteorder("<")).tobytes()
+    return "".join(f"{label}\0" for label in labels).encode()
+
+
+def _labels(container: Container, level: dict[str, Any]) -> Iterator[Array]:
+    name, digest = container.label(level["array"]), Digest()
+    with reading(name, "array of names"):
+        node = container.node(level["array"])
+        for low, high in spans(0, node.shape[0], BATCH):
+            batch = np.asarray(node[low:high])
+            batch = np.array(as_text(batch), object) if level["kind"] == "text" else batch
+            digest.add(label_bytes(batch))
+            if high == node.shape[0] and str(digest) != level["digest"]:
+                raise InputError(
+                    f"{name} is damaged or was changed: its labels do not match their checksum. Restore it from a "
+                    "copy, or factor X again."
+                )
+            yield batch.view("M8[us]") if level["kind"] == "time" else batch
 
 
 def read_manifest(container: Container) -> dict[str, Any] | None:
@@ -36,7 +141,9 @@ def read_manifest(container: Container) -> dict[str, Any] | None:
 
 
 def _root_attributes(container: Container) -> Any:
-    if container.format == "hdf5" or (container.format == "zarr" and os.path.isdir(container.path)):
+    if container.format not in ("zarr", "hdf5"):
+        return {}
+    if container.format == "hdf5" or os.path.isdir(container.path):
         return container.attributes(".")
     # A web server may serve an array and not its group.
     with suppress(InputError):

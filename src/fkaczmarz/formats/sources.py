@@ -9,6 +9,7 @@ from typing import Any
 
 from fkaczmarz.arrays import show_bytes
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.factors import factor_array
 from fkaczmarz.formats.masked import MaskedAsNan, with_missing_marks
 from fkaczmarz.formats.netcdf import read_missing_as_nan
 from fkaczmarz.formats.objects.dispatch import group_source, object_path, object_store
@@ -91,7 +92,7 @@ def open_within(container: Container, path: str, name: str | None, role: Role) -
         store = PackedStore(container)
     else:
         name = choose_variable(container, role) if name is None else name
-        store = open_annotated(container, name, role)
+        store = factor_array(container, name) or open_annotated(container, name, role)
     store.format = container.format
     # No worker should repeat the copy that opening a table or some sparse matrices makes.
     # One that opened a masked source again would refuse what is masked.

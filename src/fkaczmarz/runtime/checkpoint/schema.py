@@ -50,7 +50,10 @@ _SCHEMA = {
         "direction length steps changes shape growth moved drift decrement record idle"
     ),
     # Factoring X.
-    r"svd\.\w+": r"\w+",
+    r"svd\.route": "by_qr",
+    r"svd\.moments": "means spreads sizes rounding",
+    r"svd\.lanczos": "basis projected locked locked_errors used reach",
+    r"svd\.(left|result)": "values vectors truncation rounding following",
     # Kaczmarz steps. The number is the side: 0 for U, and 1 for V.
     r"kaczmarz\.course": "tol strictness least_rounds last_shortfall pause ignored_stalls",
     r"kaczmarz\.spectrum": "u_gain v_gain timescales sample_ratio",

@@ -1,0 +1,1 @@
+"""What ``fk factor`` writes: the store, in either format, and the plot."""

@@ -1,0 +1,91 @@
+"""What is to be factored: the options, and the rows of X shifted and scaled into range."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fkaczmarz.arrays import MB, Array, double
+from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.shifts import typical_values
+from fkaczmarz.passes.rows import Rows, Scaling
+from fkaczmarz.runtime.limits import require_number
+from fkaczmarz.storage.base import ArrayStore, Store
+
+_SAMPLED_ROWS = 64
+#: A matrix whose entries are within 2 to this power of 1 is not rescaled, which saves a multiplication.
+_IN_RANGE = 40
+
+
+@dataclass(frozen=True)
+class Request:
+    """The best approximation of rank ``k``, with singular values to the relative error ``tol``."""
+
+    k: int
+    center: bool = True
+    scale: bool = False
+    tol: float = 1e-6
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_number("`k`", self.k, "a whole number of components, at least 1", whole=True)
+        require_number("`tol`", self.tol, "between 0 and 1", below=1)
+        require_number("`seed`", self.seed, "a whole number, at least 0", zero=True, whole=True)
+        for option, value in (("`center`", self.center), ("`scale`", self.scale)):
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(f"{option} is {value!r}, but it must be True or False.")
+        for name, kind in (("k", int), ("seed", int), ("center", bool), ("scale", bool)):
+            object.__setattr__(self, name, kind(getattr(self, name)))
+
+    def wanted(self, shape: tuple[int, int]) -> int:
+        """``k``, or the highest rank that a matrix of this shape can have. Centring takes one from the rows."""
+        return max(1, min(self.k, shape[0] - self.center, shape[1]))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``rows`` presents S = (X − origins − shift) · unit, where the shift is near the means of the columns."""
+
+    request: Request
+    rows: Rows
+    shift: Array
+
+    @property
+    def x(self) -> Store:
+        return self.rows.matrix
+
+    @property
+    def unit(self) -> float:
+        """A power of two that keeps squares within range."""
+        return self.rows.scaling.matrix
+
+    @property
+    def wanted(self) -> int:
+        return self.request.wanted(self.x.shape)
+
+    def shifted(self, *, constant: bool = False, means: Array | None = None) -> Rows:
+        """[1, S] with ``constant``, or S less ``means`` in every row."""
+        return replace(self.rows, scaling=replace(self.rows.scaling, constant=constant, means=means))
+
+    def unshifted(self) -> Rows:
+        """X · unit."""
+        return replace(self.rows, scaling=replace(self.rows.scaling, shift=None))
+
+
+def make_problem(x: Store, request: Request) -> Problem:
+    """Choose the shift and the unit from samples of rows. The shift is a median of each column."""
+    rng, scaling = np.random.default_rng([request.seed, 0]), Scaling(double(x.dtype))
+    no_targets = ArrayStore("", np.broadcast_to(0.0, x.shape[0]))
+    shift = typical_values(Rows(x, no_targets, scaling=scaling), rng)[0]
+    sample = Rows(x).sample(max(1, min(_SAMPLED_ROWS, MB // x.stored_row_bytes)), rng).matrix
+    taken = shift if request.center and not x.sparse else np.zeros(1)
+    with np.errstate(all="ignore"):
+        power = math.frexp(max((_peak(values - taken) for values in sample.scan_values()), default=0))[1]
+    unit = 2.0 ** max(-1000, min(1000, -power)) if abs(power) > _IN_RANGE else 1.0
+    scaling = replace(scaling, matrix=unit, shift=shift if shift.any() else None)
+    return Problem(request, Rows(x, scaling=scaling, name="X", row_cost=x.row_bytes, bulk=True), shift)
+
+
+def _peak(values: Array) -> float:
+    """The first pass refuses what is not finite."""
+    return float(np.abs(values).max(initial=0, where=np.isfinite(values)))
