@@ -5,10 +5,12 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
 import numpy as np
+import scipy.sparse
 import zarr
 
 import fkaczmarz as fk
@@ -17,6 +19,7 @@ FK = [sys.executable, "-m", "fkaczmarz_cli"]
 FAULTS = (
     "solve SIGKILL", "solve SIGTERM", "solve SIGINT", "pack SIGKILL", "pack SIGTERM",
     "missing chunk", "truncated chunk", "flipped bit", "stale columns", "stale factor",
+    "fit SIGKILL", "fit SIGTERM", "factor SIGKILL", "factor SIGTERM",
 )  # fmt: skip
 SHAPE = 60_000, 60, 100
 
@@ -39,32 +42,32 @@ class Trials:
         store = self.folder / f"u.{suffix}"
         shutil.rmtree(store) if store.is_dir() else store.unlink(missing_ok=True)
         fk.pack(self.u[:100] if command == "pack" else self.u, store, gram=True)
-        if command in ("solve", "pack"):
-            ending = (self._stop_solve if command == "solve" else self._stop_pack)(
-                store, signal.Signals[sent]
-            )
-        else:
-            ending = self._solve_damaged(store, fault)
+        stops = {
+            "solve": self._stop_solve,
+            "pack": self._stop_pack,
+            "fit": self._stop_fit,
+            "factor": self._stop_factor,
+        }
+        ending = (
+            stops[command](store, signal.Signals[sent])
+            if command in stops
+            else self._solve_damaged(store, fault)
+        )
         leftovers = [path.name for path in self.folder.glob(".*")]
         assert not leftovers, leftovers
         return f"{fault}: {ending}"
 
     def _stop_solve(self, store: Path, sent: signal.Signals) -> str:
         method = str(self.rng.choice(["pcg", "direct", "rek-rk", "rgs-rek"]))
-        command, state, out = self._solve(store, method), self.folder / "state", self.folder / "beta.npy"
+        command, out = self._solve(store, method), self.folder / "beta.npy"
         if (store.name, method) not in self._uninterrupted:
             self._finish(command, 0)
             self._require_right()
             self._uninterrupted[store.name, method] = out.read_bytes()
-        whole = self._uninterrupted[store.name, method]
-        state.unlink(missing_ok=True)
         out.write_bytes(b"an earlier result")
-        command += ["--checkpoint=state", "--checkpoint-every=0"]
-        code = self._signal(command, sent, state, 0.1)
-        assert out.read_bytes() in ((whole,) if code == 0 else (whole, b"an earlier result"))
-        assert '"resumed": true' in self._finish([*command, "--json"], 0).stdout
-        assert out.read_bytes() == whole
-        return "had finished" if code == 0 else "resumed to the same bits"
+        return self._stop_and_resume(
+            command, sent, 0.1, out.read_bytes, self._uninterrupted[store.name, method]
+        )
 
     def _stop_pack(self, store: Path, sent: signal.Signals) -> str:
         command = [*FK, "pack", "u.npy", store.name, "--overwrite", "--gram"]
@@ -76,6 +79,72 @@ class Trials:
         with fk.open(store) as found:
             assert np.array_equal(found.columns(0, SHAPE[1]), np.load(self.folder / "u.npy"))
         return "the old store stood" if rows == 100 else "the new store stood"
+
+    def _stop_fit(self, store: Path, sent: signal.Signals) -> str:
+        options = str(self.rng.choice(["--errors=robust", "--ridge=0,1e-9 --folds=5"]))
+        command = [
+            *FK,
+            "fit",
+            f"--u={store.name}",
+            "--v=v.npy",
+            "--y=y.npy",
+            "--no-intercept",
+            "--memory=400MB",
+        ]
+        command += options.split()
+
+        def saved() -> bytes:
+            return fk.load_model(self.folder / "model.h5").beta.tobytes()
+
+        if (store.name, options) not in self._uninterrupted:
+            self._finish(command, 0)
+            self._require_right(np.frombuffer(saved()))
+            self._uninterrupted[store.name, options] = saved()
+        fk.fit(self.u[:100], None, self.u[:100, 0]).save(self.folder / "model.h5")
+        return self._stop_and_resume(command, sent, 0.15, saved, self._uninterrupted[store.name, options])
+
+    def _stop_factor(self, store: Path, sent: signal.Signals) -> str:
+        """The packed U goes through a summary, and a sparse matrix with many columns through Lanczos."""
+        source, out = str(self.rng.choice([store.name, "x.npz"])), self.folder / f"factors{store.suffix}"
+        command = [
+            *FK,
+            "factor",
+            f"--x={source}",
+            "--k=3",
+            "--no-center",
+            f"--out={out.name}",
+            "--memory=400MB",
+        ]
+
+        def saved() -> bytes:
+            with fk.open(f"{out}::u") as u:
+                assert fk.info(out, verify=True)["factors"]["status"] == "converged"
+                return u.rows(0, u.shape[0]).tobytes()
+
+        # A diagonal matrix, whose singular values are its entries.
+        diagonal = 1 / np.arange(1.0, 5001)
+        scipy.sparse.save_npz(self.folder / "x.npz", scipy.sparse.diags_array(diagonal, format="csr"))
+        if (out.name, source) not in self._uninterrupted:
+            self._finish(command, 0)
+            truth = diagonal if source == "x.npz" else np.linalg.svd(self.u, compute_uv=False)
+            lengths = np.linalg.norm(np.frombuffer(saved()).reshape(-1, 3), axis=0)
+            np.testing.assert_allclose(lengths, truth[:3], rtol=1e-6)
+            self._uninterrupted[out.name, source] = saved()
+        fk.factor(self.u[:100], 2, out)
+        return self._stop_and_resume(command, sent, 0.25, saved, self._uninterrupted[out.name, source])
+
+    def _stop_and_resume(
+        self, command: list[str], sent: signal.Signals, span: float, saved: Callable[[], bytes], whole: bytes
+    ) -> str:
+        """``saved`` reads the command's result. It must be the earlier one or the ``whole`` new one, throughout."""
+        state, earlier = self.folder / "state", saved()
+        state.unlink(missing_ok=True)
+        command = [*command, "--checkpoint=state", "--checkpoint-every=0"]
+        code = self._signal(command, sent, state, span)
+        assert saved() in ((whole,) if code == 0 else (whole, earlier))
+        assert '"resumed": true' in self._finish([*command, "--json"], 0).stdout
+        assert saved() == whole
+        return "had finished" if code == 0 else "resumed to the same bits"
 
     def _solve_damaged(self, store: Path, fault: str) -> str:
         self._damage(store, fault)
@@ -157,6 +226,7 @@ class Trials:
         assert code in (None, done.returncode) and "Traceback" not in done.stderr, done.stderr
         return done
 
-    def _require_right(self) -> None:
-        error = np.linalg.norm(np.load(self.folder / "beta.npy") - self.truth) / np.linalg.norm(self.truth)
+    def _require_right(self, beta: np.ndarray | None = None) -> None:
+        beta = np.load(self.folder / "beta.npy") if beta is None else beta
+        error = np.linalg.norm(beta - self.truth) / np.linalg.norm(self.truth)
         assert error < 1e-7, error

@@ -78,7 +78,35 @@ class Matrix(Handle):
 def open_matrix(
     source: Any, *, memory: int | str | None = None, scratch: str | os.PathLike[str] | None = None
 ) -> Matrix:
-    """Open a path, a ``PATH::NAME``, a URL or an array object for reading."""
+    """Open any source for reading, as the other functions would see it.
+
+    Parameters
+    ----------
+    source : source
+        A path, ``PATH::NAME``, a URL or an array object. It is never changed.
+    memory : int or str, optional
+        A cap such as "512MB" on what opening it may take. The rows that are then asked for are not counted.
+    scratch : path, optional
+        The folder for a temporary copy, which a table or some sparse matrices need. The default is the system's.
+
+    Returns
+    -------
+    Matrix
+        It has ``shape`` and ``dtype``, and ``rows(start, stop)`` and ``columns(start, stop)`` give dense copies. Use it
+        in a ``with`` block, or ``close`` it. The other functions take it as a source.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be opened. Reading raises it too, for a chunk that is damaged.
+
+    Examples
+    --------
+    >>> import numpy as np, fkaczmarz as fk
+    >>> with fk.open(np.arange(6).reshape(3, 2)) as matrix:
+    ...     matrix.shape, matrix.rows(1, 3).tolist(), matrix.columns(0, 1).tolist()
+    ((3, 2), [[2, 3], [4, 5]], [[0], [2], [4]])
+    """
     store = open_source(source, "the array", Budget.resolve(memory, None).workspace(scratch))
     matrix = Matrix(source, store)
     matrix._warn(store)
