@@ -58,10 +58,42 @@ def generate(
     memory: int | str | None = None,
     progress: Progress | None = None,
 ) -> None:
-    """Write packed Gaussian ``u`` (m × k) and ``v`` (k × n), ``y.npy`` and ``beta_true.npy`` = (UV)⁺y.
+    """Write a test problem: packed Gaussian ``u`` and ``v``, ``y.npy``, and ``beta_true.npy`` = (UV)⁺y.
 
-    ``noise`` is ‖residual‖ / ‖Xβ‖. The data depend on the seed, the shape and the type alone, and only y
-    depends on the noise. An earlier generated problem in ``directory`` is replaced, and nothing else is.
+    Parameters
+    ----------
+    directory : path
+        It is created if it is absent. An earlier generated problem in it is replaced, and nothing else is.
+    m, k, n : int
+        U is m × k, and V is k × n.
+    noise : float, default 0
+        ‖residual‖ / ‖Xβ‖. Only y depends on it.
+    complex : bool, default False
+        Draw complex numbers.
+    format : {"zarr", "hdf5"}, default "zarr"
+        Whether the factors are ``u.zarr`` and ``v.zarr``, or ``u.h5`` and ``v.h5``.
+    seed : int, default 0
+        The data depend on the seed, the shape and the type alone.
+    memory : int or str, optional
+        A cap on the peak memory of the process, such as "512MB". The default is a share of what is free.
+    progress : callable, optional
+        Called with an activity and the fraction of it that is done, or None.
+
+    Raises
+    ------
+    InputError
+        For a bad argument, files in the way that were not generated, or a cap that is too small.
+    OSError
+        If the disk is too full.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, fkaczmarz as fk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fk.generate(folder, m=100, k=3, n=5, noise=0.1)
+    ...     solution = fk.solve(f"{folder}/u.zarr", f"{folder}/v.zarr", f"{folder}/y.npy")
+    ...     np.allclose(solution.beta, np.load(f"{folder}/beta_true.npy"))
+    True
     """
     _require_valid(directory, m, k, n, noise, format, seed)
     m, k, n, seed, noise = int(m), int(k), int(n), int(seed), float(noise)

@@ -42,13 +42,52 @@ def pack(
     client: Any = None,
     progress: Progress | None = None,
 ) -> None:
-    """Write ``source`` as a packed store at ``dest``: a ``.zarr`` folder, an ``.h5`` file or an s3:// URL.
+    """Write a matrix as a packed store: a row copy, a column copy, norms and checksums.
 
-    The store appears whole or not at all, and the process stays within ``memory``. ``rows_only`` leaves out
-    the column copy, and ``gram`` adds the triangular factor that lets later solves take one pass.
-    ``overwrite`` replaces an earlier packed store, and nothing else. With ``scheduler`` or ``client``, Dask
-    workers read the source and write the chunks. ``progress`` is called with an activity and the fraction
-    of it that is done, or None.
+    Parameters
+    ----------
+    source : source
+        A path, ``PATH::NAME``, a URL or an array object. It is never changed.
+    dest : path or URL
+        A ``.zarr`` folder, an ``.h5`` file or an s3:// URL. The store appears whole or not at all.
+    memory : int or str, optional
+        A cap on the peak memory of the process, such as "512MB". The default is a share of what is free.
+    rows_only : bool, default False
+        Leave out the column copy, which only Kaczmarz steps on columns read.
+    gram : bool, default False
+        Add the triangular factor that lets later solves take one pass.
+    compress : bool, default False
+        Compress the chunks, with zstd in Zarr and gzip in HDF5.
+    transpose : bool, default False
+        Pack the plain transpose of ``source``.
+    overwrite : bool, default False
+        Replace an earlier packed store. Nothing else is ever replaced.
+    threads : int, optional
+        How many to use. The default is the number of cores allowed.
+    scratch : path, optional
+        The folder for temporary copies. The default is the system's.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then read the source and write the chunks.
+    client : distributed.Client, optional
+        In place of ``scheduler``.
+    progress : callable, optional
+        Called with an activity and the fraction of it that is done, or None.
+
+    Raises
+    ------
+    InputError
+        For a bad source, NaN or Inf, a destination that is taken, or a cap that is too small.
+    OSError
+        If the disk is too full.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, fkaczmarz as fk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fk.pack(np.ones((5, 2)), f"{folder}/u.zarr")
+    ...     found = fk.info(f"{folder}/u.zarr", verify=True)
+    >>> found["packed"], found["shape"]
+    (True, [5, 2])
     """
     destination = os.fspath(dest)
     options = Options(rows_only, gram, compress, clustered=scheduler is not None or client is not None)
