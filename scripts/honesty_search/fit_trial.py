@@ -233,7 +233,8 @@ class Side:
             return
         reported = np.append(self.field("intercept_error"), self.field("standard_errors"))
         require(np.isfinite(reported).all(), "they are not finite", "the standard errors")
-        if self.dropped:
+        # From an estimate of 0.1 on, a warning says that they have no sure digit.
+        if self.dropped or self.found.error_estimate >= 0.1:
             return
         point = reference.whole.point(exact.beta[:, self.side], self.side)
         units = np.sqrt(exact.variances(reference.whole.gram) / spare)

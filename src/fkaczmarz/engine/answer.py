@@ -1,7 +1,5 @@
 """From a summary of all rows and a ridge to β. A solve and a fit both end here."""
 
-from dataclasses import replace
-
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.forming import quick_beta
 from fkaczmarz.engine.outcome import Outcome, conclude
@@ -19,8 +17,8 @@ UNRESOLVED = 1e-6
 def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None = None) -> Outcome:
     """β for the ridge of ``solver``, from its own solution or from coordinates that were ``found`` and judged.
 
-    An answer that misses the tolerance is refined. If a few rows dwarf the rest, and that hides directions or still
-    costs digits, it is found again by a factorization that is accurate in every row.
+    An answer that misses the tolerance is refined. If a few rows dwarf the rest, and that hides directions or leaves
+    no sure digit, it is found again by a factorization that is accurate in every row.
     """
     run = system.run
     t, verdict = found or (solver.solution, judge_summary(solver, run.settings.tol, system.y_norms))
@@ -32,15 +30,12 @@ def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None =
         first, (t, verdict) = verdict, refine(system, solver, t, verdict)
         if verdict is not first:
             run.record(verdict.error, verdict.residuals, system.targets)
-    if hidden or not (verdict.converged or run.settings.rcond or solver.directions.dropped):
-        levelled = hidden or levelled_solver(system, solver)
-        needed = bool(hidden or (verdict.hopeless and levelled and not system.factorization.clearly_strong))
-        if levelled and system.readable and (needed or not levelled.directions.dropped):
-            other = replace(solve_uneven(system, levelled), beyond_summary=needed)
-            if needed or (not other.failure and other.verdict.error < verdict.error):
-                return other
-        elif levelled and needed:
-            return conclude(system, solver, t, verdict, UNEVEN)
+    if not hidden and verdict.hopeless and not (run.settings.rcond or system.factorization.clearly_strong):
+        hidden = levelled_solver(system, solver)
+    if hidden:
+        return (
+            solve_uneven(system, hidden) if system.readable else conclude(system, solver, t, verdict, UNEVEN)
+        )
     report_rank(run, solver)
     failure = None if verdict.at_floor else "The answer overflows. Rescale the columns of U."
     return conclude(system, solver, t, verdict, failure)

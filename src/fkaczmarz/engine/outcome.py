@@ -85,7 +85,15 @@ def checked(system: System, outcome: Outcome, x: Array, t: Array, damping: float
             projected = factor.triangle @ point + factor.rotated(gradient)
             factor = replace(factor, projected=projected, leftover=verdict.residuals)
         misfit = ((PROMISE + 1) * tol + ROUNDING_MARGIN * EPS) * system.y_norms
-        claim = Claim(x, t, misfit, (PROMISE + 1) * max(tol, verdict.error), rank.dropped, rank.mean_part)
+        claim = Claim(
+            x,
+            t,
+            norms(outcome.beta),
+            misfit,
+            (PROMISE + 1) * max(tol, verdict.error),
+            rank.dropped,
+            rank.mean_part,
+        )
         stands = withstands_plain_solve(factor, joined.u_scales, joined.space, joined.rule, damping, claim)
     return outcome if stands and not rank.lost else replace(outcome, failure=UNFITTING)
 

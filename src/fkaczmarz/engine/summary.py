@@ -26,21 +26,34 @@ class WeightTotals:
     rows: int = 0
     root: float = 0.0
     root_of_norm: float = 0.0
+    #: 1 − Σw² / (Σw)², the share of noise that centring leaves, kept apart as it cancels. None if it is not known.
+    kept_share: float | None = None
 
     @classmethod
     def of(cls, rows: Rows, start: int, stop: int) -> "WeightTotals":
         if rows.weights is None:
-            return cls(stop - start, (stop - start) ** 0.5, (stop - start) ** 0.25)
+            return cls(stop - start, (stop - start) ** 0.5, (stop - start) ** 0.25, 1 - 1 / (stop - start))
         total, scale = cls(), rows.scaling.weight
         for low, high in spans(start, stop, _BATCH):
             weights = rows.weights.rows(low, high, np.dtype(float))
             count, scaled = int(np.count_nonzero(weights)), weights * scale * scale
-            total += cls(count, float(scaled.sum()) ** 0.5, float(norms(scaled)[0]) ** 0.5)
+            shares = scaled[:, 0] / (scaled.sum() or 1.0)
+            kept = 2 * float(shares[1:] @ shares[:-1].cumsum())
+            total += cls(count, float(scaled.sum()) ** 0.5, float(norms(scaled)[0]) ** 0.5, kept)
         return total
 
     def __add__(self, other: "WeightTotals") -> "WeightTotals":
         root, norm = np.hypot(self.root, other.root), np.hypot(self.root_of_norm**2, other.root_of_norm**2)
-        return WeightTotals(self.rows + other.rows, float(root), float(norm) ** 0.5)
+        first, second = ((each.root / (root or 1.0)) ** 2 for each in (self, other))
+        kept = first**2 * self.centred_share + second**2 * other.centred_share + 2 * first * second
+        return WeightTotals(self.rows + other.rows, float(root), float(norm) ** 0.5, float(kept))
+
+    @property
+    def centred_share(self) -> float:
+        """``kept_share``, if need be from the other totals."""
+        if self.kept_share is not None or not self.root:
+            return self.kept_share or 0.0
+        return max(0.0, 1 - (self.root_of_norm / self.root) ** 4)
 
     @property
     def evenness(self) -> float:
@@ -137,8 +150,10 @@ class Summary:
                 projected=(factor.projected * target * weight).astype(scaling.dtype, copy=False),
                 leftover=factor.leftover * target * weight,
             ),
-            WeightTotals(
-                self.mass.rows, self.mass.root * float(weight), self.mass.root_of_norm * float(weight)
+            replace(
+                self.mass,
+                root=self.mass.root * float(weight),
+                root_of_norm=self.mass.root_of_norm * float(weight),
             ),
             None if self.shift is None else self.shift * matrix,
             None if self.target_shift is None else self.target_shift * target,

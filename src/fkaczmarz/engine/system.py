@@ -83,7 +83,7 @@ def join(
     A column was stored, and shifted, at other sizes than it has once it is centred, so its rank is judged against
     those. Without an intercept, ``ones`` keeps a rounding error that is constant from posing as one.
     """
-    factor, totals, u = summary.centred(), summary.mass, run.problem.inputs.u
+    factor, totals, u, v = summary.centred(), summary.mass, run.problem.inputs.u, run.problem.inputs.v
     factor = replace(factor, projected=factor.projected[:, targets], leftover=factor.leftover[targets])
     rule = run.problem.rank_rule(run.settings.rcond)
     rule = replace(rule, rows=max(1, totals.rows - summary.constant), evenness=totals.evenness)
@@ -92,9 +92,9 @@ def join(
         live = factor.triangle.any(axis=0)
         sizes = norms(summary.factor.triangle)[1:] * live
         if rule.epsilon:
-            stored_sizes = (
-                totals.root * np.abs(means[0]) * live * (u.epsilons / rule.epsilon / _OFFSET_DISCOUNT)
-            )
+            # Centring takes out the rounding of a row that has all the weight.
+            offsets = totals.root * totals.centred_share**0.5 * np.abs(means[0]) * live
+            stored_sizes = offsets * (u.epsilons / rule.epsilon / _OFFSET_DISCOUNT)
 
     def constant() -> Constant | None:
         found = ones() if ones and not summary.constant else None
@@ -108,7 +108,7 @@ def join(
         sizes,
         stored_sizes,
         None if summary.constant or not ones else constant,
-        u.column_epsilons,
+        u.column_epsilons if v is None or v.epsilon <= EPS else None,
     )
 
 

@@ -39,8 +39,7 @@ UNEVEN = (
 
 def levelling_weights(rows: Rows, column_norms: Array, rng: np.random.Generator) -> Array | None:
     """1 over the typical size of each of the k columns, if a sample shows that a few rows dominate two or more."""
-    m, k = rows.matrix.shape
-    rows = replace(rows, scaling=replace(rows.scaling, constant=False), row_cost=0)
+    m, k, rows = rows.matrix.shape[0], rows.width, replace(rows, row_cost=0)
     if m > (count := max(16, min(_SAMPLED_ROWS, MB // (8 * k)))):
         rows = rows.sample(count, rng)
     sizes = np.vstack([np.abs(block.dense()) for block, _ in rows.blocks(0, rows.matrix.shape[0], count)])
@@ -57,12 +56,14 @@ def levelling_weights(rows: Rows, column_norms: Array, rng: np.random.Generator)
 def levelled_solver(system: System, solver: Solver) -> Solver | None:
     """The solver for the levelled rows, from one pass. None unless a few rows dwarf the rest."""
     run, summary = system.run, system.summary
-    level = levelling_weights(system.rows, solver.u_scales, run.rng(3))
+    level = levelling_weights(
+        system.rows, np.append([summary.mass.root] * summary.constant, solver.u_scales), run.rng(3)
+    )
     if level is None:
         return None
     run.runtime.announce("factoring U with its rows scaled to one size")
     factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(
-        "levelled", run.reducer(system.rows).by_qr(np.append([0.0] * summary.constant, level))
+        "levelled", run.reducer(system.rows).by_qr(level)
     )
     # Its weights are about equal.
     count, root = summary.mass.rows, abs(factor.triangle[0, 0]) if summary.constant else 1.0
@@ -96,7 +97,9 @@ def solve_uneven(system: System, levelled: Solver, reduce: Callable[[bool], Sums
     with run.finishing():
         beta, x, _, drift = form_beta(run, levelled, t, damped=False)
     verdict = decide(Evidence(none, none, floor + drift, size, none, none, system.y_norms), run.settings.tol)
-    outcome = measured(system, Outcome(beta, verdict, None if verdict.acceptable else UNEVEN))
+    outcome = measured(
+        system, Outcome(beta, verdict, None if verdict.acceptable else UNEVEN, beyond_summary=True)
+    )
     run.rank = levelled.factorization.count(levelled.damping > 0)
     run.record(verdict.error, outcome.verdict.residuals, system.targets)
     return checked(system, outcome, x, t, levelled.damping, levelled.directions)

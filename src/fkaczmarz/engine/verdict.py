@@ -197,7 +197,7 @@ def explain_precision(verdict: Verdict, tol: float) -> str:
     )
     if verdict.error >= 0.1:
         message += (
-            " No digit of β can be trusted, though its fit is the best up to rounding. Make the"
-            " problem well posed with `ridge`, or leave out columns that depend on the others."
+            " No digit of β or of its standard errors can be trusted, though its fit is the best up to rounding."
+            " Make the problem well posed with `ridge`, or leave out columns that depend on the others."
         )
     return message

@@ -19,7 +19,7 @@ from fkaczmarz.linalg.rank import (
 )
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.subspace import Subspace, restrict, shortest, truncate
-from fkaczmarz.linalg.triangles import operator_norm, rank_cut, scaled_extremes, solve_upper
+from fkaczmarz.linalg.triangles import Operator, operator_norm, rank_cut, scaled_extremes, solve_upper
 
 #: How far above the weak limit an estimate of σ_min must be to show that no direction is weak.
 _ESTIMATE_MARGIN = 3.0
@@ -73,7 +73,7 @@ class Factorization:
         rounded = np.zeros(k) if stored_sizes is None else rule.stored_share * stored_sizes
         self._stored_sizes = self.u_scales if stored_sizes is None else np.maximum(self.u_scales, rounded)
         self._shares = None
-        if epsilons is not None and space.matrix is None:
+        if epsilons is not None:
             limits = np.array([replace(rule, epsilon=each).weak_limit(1.0, 1.0) for each in epsilons])
             shares = np.maximum(limits / rule.weak_limit(1.0, 1.0), ratio(rounded, self._stored_sizes))
             self._shares = np.minimum(shares, 1.0)
@@ -194,18 +194,34 @@ class Factorization:
         sizes = self._stored_sizes
         if not strict and self.space.basis is not None and self._levelled_v:
             # Scaling would give a real one's say to a column of UV that only surplus components reach.
-            found = judge(self.product(), scales)
+            found = judge(self.product(), scales, errors=self._errors(self.space.matrix, scales.max()))
             small = found.dropped or found.kept_weak or found.any_absent
             if not small or (not (found.kept_weak or found.absent_needed) and self._v_is_tame()):
                 return found
             del found
             levelled = self._levelled_v(sizes)
-            found = judge((levelled.T @ self.factor.triangle.T).T, weighted_norms(levelled, sizes))
+            after = weighted_norms(levelled, sizes)
+            found = judge(
+                (levelled.T @ self.factor.triangle.T).T, after, errors=self._errors(levelled, after.max())
+            )
             if found.left.shape[1] <= self.width:
                 return found
         matrix = self.product()
-        matrix /= np.where(scales > 0, scales, 1.0)
-        return judge(matrix, np.ones(self.width), shares=None if strict else self._shares)
+        matrix /= (divisors := np.where(scales > 0, scales, 1.0))
+        return judge(
+            matrix,
+            np.ones(self.width),
+            errors=None if strict else self._errors(self.space.matrix, divisors[:, None]),
+        )
+
+    def _errors(self, right: Array | None, divisors: Array | float) -> Operator | None:
+        """For ``find_directions`` on R × ``right``, whose columns have sizes that are measured in ``divisors``."""
+        if self._shares is None:
+            return None
+        errors, finest = (self._shares * self._stored_sizes)[:, None], self._shares.min()
+        if right is None:
+            return lambda vectors: errors * (vectors / divisors)
+        return lambda vectors: np.vstack([errors * (right @ (vectors / divisors)), finest * vectors])
 
     def _v_is_tame(self) -> bool:
         smallest, largest = scaled_extremes(self.space.upper, steps=2) if self.scales.any() else (1.0, 1.0)

@@ -1,12 +1,8 @@
 """The last check: can a plain solve, which decides no rank, find a better β than the one that is returned?
 
-It starts from x = Vβ and takes the best step e that survives rounding, the one that minimises
-
-    ‖c − R x − M e‖² + d²‖t + e‖² + ‖η s ∘ e‖²,
-
-by one QR factorization. s holds the sizes of M's columns, and η is a thousand rounding errors. The last term keeps
-directions that M has only by rounding from being fitted, with no threshold that a direction is on one side of.
-What the step takes off the loss is the square of the *gain*.
+The plain solve minimises ‖c − M t‖² + d²‖t‖² + ‖η s ∘ t‖² by one QR factorization. s holds the sizes of M's columns,
+and η is a thousand rounding errors. The last term keeps directions that M has only by rounding from being fitted, with
+no threshold for a direction to fall on one side of. It also charges a long t for the rounding of its own products.
 """
 
 from typing import NamedTuple
@@ -14,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, weighted_norms
+from fkaczmarz.arrays import Array, adjoint, adjoint_times, norms, weighted_norms
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import RankRule
 from fkaczmarz.linalg.row_space import RowSpace
@@ -33,9 +29,10 @@ _PROBES = 4
 class Claim(NamedTuple):
     """What a route says of its β. Arrays have a column, or an entry, for each target."""
 
-    #: Vβ (k × r), and the coordinates of β (p × r).
+    #: Vβ (k × r), the coordinates of β (p × r), and ‖β‖.
     x: Array
     t: Array
+    lengths: Array
     #: By how much its fit may miss the best one, and the relative error that is promised for β.
     misfit: Array
     error: float
@@ -47,79 +44,85 @@ class Claim(NamedTuple):
 def withstands_plain_solve(
     factor: Factor, sizes: Array, space: RowSpace, rule: RankRule, damping: float, claim: Claim
 ) -> bool:
-    """Whether the gain is within what ``claim`` promises, what rounding explains, and what noise would put into the
-    dropped directions. With a ridge the answer is unique, so the step must be as short as is promised too.
+    """Whether the loss of β exceeds the plain one by no more than what ``claim`` promises, what rounding explains,
+    and what noise would put into the dropped directions. With a ridge the answer is unique, so β must be near it too.
 
     ``sizes`` (k) are the sizes at which the columns of U were rounded.
     """
-    y_norms, t = factor.target_norms, claim.t
-    residual = factor.projected - factor.triangle @ claim.x
-    if not np.isfinite(residual).all():
+    y_norms, c, t = factor.target_norms, factor.projected, claim.t
+    residuals = norms(c - factor.triangle @ claim.x)
+    loss, unexplained = np.hypot(residuals, damping * claim.lengths), np.hypot(factor.leftover, residuals)
+    if not np.isfinite(loss).all():
         return False
-    unexplained, scales = np.hypot(factor.leftover, norms(residual)), weighted_norms(space.matrix, sizes)
-    whole = float(norms(scales[:, None])[0])
-    # Each entry of Vβ is rounded at the size of its row of V times ‖β‖.
-    terms = y_norms + (norms(scales[:, None] * t) if space.basis is None else whole * norms(t))
-    noise = max(factor.noise, space.noise, rule.epsilon * bool(claim.dropped))
-    rounding = ROUNDING_MARGIN * noise * terms
-    spare = max(1.0, rule.rows / factor.sample_ratio - len(t))
-    excused = claim.misfit + claim.dropped**0.5 * rule.chance(unexplained, spare) + claim.mean_part
+    right, scales = space.matrix, weighted_norms(space.matrix, sizes)
+    whole, noise = float(norms(scales[:, None])[0]), ROUNDING_MARGIN * max(factor.noise, space.noise)
 
-    def within(gain: Array, rounding: Array) -> bool:
-        return bool((gain <= excused + np.minimum(rounding, RUINED * y_norms)).all())
+    if space.basis is not None:
+        # Each entry of Vβ is rounded at the size of its row of V times ‖β‖, whatever the coordinates.
+        scales = np.full(len(scales), whole)
 
-    # No step gains more than the whole residual.
-    if not damping and within(norms(residual), rounding):
+    def terms(t: Array) -> Array:
+        """The size of what is added up in a residual."""
+        sizes: Array = y_norms + norms(scales[:, None] * t)
+        return sizes
+
+    excused = claim.misfit + claim.mean_part
+    if claim.dropped:
+        chance = rule.chance(unexplained, max(1.0, rule.rows / factor.sample_ratio - len(t)))
+        # β still reaches into those directions, as far as their singular values.
+        leak = np.minimum(ROUNDING_MARGIN * rule.epsilon * terms(t), RUINED * y_norms)
+        excused = excused + claim.dropped**0.5 * chance + leak
+    if not damping and (loss <= excused + noise * y_norms).all():
         return True
-    right = space.matrix
     if right is not None and space.left_out is not None:
         count = space.left_out.shape[1]
         right, scales = np.hstack([right, space.left_out]), np.append(scales, np.full(count, whole))
         t = np.vstack([t, np.zeros((count, t.shape[1]), t.dtype)])
     matrix = np.array(factor.triangle, order="F") if right is None else (right.T @ factor.triangle.T).T
+    given_up = np.zeros(len(loss))
     if rule.rcond:
-        matrix, residual = _truncated(matrix, residual, rule.rcond)
+        matrix, c, given_up = _truncated(matrix, c, rule.rcond)
         scales = np.full(len(scales), scales.max())
-    level = max(factor.noise, space.noise, rank_cut(rule.rows, len(scales)))
-    gain, step, amplification = _best_step(matrix, residual, t, damping, scales, _SURVIVES * level)
-    rounding = rounding + ROUNDING_MARGIN * max(factor.noise, space.noise, EPS) * amplification * unexplained
-    near = not damping or bool((step <= claim.error * norms(t) + rounding / damping).all())
-    return near and within(gain, rounding)
+    level = _SURVIVES * max(factor.noise, space.noise, rank_cut(rule.rows, len(scales)))
+    plain, best, amplification = _plain_solve(matrix, c, damping, scales, level)
+    rounding, blur = noise * terms(plain), noise * amplification * unexplained
+    if damping:
+        # The last term of the objective holds the plain answer back by up to this much.
+        held_back = level * terms(t) * min(1.0, level * scales.max() / damping)
+        if not (
+            norms(t - plain) <= claim.error * norms(plain) + (rounding + blur + held_back) / damping
+        ).all():
+            return False
+    return bool((loss <= np.hypot(np.hypot(best, given_up), excused + blur) + rounding).all())
 
 
-def _best_step(
-    matrix: Array, residual: Array, t: Array, damping: float, scales: Array, level: float
+def _plain_solve(
+    matrix: Array, c: Array, damping: float, scales: Array, level: float
 ) -> tuple[Array, Array, float]:
-    """The gain and the length of the step for each target, and the gain from errors of the size ``scales`` in M*r.
+    """t, the root of the least value of the objective, and how far errors of the size ``scales`` in M*r move M t.
 
-    With D² = d² + (level · s)² and z = D e, the problem is least squares on [I; M D⁻¹]. ``matrix`` is overwritten.
+    With D² = d² + (level · s)² and z = D t, the problem is least squares on [I; M D⁻¹]. ``matrix`` is overwritten.
     """
     penalty = np.hypot(damping, level * scales)[:, None]
     penalty[penalty == 0] = 1
     matrix /= penalty.T
-    errors = scales[:, None] / penalty * probes(len(scales), _PROBES)
-    top = np.hstack([-damping * (damping / penalty) * t, errors])
-    bottom = np.hstack([residual, np.zeros((len(matrix), _PROBES), residual.dtype)])
-    basis, outside = None, 0 * top
-    if len(matrix) < matrix.shape[1]:
-        basis = orthonormal(adjoint(matrix).copy())
-        outside, matrix, top = top, matrix @ basis, adjoint_times(basis, top)
-        outside = outside - basis @ top
-    triangle, rotated = stacked_qr(diagonal(1.0, len(top), matrix.dtype), top, matrix, bottom)
-    z = solve_upper(triangle, rotated)
-    steps = ((z if basis is None else basis @ z) + outside) / penalty
-    gains = np.hypot(norms(rotated), norms(outside))
-    return (
-        gains[:-_PROBES],
-        norms(steps[:, :-_PROBES]),
-        float(np.hypot.reduce(gains[-_PROBES:]) / _PROBES**0.5),
-    )
+    errors, outside = scales[:, None] / penalty * probes(len(scales), _PROBES), 0.0
+    basis = orthonormal(adjoint(matrix).copy()) if len(matrix) < matrix.shape[1] else None
+    if basis is not None:
+        matrix, errors, outside = matrix @ basis, adjoint_times(basis, errors), np.hypot.reduce(norms(errors))
+    size = matrix.shape[1]
+    triangle, rotated, rest = stacked_qr(diagonal(1.0, size, matrix.dtype), matrix, c)
+    z, moved = solve_upper(triangle, rotated), norms(solve_upper(triangle, errors, adjoint=True))
+    amplification = float(np.hypot(np.hypot.reduce(moved), outside)) / _PROBES**0.5
+    return (z if basis is None else basis @ z) / penalty, norms(rest), amplification
 
 
-def _truncated(matrix: Array, residual: Array, rcond: float) -> tuple[Array, Array]:
-    """Both without the directions that the user gave up, and any that rounding may put on either side of that cut."""
+def _truncated(matrix: Array, c: Array, rcond: float) -> tuple[Array, Array, Array]:
+    """Both without the directions that the user gave up, or that rounding may put on either side of that cut, and
+    the norms of what c had along those."""
     left, values = scipy.linalg.svd(matrix, full_matrices=False, check_finite=False, lapack_driver="gesvd")[
         :2
     ]
     left *= values > (rcond + rank_cut(0, len(values))) * values[0]
-    return adjoint_times(left, matrix), adjoint_times(left, residual)
+    kept = adjoint_times(left, c)
+    return adjoint_times(left, matrix), kept, norms(c - left @ kept)

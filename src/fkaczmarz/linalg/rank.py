@@ -14,7 +14,7 @@ import scipy.linalg
 
 from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, squares
 from fkaczmarz.linalg.factor import Factor
-from fkaczmarz.linalg.triangles import operator_norm, rank_cut
+from fkaczmarz.linalg.triangles import Operator, operator_norm, rank_cut
 
 _SINGLE = float(np.finfo(np.float32).eps)
 #: A model that is computed in one precision leaves its surplus components at a few ε of the largest.
@@ -104,13 +104,14 @@ def find_directions(
     rule: RankRule,
     strict: bool,
     constant: Callable[[], Constant | None] | None = None,
-    shares: Array | None = None,
+    errors: Operator | None = None,
 ) -> Directions:
     """Judge ``matrix``, which is R times something, and is overwritten. Its columns' errors are ε × ``scales``.
 
     With ``strict``, only absent directions are dropped. With ``constant``, the mean of y is no evidence: the
     rounding error of centring is the same in every row, so a surplus component of PCA can pose as an intercept.
-    ``shares`` (each at most 1) is for columns that were stored more finely than the rule's ε: their error over it.
+    Where some columns were stored more finely than the rule's ε, ``errors`` takes right singular vectors to the
+    rounding errors that they add up, in units of ε and of the largest scale.
     """
     unit = float(scales.max()) or 1.0
     absent_limit = weak_limit = faint_limit = rank_cut(rule.rows, factor.triangle.shape[1]) * unit
@@ -119,7 +120,7 @@ def find_directions(
         largest, typical = max(largest, unit), float(np.hypot.reduce(scales)) / min(matrix.shape) ** 0.5
         weak_limit = max(absent_limit, rule.weak_limit(largest, typical))
         faint_limit = max(weak_limit, rule.faint_limit(largest) if constant else 0.0)
-    left, values = _left_singular_pairs(matrix, absent_limit, faint_limit, shares)
+    left, values = _left_singular_pairs(matrix, absent_limit, faint_limit, errors)
     mean_part: Array | float = 0.0
     firm, strong, absent = values > faint_limit, values > weak_limit, values <= absent_limit
 
@@ -166,23 +167,23 @@ def scaled_rank(matrix: Array, rows: int) -> int:
 
 
 def _left_singular_pairs(
-    matrix: Array, absent: float, weak: float, shares: Array | None
+    matrix: Array, absent: float, weak: float, errors: Operator | None
 ) -> tuple[Array, Array]:
     """A basis of the range, with singular values: rough for the large ones, and exact for those near ``weak``.
 
     This is Stewart's QLP decomposition with an SVD of its tail, which needs half the memory of a whole SVD.
-    With ``shares``, a value in the tail is ‖Av‖ / ‖shares ∘ v‖: its size beside the errors of its own columns.
+    With ``errors``, a value in the tail is ‖Av‖ / ‖errors(v)‖: its size beside the errors of its own columns.
     """
-    if shares is None and matrix.shape[1] > 2 * matrix.shape[0]:
+    if errors is None and matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = adjoint(
             scipy.linalg.qr(adjoint(matrix), mode="raw", overwrite_a=True, check_finite=False)[1]
         )
     left, upper, order = scipy.linalg.qr(
         matrix, mode="economic", pivoting=True, overwrite_a=True, check_finite=False
     )
-    mode = "raw" if shares is None else "economic"
+    mode = "raw" if errors is None else "economic"
     right, upper = scipy.linalg.qr(adjoint(upper), mode=mode, overwrite_a=True, check_finite=False)
-    if shares is None:
+    if errors is None:
         del right
     values = np.abs(upper.diagonal())
     head = int(np.argmax(np.append(values, 0) <= _DIAGONAL_SLACK * weak))
@@ -190,10 +191,10 @@ def _left_singular_pairs(
     if tail.size and np.hypot.reduce(norms(tail)) > absent:
         rotation, values[head:], turn = scipy.linalg.svd(tail, check_finite=False, lapack_driver="gesvd")
         left[:, head:] = left[:, head:] @ rotation
-        if shares is not None and (count := int(np.count_nonzero(values[head:] > absent))):
+        if errors is not None and (count := int(np.count_nonzero(values[head:] > absent))):
             small = slice(head, head + count)
-            errors = shares[order, None] * (right[:, head:] @ adjoint(turn[:count])) / values[small]
-            _, inverses, turn = scipy.linalg.svd(errors, full_matrices=False, lapack_driver="gesvd")
+            vectors = (right[:, head:] @ adjoint(turn[:count]))[np.argsort(order)] / values[small]
+            _, inverses, turn = scipy.linalg.svd(errors(vectors), full_matrices=False, lapack_driver="gesvd")
             left[:, small], values[small] = left[:, small] @ adjoint(turn), 1 / np.maximum(inverses, EPS)
     return left, values
 

@@ -44,5 +44,5 @@ def damped(kept: Subspace, damping: float) -> Subspace:
     top = diagonal(damping, size, matrix.dtype)
     if kept.metric is not None:
         top[:] = damping * scipy.linalg.qr(kept.basis, mode="raw")[1]
-    triangle, projected = stacked_qr(top, np.zeros((size, c.shape[1]), c.dtype), matrix, c)
+    triangle, projected, _ = stacked_qr(top, matrix, c)
     return replace(kept, triangle=triangle, projected=projected)

@@ -97,8 +97,8 @@ def graded_qr(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
     return upper, order, adjoint(rotated)[:, :-1]
 
 
-def stacked_qr(top: Array, top_targets: Array, matrix: Array, targets: Array) -> tuple[Array, Array]:
-    """R and Q*[top_targets; targets] for [top; matrix] = QR. ``top`` is upper triangular.
+def stacked_qr(top: Array, matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """R, and Q*[0; targets] split after R's rows, for [top; matrix] = QR. ``top`` is upper triangular.
 
     Both matrices are overwritten if they are in Fortran order. The result is accurate however large ``top`` is.
     """
@@ -106,7 +106,9 @@ def stacked_qr(top: Array, top_targets: Array, matrix: Array, targets: Array) ->
     triangle, reflectors, panels, _ = factor(
         0, min(32, len(top)), top, matrix, overwrite_a=True, overwrite_b=True
     )
-    return triangle, apply(0, reflectors, panels, top_targets, targets, trans=adjoint_flag(matrix))[0]
+    zeros = np.zeros((len(top), targets.shape[1]), targets.dtype)
+    rotated, rest, _ = apply(0, reflectors, panels, zeros, targets, trans=adjoint_flag(matrix))
+    return triangle, rotated, rest
 
 
 def diagonal(value: float, size: int, dtype: DType) -> Array:

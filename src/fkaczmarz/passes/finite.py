@@ -10,6 +10,7 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.faults import MissingValueError
 from fkaczmarz.storage.labels.compare import labels_at
+from fkaczmarz.storage.sparse.store import SparseStore
 
 _LISTED = 12
 _ENOUGH_BYTES = 256 * MB
@@ -86,6 +87,10 @@ def _suspect_blocks(store: Store) -> Iterator[tuple[int, Array]]:
     """(first row, dense block) for all rows, or of a sparse store only those with an entry that is not finite."""
     if not store.sparse:
         yield from store.scan_all()
+        return
+    if isinstance(store, SparseStore):
+        for row in store.rows_where(lambda values: ~np.isfinite(values)):
+            yield row, store.rows(row, row + 1)
         return
     for first, block in store.scan_csr(0, store.shape[0], store.shape[0], MB // 16):
         for row in np.unique(
