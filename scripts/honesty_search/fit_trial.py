@@ -8,7 +8,7 @@ off by ``ROUNDING`` of their norms.
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,14 @@ def fit(table: Table, update_at: int = 0) -> fk.Model:
     if not update_at:
         return _call(fk.fit, table, slice(None))
     first = _call(fk.fit, table, slice(update_at))
-    return (
-        first
-        if first.status == "not_converged"
-        else _call(fk.fit, table, slice(update_at, None), update=first)
-    )
+    if first.status == "not_converged":
+        return first
+    try:
+        return _call(fk.fit, table, slice(update_at, None), update=first)
+    except fk.InputError as error:
+        if "holds no summary" not in str(error):
+            raise
+        return replace(first, status="not_converged")
 
 
 def trial(table: Table) -> str:
@@ -46,7 +49,10 @@ def trial(table: Table) -> str:
     for side in sides:
         side.check_intercept()
         side.check_r2()
-        if model.cv_errors is not None or table.route != "cramped":
+        # Rows that dwarf the rest leave no summary to score either.
+        if model.cv_errors is not None or (
+            table.route != "cramped" and table.weighting in ("none", "mild", "zeros")
+        ):
             side.check_scores()
         if "errors" in table.options:
             side.check_errors()
@@ -265,6 +271,7 @@ def _call(command: Any, table: Table, rows: slice, **more: Any) -> Any:
     weights, y = None if table.weights is None else table.weights[rows], table.y[rows]
     with warnings.catch_warnings(), taking(table.route):
         warnings.simplefilter("ignore", fk.ConvergenceWarning)
+        warnings.simplefilter("ignore", fk.InputWarning)
         y = y if y.shape[1] > 1 else y[:, 0]
         return command(table.u(rows), table.v, y, weights=weights, threads=1, **table.options, **more)
 

@@ -40,9 +40,9 @@ def dropping(monkeypatch):
 
 
 def shortening(monkeypatch):
-    def lose_a_direction(rows, times, c, scales, noise):
+    def lose_a_direction(rows, times, c, *_):
         basis = np.linalg.qr(rows.T)[0][:, 1:]
-        return restrict(times(basis), basis, c, scales)
+        return restrict(times(basis), basis, c, np.ones(len(basis)))
 
     monkeypatch.setattr(factorization, "shortest", lose_a_direction)
     return repeated(), {}
@@ -55,8 +55,8 @@ def truncating(monkeypatch):
 
 
 def damping(monkeypatch):
-    honest = ridge.damped
-    monkeypatch.setattr(ridge, "damped", lambda kept, d: honest(kept, d * 1.001))
+    honest = ridge.with_ridge
+    monkeypatch.setattr(ridge, "with_ridge", lambda kept, d: honest(kept, d * 1.001))
     return repeated(), {"ridge": 30.0}
 
 

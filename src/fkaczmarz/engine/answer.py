@@ -31,7 +31,8 @@ def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None =
         if verdict is not first:
             run.record(verdict.error, verdict.residuals, system.targets)
     if not hidden and verdict.hopeless and not (run.settings.rcond or system.factorization.clearly_strong):
-        hidden = levelled_solver(system, solver)
+        levelled = levelled_solver(system, solver)
+        hidden = levelled if levelled and levelled.rank >= solver.rank else None
     if hidden:
         return (
             solve_uneven(system, hidden) if system.readable else conclude(system, solver, t, verdict, UNEVEN)

@@ -40,7 +40,8 @@ def refine(system: System, solver: Solver, t: Array, verdict: Verdict) -> tuple[
     run, (m, k, _) = system.run, system.run.problem.shape
     zero = verdict.error >= 0.1 and not verdict.hopeless
     too_large = run.problem.u.sparse and m * k > _MOST_EXPANDED
-    if verdict.converged or zero or too_large or not (solver.rank and system.readable):
+    exact = system.readable and not any(store.rounded for store in system.rows.stores.values())
+    if verdict.converged or zero or too_large or not (solver.rank and exact):
         return t, verdict
     # A fit refines the targets of each ridge in turn.
     name = f"refinement.{'gram' if solver.factor.from_gram else 'qr'}.{Digest([np.array(solver.damping)])}"

@@ -18,7 +18,7 @@ from fkaczmarz.linalg.rank import (
     significant,
 )
 from fkaczmarz.linalg.row_space import RowSpace
-from fkaczmarz.linalg.subspace import Subspace, restrict, shortest, truncate
+from fkaczmarz.linalg.subspace import Subspace, restrict, shortest, truncate, with_ridge
 from fkaczmarz.linalg.triangles import Operator, operator_norm, rank_cut, scaled_extremes, solve_upper
 
 #: How far above the weak limit an estimate of σ_min must be to show that no direction is weak.
@@ -93,9 +93,11 @@ class Factorization:
         return self._ranks[strict]
 
     def rank_beside(self, damping: float) -> Rank:
-        """The rank of M where no column counts as smaller than ``damping``, so that tiny ones cannot matter."""
-        tiny = (self.scales > 0) & (self.scales < damping)
-        return self._judge(True, least=damping) if tiny.any() else self.rank(True)
+        """The rank of M where no column counts as smaller than ``damping``, so that tiny ones cannot matter.
+
+        Its subspace is damped. Only for factors that are not ``regular``, or that ``rcond`` truncates.
+        """
+        return self._judge(True, damping=damping)
 
     def count(self, damped: bool) -> int:
         """The rank as a number."""
@@ -112,9 +114,9 @@ class Factorization:
         triangle, right = self.factor.triangle, self.space.matrix
         return np.array(triangle, order="F") if right is None else (right.T @ triangle.T).T
 
-    def _judge(self, strict: bool, may_keep_weak: bool = True, least: float = 0.0) -> Rank:
+    def _judge(self, strict: bool, may_keep_weak: bool = True, damping: float = 0.0) -> Rank:
         if self.rule.rcond and (truncated := truncate(self.product(), self.factor, self.rule.rcond)):
-            return Rank(truncated, truncated=True)
+            return Rank(with_ridge(truncated, damping), truncated=True)
         if self.regular and (strict or self.clearly_strong):
             return Rank()
         scales = np.maximum(
@@ -125,13 +127,15 @@ class Factorization:
         if self.regular and (rank == self.width or found.absent_needed):
             return Rank(kept_weak=found.kept_weak + self.width - rank)
         if rank == self.width:
-            return Rank(restrict(self.product(), None, c, self.scales), kept_weak=found.kept_weak)
+            return Rank(
+                with_ridge(restrict(self.product(), None, c, self.scales), damping), kept_weak=found.kept_weak
+            )
         promised = found.left @ adjoint_times(found.left, c)
         rows, found.left = adjoint_times(found.left, self.product()), c[:0]
         # What was dropped is small beside the columns as they were stored, and only rounding beside them as they are.
         scales = scales if found.dropped or strict else self.scales
-        subspace = shortest(rows, self.times, c, scales, found.noise)
-        subspace = replace(subspace, noise=found.absent_noise, scales=np.maximum(self.scales, least))
+        subspace = shortest(rows, self.times, c, scales, found.noise, damping)
+        subspace = replace(subspace, noise=found.absent_noise, scales=np.maximum(self.scales, damping))
         if found.dropped and may_keep_weak and self._leaks(subspace.solution, promised, rank):
             modest = MODEST * norms(subspace.solution)
             del rows, subspace

@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from fkaczmarz.linalg.factorization import Factorization, Rank
-from fkaczmarz.linalg.subspace import Subspace
-from fkaczmarz.linalg.triangles import diagonal, scaled_extremes, stacked_qr
+from fkaczmarz.linalg.subspace import Subspace, with_ridge
+from fkaczmarz.linalg.triangles import scaled_extremes
 
 #: If [M; dI] with unit columns has no singular value below this, rounding moves its answer by under ε / this² =
 #: 2e-8 of a residual's worth. Below it, a dependency among large columns is better taken for exact.
@@ -23,26 +22,11 @@ def damped_rank(factorization: Factorization, damping: float) -> Rank:
     factor, scales = factorization.factor, factorization.scales
     truncated = factorization.rule.rcond and factorization.rank(True).truncated
     if not truncated and len(factor.triangle) >= factorization.width:
-        whole = damped(Subspace(None, factorization.product(), factor.projected, scales), damping)
+        whole = with_ridge(Subspace(None, factorization.product(), factor.projected, scales), damping)
         if (
             factorization.regular
             or scaled_extremes(whole.triangle, np.hypot(scales, damping), 2)[0] > _RESOLVED
         ):
             return Rank(whole)
         del whole
-    rank = factorization.rank(True) if truncated else factorization.rank_beside(damping)
-    kept = rank.subspace or Subspace(None, factorization.product(), factor.projected, scales)
-    kept = damped(replace(kept, triangle=np.array(kept.triangle, order="F")), damping)
-    return replace(rank, subspace=kept, lost=factorization.rank(True).lost)
-
-
-def damped(kept: Subspace, damping: float) -> Subspace:
-    """``kept`` with the rows dZ added. Its matrix need not be triangular, and is overwritten."""
-    matrix, c = kept.triangle, kept.projected
-    if not (size := matrix.shape[1]):
-        return kept
-    top = diagonal(damping, size, matrix.dtype)
-    if kept.metric is not None:
-        top[:] = damping * scipy.linalg.qr(kept.basis, mode="raw")[1]
-    triangle, projected, _ = stacked_qr(top, matrix, c)
-    return replace(kept, triangle=triangle, projected=projected)
+    return replace(factorization.rank_beside(damping), lost=factorization.rank(True).lost)

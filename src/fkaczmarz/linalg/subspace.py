@@ -8,7 +8,7 @@ import scipy.linalg
 
 from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, squares
 from fkaczmarz.linalg.factor import Factor
-from fkaczmarz.linalg.triangles import probes, solve_upper
+from fkaczmarz.linalg.triangles import diagonal, probes, solve_upper, stacked_qr
 
 #: Shortening t may spoil the fit by this share of ‖c‖, by this many times the error of the dropped directions,
 #: or by this many times what rounding does to the answer on scaled columns, whichever is most.
@@ -64,8 +64,10 @@ def restrict(image: Array, basis: Array | None, c: Array, scales: Array) -> Subs
     return Subspace(basis, triangle, adjoint(rotated), scales)
 
 
-def shortest(rows: Array, times: Callable[[Array], Array], c: Array, scales: Array, noise: float) -> Subspace:
-    """The span of ``rows`` (rank × p), the kept part of the matrix M that ``times`` applies.
+def shortest(
+    rows: Array, times: Callable[[Array], Array], c: Array, scales: Array, noise: float, damping: float = 0.0
+) -> Subspace:
+    """The span of ``rows`` (rank × p), the kept part of the matrix M that ``times`` applies, with its ``damping``.
 
     A null vector is known only to ``noise`` in each scaled column. Where dependent columns dwarf the others, that
     is enough for it to seem to shorten the small columns' coefficients, at the cost of the fit. So entries at that
@@ -77,7 +79,8 @@ def shortest(rows: Array, times: Callable[[Array], Array], c: Array, scales: Arr
         metric = np.maximum(1.0, scales / cap)[:, None]
         basis = orthonormal(adjoint(rows) / metric)
         basis /= metric
-        return replace(restrict(times(basis), basis, c, scales), metric=metric if cap < np.inf else None)
+        found = restrict(times(basis), basis, c, scales)
+        return with_ridge(replace(found, metric=metric if cap < np.inf else None), damping)
 
     def damage(t: Array) -> Array:
         return noise * norms(scales[:, None] * t)
@@ -90,9 +93,8 @@ def shortest(rows: Array, times: Callable[[Array], Array], c: Array, scales: Arr
             return found
         del found
         allowed = np.maximum(allowed, _TIMES_SCALED * damage(capped(smallest).solution))
-        if (confined := _confined(rows, times, c, scales, noise)) and (
-            damage(confined.solution) <= allowed
-        ).all():
+        confined = _confined(rows, times, c, scales, noise)
+        if confined and (damage((confined := with_ridge(confined, damping)).solution) <= allowed).all():
             return confined
         del confined
         steps = int(np.clip(np.ceil((np.log10(largest) - np.log10(smallest)) / 2), 1, _MOST_CAPS))
@@ -154,3 +156,15 @@ def orthonormal(tall: Array) -> Array:
         ordered, mode="economic", pivoting=True, overwrite_a=True, check_finite=False
     )[0]
     return tall
+
+
+def with_ridge(kept: Subspace, damping: float) -> Subspace:
+    """``kept`` with the rows dZ added. Its matrix need not be triangular, and is overwritten."""
+    matrix, c = kept.triangle, kept.projected
+    if not (size := matrix.shape[1]) or not damping:
+        return kept
+    top = diagonal(damping, size, matrix.dtype)
+    if kept.metric is not None:
+        top[:] = damping * scipy.linalg.qr(kept.basis, mode="raw")[1]
+    triangle, projected, _ = stacked_qr(top, matrix, c)
+    return replace(kept, triangle=triangle, projected=projected)

@@ -66,6 +66,8 @@ class Store(ABC):
     column_epsilons: Array | None = None
     #: For each column, a number that was subtracted as it was read. See ``Workspace.allow_origins``.
     origins: Array | None = None
+    #: Reading rounded some values, so more precise arithmetic on them would prove nothing.
+    rounded = False
 
     def __init__(
         self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None
@@ -257,6 +259,7 @@ class Store(ABC):
         self.table, self.regrouped_by = source.table, source.regrouped_by
         self.row_labels, self.column_labels = source.row_labels, source.column_labels
         self.column_epsilons, self.origins = source.column_epsilons, source.origins
+        self.rounded = source.rounded
         self.part_of = source.part_of  # type: ignore[method-assign]
 
     def titled(self, role: str) -> str:

@@ -57,6 +57,7 @@ class StackedStore(Store):
         self.note_column_types(reduce(np.maximum, (part.epsilons for part in parts)))
         self.decoded, self.column_major = lead.decoded, lead.column_major
         self.overhead, self.remote = max(part.overhead for part in parts), any(part.remote for part in parts)
+        self.rounded = any(part.rounded for part in parts)
         self.sparse = all(part.sparse for part in parts)
         self.in_memory = all(part.in_memory for part in parts)
         self.scan_verifies = all(part.scan_verifies and not part.checksummed for part in parts)

@@ -111,6 +111,7 @@ class LongIntegers:
         if self.origins:
             store.origins = np.repeat([float(self.origins.get(j, 0)) for j in data], widths)
         if self._rounded:
+            store.rounded = True
             rounded = np.repeat([j in self._rounded for j in data], widths)
             store.note_column_types(np.maximum(store.epsilons, rounded * epsilon_of(float)))
         # After an origin, rounding is as small beside the column's spread as it is for any other column.
