@@ -120,7 +120,7 @@ class Factorization:
         if self.regular and (strict or self.clearly_strong):
             return Rank()
         scales = np.maximum(
-            self.scales if strict else weighted_norms(self.space.matrix, self._stored_sizes), least
+            self.scales if strict else weighted_norms(self.space.matrix, self._stored_sizes), damping
         )
         found, c = self._directions(strict, scales), self.factor.projected
         rank = found.left.shape[1]
