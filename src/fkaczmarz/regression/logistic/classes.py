@@ -164,6 +164,10 @@ class _Splitter:
         for rows, used, classes in classified:
             np.add.at(table, (np.searchsorted(self._edges, rows[used], "right"), classes), 1)
             np.minimum.at(firsts, classes, rows[used])
+        if self._single.all():
+            raise InputError(
+                "Every class has a single row, so no fold can be scored. Give one `ridge`, and no `folds`."
+            )
         if self._single.any():
             data.inputs.y.warnings.append(
                 f"Only one row has {'each of ' * int(self._single.sum() > 1)}{listed(labels[self._single])}, so no "

@@ -10,7 +10,7 @@ least −ν + (1 − exp(−Rτ)) / R. So if νR < 1 a minimum exists, and lies 
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms
-from fkaczmarz.engine.verdict import Evidence, Verdict, decide
+from fkaczmarz.engine.verdict import PROMISE, Evidence, Verdict, decide
 from fkaczmarz.regression.logistic.coordinates import centred, inverse_root
 from fkaczmarz.regression.logistic.curvature import Inverse
 from fkaczmarz.regression.logistic.likelihood import intercept_hessian
@@ -33,7 +33,9 @@ def judge(objective: Objective, search: Search, inverse: Inverse, forming: float
         floor, logit_floor = _rounding(objective, search, inverse)
         bound = estimate
         if search.held_out < 0:
-            bound = min(_hessian_bound(search, inverse), _ridge_bound(objective, search))
+            # A solve's bound may exceed the tolerance by this factor. Here the next step is a rougher estimate,
+            # since the Hessian changes, so the bound itself must be within it.
+            bound = PROMISE * min(_hessian_bound(search, inverse), _ridge_bound(objective, search))
         # With columns of very different sizes, β can be near the right one while the logits are not.
         misfit = search.reach / max(tol, _LOGIT_MARGIN * logit_floor)
         natural = 1 / np.float64(objective.v_norm * np.linalg.norm(search.sizes[coordinates.constant :]))

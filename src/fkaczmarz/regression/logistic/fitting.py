@@ -257,17 +257,13 @@ class LogisticFit:
 
     def _errors(self, fit: Minimiser) -> Array:
         objective = fit.objective
-        coordinates = objective.coordinates
 
-        def estimates(moves: Array) -> Array:
-            x, beta = (
-                coordinates.x(moves),
-                np.ldexp(self._lift(objective, coordinates.t(moves)), self._exponent),
-            )
-            intercept = x[0] - self._origin(objective) @ x[1:] if coordinates.constant else 0 * x[0]
+        def estimates(x: Array, t: Array) -> Array:
+            beta = np.ldexp(self._lift(objective, t), self._exponent)
+            intercept = x[0] - self._origin(objective) @ x[1:] if self._request.intercept else 0 * x[0]
             return np.vstack([intercept if self._x_mean is None else intercept - self._x_mean @ beta, beta])
 
-        return standard_errors(objective, fit.search, self._request.errors == "robust", estimates)
+        return standard_errors(fit, self._request.errors == "robust", estimates)
 
     def _rank(self, objective: Objective, ridge: float) -> int | None:
         """The rank of the centred UV, where it is known, with a warning if it is low."""

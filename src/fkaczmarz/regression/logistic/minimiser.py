@@ -38,7 +38,9 @@ _SMALLEST_SAMPLE = 2048
 #: Newton's method takes 4 to 8 steps on such a sample, unless that is separable.
 _SAMPLE_STEPS = 10
 #: Passes in which the gradient must halve: at the limit of precision, and with the exact Hessian or part of it.
-_PATIENCE_AT_FLOOR, _PATIENCE_EXACT, _PATIENCE = 2, 20, 200
+_PATIENCE_AT_FLOOR, _PATIENCE_EXACT, _PATIENCE = 2, 50, 200
+#: Each step adds about 1 to the margins of nearly separable classes, and exp(−45) is lost in rounding.
+_MOST_WITHOUT_RIDGE = 45
 #: Between separable classes, Newton's steps keep raising margins by about 1, while what they take from any other
 #: margin falls by a factor e each time. Once that is this small, the classes count as separable.
 _OVERLAP = 1e-6
@@ -117,7 +119,9 @@ class Minimiser:
             self._leave_sample_if_near()
         elif query.step is not None and _separates(found.peaks):
             search.end = "separable"
-        elif search.idle > (_PATIENCE_EXACT if self._exact else _PATIENCE):
+        elif search.idle > (_PATIENCE_EXACT if self._exact else _PATIENCE) or (
+            not search.ridge and search.passes >= _MOST_WITHOUT_RIDGE and not self.finished
+        ):
             search.end = "stalled"
 
     def _misled(self, loss: float) -> bool:
@@ -166,13 +170,11 @@ class Minimiser:
         # Armijo's test. Where rounding hides the change in the loss, the slopes tell it, as for a parabola.
         if rise <= 1e-4 * before or (after <= -0.9 * before and rise <= 1e-9 * search.loss) or before >= 0:
             return None
-        parabola = before / (before - after) if rise <= 1e-9 * search.loss else -before / 2 / (rise - before)
+        if rise <= 1e-9 * search.loss:
+            return float(np.clip(before / (before - after), 0.1, 0.5))
         # Where the step takes a row across to the wrong side, the loss bends sharply, and the two tangents meet there.
-        # Those of a parabola meet half way.
-        bend = (
-            (after - rise) / (after - before) if after > -10 * before and rise > 1e-9 * search.loss else 0.5
-        )
-        return float(min(bend, 0.9) if bend > 0.6 else max(min(max(parabola, 0.1), bend), 1e-4))
+        parabola, bend = -before / 2 / (rise - before), (after - rise) / (after - before)
+        return float(np.clip(max(parabola, bend / 2), 1e-4, 0.5))
 
     def _move(self, query: Query, found: Evaluation, point: Array, loss: float, gradient: Array) -> None:
         search, objective = self.search, self.objective

@@ -52,8 +52,10 @@ def plan_fit(
         SHAPES.index(poorest) : SHAPES.index(affordable_shape(costs, "full", poorest, _PATIENCE)) + 1
     ]
     searches = (request.folds or 0) * len(request.ridges or range(_AUTOMATIC_RIDGES)) or 1
-    vector, products = 8 * costs.width * classes, 8 * classes**2
-    result = 8 * sizes.n * (2 + 5 * classes) + _NAME_BYTES * sizes.n * bool((inputs.v or u).column_labels)
+    vector, products = 8 * costs.width * (classes - 1), 8 * classes**2
+    result = 8 * sizes.n * (2 + 5 * (classes if classes > 2 else 1)) + _NAME_BYTES * sizes.n * bool(
+        (inputs.v or u).column_labels
+    )
 
     def attempt(shape: Shape, together: int, spare: int) -> LogisticPlan | None:
         sums = vector + products + costs.gram_bytes(shape) * (1 + bool(request.errors))
