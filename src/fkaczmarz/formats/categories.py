@@ -14,7 +14,7 @@ from fkaczmarz.formats.text.cells import is_value
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import SeveralArraysError
 from fkaczmarz.storage.faults import MissingValueError, place
-from fkaczmarz.storage.labels.base import Axis
+from fkaczmarz.storage.labels.base import Axis, as_text
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.spool import Spool
 
@@ -61,7 +61,7 @@ def coded(name: str, batches: Iterable[Array], workspace: Workspace) -> Store:
     assert book is not None
     with Spool(np.float32, workspace, workspace.memory // 64) as spool:
         for batch in batches:
-            values = batch.tolist()
+            values = as_text(batch) if batch.dtype.kind == "M" else batch.tolist()
             try:
                 codes = {value: _code(value, book, workspace) for value in dict.fromkeys(values)}
             except TypeError:
@@ -88,7 +88,12 @@ def too_many_values(name: str) -> InputError:
 def _code(value: Any, book: dict[Any, int], workspace: Workspace) -> float:
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
     # pandas' NA is neither equal nor unequal to itself.
-    if value is None or type(value).__name__ == "NAType" or value != value or value in ("", *workspace.na):
+    if (
+        value is None
+        or type(value).__name__ == "NAType"
+        or value != value
+        or value in ("", "NaT", *workspace.na)
+    ):
         return np.nan
     return book.setdefault(value, len(book))
 

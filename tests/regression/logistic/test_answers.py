@@ -227,8 +227,31 @@ def test_classes_that_barely_overlap_have_a_maximum():
     assert_same(logistic(x, y), reference(x, y, 1e-30), 1e-6)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_one_huge_row_is_not_separation(side):
+    u, _, y = problem()
+    u[0, 0], u[:, 0] = 0, u[:, 0] - u[:, 0].mean()
+    u[0, 0] = side * 1e7
+    model = logistic(u, y)
+    residuals = model.predict_proba(u)[:, 1] - y
+    assert model.status == "converged" and np.abs(residuals @ u).max() < 1e-5
+
+
+@pytest.mark.parametrize("x", [[0.1, 0.7, 0.3, 0.5], [1, -1, 1, -1], [2, 2, 2, 2]])
+def test_a_beta_of_zero(x):
+    model = logistic(np.c_[x], [0, 0, 1, 1], ridge=1)
+    assert abs(model.beta[0]) < 1e-14 and model.status != "not_converged"
+
+
+def test_columns_that_are_dependent_in_single_precision():
+    u, _, y = problem()
+    u = np.c_[u, u[:, 0] + u[:, 1]].astype(np.float32)
+    assert "fits their rounding errors" in logistic(u, y).warnings[0]
+    assert not logistic(u, y, ridge=1e-3).warnings
+
+
 @extended
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", [*range(30), 490, 811, 862])
 def test_hard_fits(seed):
     outcome = logistic_trial.trial(hard.draw(seed))
     assert outcome.startswith(("converged", "precision_limit")) or outcome.endswith("finds no minimum")

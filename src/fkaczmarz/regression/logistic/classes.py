@@ -104,8 +104,8 @@ def _distinct(inputs: Inputs) -> tuple[Array, Array]:
 def _sorted_labels(y: Store, values: Array, codebook: dict[Any, int]) -> tuple[Array, Array]:
     """The classes in order, and the place among them of each of ``values``."""
     if not codebook:
-        whole = (
-            values.dtype.kind == "f" and (values == np.round(values)).all() and (abs(values) < 2**53).all()
+        whole = values.dtype.kind == "f" and all(
+            each.is_integer() and abs(each) < 2**53 for each in map(float, values)
         )
         return values.astype(np.int64) if whole else values, np.arange(len(values))
     known = list(codebook)

@@ -83,7 +83,7 @@ class Estimates:
         )
 
 
-def explain_failure(verdict: Verdict, end: str, ridge: float) -> str:
+def explain_failure(verdict: Verdict, end: str, ridge: float, negligible: bool) -> str:
     """Why the point that a search ended at is no answer, or ''."""
     if end == "separable":
         return (
@@ -91,15 +91,17 @@ def explain_failure(verdict: Verdict, end: str, ridge: float) -> str:
             "none on the wrong one. So the likelihood has no maximum, and β grows without bound. Add a ridge, as with "
             "`ridge=1` or `ridge='auto'`."
         )
-    if verdict.converged or (verdict.acceptable and verdict.error < _WORST_ERROR):
+    if verdict.converged or (verdict.acceptable and (negligible or verdict.error < _WORST_ERROR)):
         return ""
     return (
-        f"The fit stopped improving at an estimated error of {min(verdict.error, 1):.1e}. The classes are nearly "
-        f"separable, or the columns nearly dependent. {'Raise' if ridge else 'Add a'} `ridge`."
+        f"The fit stopped improving at an estimated error of {min(verdict.error, 1):.1e}. The classes are separable "
+        f"or nearly so, or the columns nearly dependent. {'Raise' if ridge else 'Add a'} `ridge`."
     )
 
 
 def explain_precision(verdict: Verdict, tol: float) -> str:
+    if verdict.error >= _WORST_ERROR:
+        return "β is zero to within rounding: UV tells nothing about the classes. Its relative error means little."
     return (
         f"The conditioning of this problem limits the relative error of β to an estimated {verdict.error:.1e}, so "
         f"`tol={tol:g}` cannot be guaranteed. A larger `ridge` makes it better conditioned."

@@ -27,6 +27,17 @@ def judge(objective: Objective, search: Search, inverse: Inverse, forming: float
 
     The estimate is the next step. A fit that leaves out a fold is only scored, so it goes by that alone.
     """
+    return decide(_evidence(objective, search, inverse, forming), objective.run.settings.tol)
+
+
+def is_negligible(objective: Objective, search: Search, inverse: Inverse) -> bool:
+    """Whether β and all its error together would move the logits by less than the tolerance."""
+    found = _evidence(objective, search, inverse, 0.0)
+    whole = float((found.size + found.bound + found.floor)[0])
+    return whole < objective.run.settings.tol * float(found.natural_size[0])
+
+
+def _evidence(objective: Objective, search: Search, inverse: Inverse, forming: float) -> Evidence:
     coordinates, tol = objective.coordinates, objective.run.settings.tol
     with np.errstate(all="ignore"):
         size, estimate = (_size(coordinates.t(each)) for each in (search.point, search.direction))
@@ -40,7 +51,7 @@ def judge(objective: Objective, search: Search, inverse: Inverse, forming: float
         misfit = search.reach / max(tol, _LOGIT_MARGIN * logit_floor)
         natural = 1 / np.float64(objective.v_norm * np.linalg.norm(search.sizes[coordinates.constant :]))
         values = estimate, bound, floor + forming, size, 0.0, natural, search.loss, misfit
-        return decide(Evidence(*(np.array([value]) for value in values)), tol)
+        return Evidence(*(np.array([value]) for value in values))
 
 
 def logit_change(objective: Objective, search: Search, inverse: Inverse, step: Array) -> float:
@@ -107,6 +118,9 @@ def _rounding(objective: Objective, search: Search, inverse: Inverse) -> tuple[f
     floor = floor if whole else max(floor, float(np.linalg.norm(errors[0])) / search.ridge)
     terms = np.abs(point) if coordinates.to_x is None else np.abs(coordinates.to_x) @ np.abs(point)
     logit = EPS * float(norms(search.sizes[:, None] * terms).max())
+    # A ridge that exceeds the data's curvature also shrinks what errors in the logits do.
+    spread = search.curvature**0.5 * float(np.linalg.norm(search.sizes[constant:] * objective.v_norms))
+    gain *= min(1.0, gain * spread)
     floor += gain * logit * (search.curvature / point.size) ** 0.5
     logit += max(abs(np.vdot(*pair)) / search.curvature for pair in zip(errors, moves, strict=True)) ** 0.5
 
@@ -115,7 +129,6 @@ def _rounding(objective: Objective, search: Search, inverse: Inverse) -> tuple[f
     if coordinates.tilts is not None:
         floor += float(np.linalg.norm((coordinates.tilts * objective.v_norms)[:, None] * dual))
     if space.matrix is not None:
-        spread = search.curvature**0.5 * float(np.linalg.norm(search.sizes[constant:] * objective.v_norms))
         amplified = min(objective.v_condition, gain * spread) * float(np.linalg.norm(t))
         formed = 0.0 if space.basis is None else float(np.linalg.norm(objective.v_norms[:, None] * dual))
         floor += max(space.noise, EPS) * (amplified + formed)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, spans
+from fkaczmarz.arrays import Array, norms, spans
 from fkaczmarz.engine.setup import set_up
 from fkaczmarz.engine.system import row_space
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
@@ -23,7 +23,7 @@ from fkaczmarz.regression.logistic.coordinates import (
     plain_coordinates,
 )
 from fkaczmarz.regression.logistic.estimates import Estimates, explain_failure, explain_precision
-from fkaczmarz.regression.logistic.evidence import judge
+from fkaczmarz.regression.logistic.evidence import is_negligible, judge
 from fkaczmarz.regression.logistic.minimiser import Minimiser, affordable_shape, minimise
 from fkaczmarz.regression.logistic.objective import Objective
 from fkaczmarz.regression.logistic.planning import LogisticPlan, plan_fit
@@ -220,7 +220,10 @@ class LogisticFit:
         # Where there is no minimum, a short step says nothing.
         found.error = 1.0 if search.end == "separable" else min(verdict.error, 1.0)
         found.rank = self._rank(objective, found.ridge)
-        found.failure = explain_failure(verdict, search.end, found.ridge)
+        self._doubt_precision(objective, search.sizes)
+        found.failure = explain_failure(
+            verdict, search.end, found.ridge, is_negligible(objective, search, fit.inverse)
+        )
         found.status = Status.NOT_CONVERGED if found.failure else verdict.status
         if found.status is Status.PRECISION_LIMIT:
             run.runtime.warn(explain_precision(verdict, run.settings.tol))
@@ -264,6 +267,15 @@ class LogisticFit:
             return np.vstack([intercept if self._x_mean is None else intercept - self._x_mean @ beta, beta])
 
         return standard_errors(fit, self._request.errors == "robust", estimates)
+
+    def _doubt_precision(self, objective: Objective, sizes: Array) -> None:
+        """Warn if a whitened column is a tenth rounding error, from the type that U was saved in."""
+        whitener, u = objective.coordinates.whitener, self._data.inputs.u
+        if whitener is not None and u.epsilon * norms(sizes[:, None] * whitener).max() > 0.1:
+            self._runtime.warn(
+                f"Some columns of {u.titled('U')} depend on others to within the precision that they were saved in, "
+                "so β fits their rounding errors. Leave them out, or raise `ridge`."
+            )
 
     def _rank(self, objective: Objective, ridge: float) -> int | None:
         """The rank of the centred UV, where it is known, with a warning if it is low."""

@@ -42,8 +42,9 @@ _PATIENCE_AT_FLOOR, _PATIENCE_EXACT, _PATIENCE = 2, 50, 200
 #: Each step adds about 1 to the margins of nearly separable classes, and exp(−45) is lost in rounding.
 _MOST_WITHOUT_RIDGE = 45
 #: Between separable classes, Newton's steps keep raising margins by about 1, while what they take from any other
-#: margin falls by a factor e each time. Once that is this small, the classes count as separable.
-_OVERLAP = 1e-6
+#: margin falls by a factor e each time. Once that is this small, the classes count as separable. A single row
+#: that is 10⁹ times the others takes a little more.
+_OVERLAP = 1e-10
 
 
 def affordable_shape(costs: Costs, richest: Shape, poorest: Shape, spent: float = 0.0) -> Shape:
