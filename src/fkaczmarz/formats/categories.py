@@ -78,6 +78,18 @@ def coded(name: str, batches: Iterable[Array], workspace: Workspace) -> Store:
         return spool.store(name, (spool.count,))
 
 
+def require_vector(name: str, shape: tuple[int, ...]) -> None:
+    if sum(length > 1 for length in shape) > 1:
+        raise not_one_column(name, shape)
+
+
+def not_one_column(name: str, shape: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"{name} is {' × '.join(map(str, shape))}, but a logistic model needs one column of classes. Name that column. "
+        "If there is one of 0 and 1 for each class, pass the number of the column that holds the 1."
+    )
+
+
 def too_many_values(name: str) -> InputError:
     return InputError(
         f"{name} has more than {MOST_CLASSES} different values, which cannot be classes. Pass a column of "

@@ -1,6 +1,6 @@
-"""Opening a y of classes that is an array of text: in NumPy, in a list, or in a .npy or .npz file.
+"""Opening a y of classes that is a list of words, or an array of text in a .npy or .npz file.
 
-Tables are read by their own formats, which look at the workspace's ``codebook``.
+Tables and arrays in memory are read by their own formats, which look at the workspace's ``codebook``.
 """
 
 import os
@@ -13,18 +13,14 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.categories import coded
+from fkaczmarz.formats.categories import coded, not_one_column, require_vector
 from fkaczmarz.formats.npy import Header
 from fkaczmarz.formats.sources import source_text, split_source
-from fkaczmarz.inputs.opening import describe
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.labels.base import BATCH
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.urls import is_url
-
-#: The kinds of NumPy's types that hold text, or anything.
-_WORDS = "USOT"
 
 
 def as_class_source(y: Any) -> Any:
@@ -36,41 +32,17 @@ def as_class_source(y: Any) -> Any:
     return y if parts else np.array(y, object)
 
 
-def open_words(source: Any, workspace: Workspace) -> Store | None:
-    """The codes of ``source``, or None if it is no array of text."""
-    if (text := source_text(source)) is not None:
-        return _open_file(text, workspace)
-    if type(source).__module__.startswith("pandas") and not hasattr(source, "iloc"):
-        # An index, or the values of a series: categories, or strings of pandas' own type.
-        source = np.asarray(source)
-    if not isinstance(source, np.ndarray) or source.dtype.kind not in _WORDS:
-        return None
-    _require_vector("y", source.shape)
-    values = source.reshape(-1)
-    return coded("y", (values[low:high] for low, high in spans(0, len(values), BATCH)), workspace)
-
-
 def require_classes(y: Store) -> None:
     """Refuse a y whose shape or type cannot be that of classes."""
     if y.dtype.kind == "c":
         raise InputError(f"{y.titled('y')} is complex, but classes are real numbers, booleans or text.")
     if y.shape[1] != 1:
-        raise _not_one_column(describe("y", y))
+        raise not_one_column(y.titled("y"), y.shape)
 
 
-def _not_one_column(fault: str) -> InputError:
-    return InputError(
-        f"{fault}, but a logistic model needs one column of classes. Name that column. If there is one of 0 and 1 "
-        "for each class, pass the number of the column that holds the 1."
-    )
-
-
-def _require_vector(name: str, shape: tuple[int, ...]) -> None:
-    if sum(length > 1 for length in shape) > 1:
-        raise _not_one_column(f"{name} is {' × '.join(map(str, shape))}")
-
-
-def _open_file(source: str, workspace: Workspace) -> Store | None:
+def open_words(given: Any, workspace: Workspace) -> Store | None:
+    """The codes of an array of text in a .npy or .npz file. None for any other source."""
+    source = source_text(given) or ""
     path, name = split_source(source)
     if not (path.lower().endswith((".npy", ".npz")) and os.path.isfile(path)):
         return None
@@ -87,7 +59,7 @@ def _open_file(source: str, workspace: Workspace) -> Store | None:
         header = Header.read(file)
         if header.dtype.kind not in "US":
             return None
-        _require_vector(source, header.shape)
+        require_vector(source, header.shape)
         return coded(source, _batches(file, header), workspace)
 
 

@@ -150,6 +150,8 @@ def test_cells(data):
     expected.coef_, expected.n_features_in_ = expected.coef_ @ basis.T, len(basis)
     assert_same(model, expected, 1e-6)
     assert np.allclose(model.predict_proba(u, v), expected.predict_proba(u @ v), atol=1e-6)
+    with pytest.warns(fk.ConvergenceWarning, match="no maximum"):
+        assert logistic(u, types).passes <= 36
     check_both_errors([u[:, :5]], u[:, :5], types == "Dendritic")
 
 
@@ -230,11 +232,10 @@ def test_classes_that_barely_overlap_have_a_maximum():
 @pytest.mark.parametrize("side", [1, -1])
 def test_one_huge_row_is_not_separation(side):
     u, _, y = problem()
-    u[0, 0], u[:, 0] = 0, u[:, 0] - u[:, 0].mean()
     u[0, 0] = side * 1e7
     model = logistic(u, y)
     residuals = model.predict_proba(u)[:, 1] - y
-    assert model.status == "converged" and np.abs(residuals @ u).max() < 1e-5
+    assert model.status == "converged" and np.abs(residuals @ u / np.linalg.norm(u, axis=0)).max() < 1e-8
 
 
 @pytest.mark.parametrize("x", [[0.1, 0.7, 0.3, 0.5], [1, -1, 1, -1], [2, 2, 2, 2]])

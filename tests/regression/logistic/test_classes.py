@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xarray
 
 import fkaczmarz as fk
 from classifications import distance, logistic, problem
@@ -45,6 +46,7 @@ FORMS = {
     "frame": FRAME,
     "categorical": pd.Categorical(WORDS, [*NAMES, "unused"]),
     "categorical series": FRAME["type"].astype("category"),
+    "xarray": xarray.DataArray(WORDS),
     "polars": pl.Series(WORDS).cast(pl.Categorical),
     "arrow": pa.array(WORDS).dictionary_encode(),
     "npy": saved("y.npy", lambda path: np.save(path, WORDS)),

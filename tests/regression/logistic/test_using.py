@@ -122,6 +122,14 @@ def test_a_released_file_opens():
     assert model.ridges.tolist() == [1, 30] and model.score(U, V, WORDS) == pytest.approx(model.accuracy)
 
 
+def test_a_factor_store(tmp_path):
+    x = U @ V * np.arange(1, 8) + 5
+    fk.factor(x, 4, scale=True, out=tmp_path / "f.zarr")
+    model = logistic(factors=tmp_path / "f.zarr", y=WORDS, ridge=1)
+    scaled = (x - x.mean(axis=0)) / x.std(axis=0)
+    assert np.allclose(model.predict_proba(x), reference(scaled, WORDS, 1).predict_proba(scaled), atol=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::fkaczmarz.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("classes", "options"), [(3, {"ridge": [1, 100], "folds": 2}), (2, {"errors": "robust"})], ids=str

@@ -11,6 +11,7 @@ import numpy as np
 from fkaczmarz.arrays import spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.anndata import open_encoded
+from fkaczmarz.formats.categories import coded, require_vector
 from fkaczmarz.formats.masked import MaskedAsNan
 from fkaczmarz.formats.netcdf import read_missing_as_nan
 from fkaczmarz.formats.objects.lazy import DaskStore, VariableStore, dask_frame_store
@@ -20,6 +21,7 @@ from fkaczmarz.formats.tables.frames import PolarsTable, index_labels, pandas_st
 from fkaczmarz.storage.base import ArrayStore, Store, Transposed, array_store, bfloat16, numeric_type
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError, place, reading
+from fkaczmarz.storage.labels.base import sliced
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.layouts import compressed_store
 from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
@@ -207,6 +209,10 @@ def _array_store(source: Any, name: str, workspace: Workspace) -> Store:
         raise InputError(
             f"{name} cannot be made into an array ({error}). Pass a numeric NumPy array."
         ) from error
+    if workspace.codebook is not None and array.dtype.kind in "USOT":
+        require_vector(name, array.shape)
+        words = np.ma.filled(source, "") if _is(source, "numpy.ma", "MaskedArray") else array
+        return coded(name, sliced("", words.reshape(-1)).read(), workspace)
     numeric_type(name, array.dtype)
     held = array_store(name, array)
     if _is(source, "numpy.ma", "MaskedArray"):

@@ -59,7 +59,8 @@ class Evaluation(NamedTuple):
     squares: Array
     #: A matrix for each pair or class. For a diagonal, the weighted sums and squares of the columns instead.
     grams: Array
-    #: Maxima: a row's loss, its squared length, and how far the step lowers and raises a margin.
+    #: Maxima: a row's loss, its squared length, how far the step lowers a margin times the probability of that
+    #: margin's class, and how far it raises one.
     peaks: Array
 
 
@@ -173,7 +174,7 @@ def _add(total: Evaluation, query: Query, batch: Batch, basis: Block, rng: np.ra
         gains = with_first_class(block.times(query.step))
         gains = gains.reshape(-1)[own] - gains
         peaks[0] = losses.max(initial=peaks[0], where=weights > 0)
-        peaks[2] = (-gains).max(initial=peaks[2], where=weights > 0)
+        peaks[2] = (-gains * p).max(initial=peaks[2], where=weights > 0)
         peaks[3] = gains.max(initial=peaks[3], where=(weights > 0) & (p > _SETTLED_LOSS))
     if query.squares:
         squares += _squared(batch).combine(weights[:, None])[:, 0]

@@ -41,8 +41,8 @@ _SAMPLE_STEPS = 10
 _PATIENCE_AT_FLOOR, _PATIENCE_EXACT, _PATIENCE = 2, 50, 200
 #: Each step adds about 1 to the margins of nearly separable classes, and exp(−45) is lost in rounding.
 _MOST_WITHOUT_RIDGE = 45
-#: Between separable classes, Newton's steps keep raising margins by about 1, while what they take from any other
-#: margin falls by a factor e each time. Once that is this small, the classes count as separable. A single row
+#: Between separable classes, Newton's steps keep raising margins by about 1, while the probability that they take
+#: from any row falls by a factor e each time. Once that is this small, the classes count as separable. A single row
 #: that is 10⁹ times the others takes a little more.
 _OVERLAP = 1e-10
 
@@ -233,7 +233,9 @@ class Minimiser:
         search, held, shape = self.search, self.inverse.shape, self._shape(self.search)
         far = search.moved + search.reach > _NEAR
         # The step before a new Hessian says little about that one, unless the gradient did not even halve.
-        slow = held == "full" and not far and rate > _FAST and (not fresh or search.idle > 0)
+        slow = (
+            held == "full" and not far and rate > _FAST and (not fresh or search.idle > 0 or not search.ridge)
+        )
         wanted = far or slow or SHAPES.index(shape) > SHAPES.index(held)
         search.shape = None if not wanted else "full" if held == "full" else shape
         if slow:
@@ -313,6 +315,6 @@ def _two_loops(inverse: Inverse, steps: Array, changes: Array, gradient: Array) 
 
 
 def _separates(peaks: Array) -> bool:
-    """Whether every row's own class is likelier than all others, or the step raised margins and lowered none."""
+    """Whether every row's own class is likelier than all others, or the step raised a margin at no cost to any row."""
     worst_loss, _, lowered, raised = peaks
     return bool(worst_loss < np.log(2) or (raised > 0.5 and lowered <= _OVERLAP))
