@@ -57,6 +57,6 @@ def deny_summary(monkeypatch):
 
     def cramped(sizes, settings, *arguments):
         plan = make_plan(sizes, settings, *arguments) if settings.method == "auto" else None
-        return plan and replace(plan, factored=False)
+        return plan and replace(plan, factored=False, wide=False)
 
     monkeypatch.setattr("fkaczmarz.regression.fitting.make_plan", cramped)

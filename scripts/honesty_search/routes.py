@@ -14,7 +14,8 @@ def taking(route: str) -> Iterator[None]:
     """Within this block, ``fk.solve`` and ``fk.fit`` take ``route``.
 
     "plain" changes nothing. "large" takes Gram matrices and pcg, as a large U does. "cramped" has no room for
-    k × k matrices, as a large k under a small cap has not.
+    k × k matrices, as a large k under a small cap has not. "few rows" works in the dimension of the rows, as a
+    large k does.
     """
     patches: dict[str, dict[str, Any]] = {
         "plain": {},
@@ -23,7 +24,8 @@ def taking(route: str) -> Iterator[None]:
             "engine.reduction._QUICK_QR": 0,
             "engine.system._QUICK_QR_OF_V": 0,
         },
-        "cramped": {"engine.setup.make_plan": _plan_of_solve, "regression.fitting.make_plan": _plan_of_fit},
+        "cramped": {"engine.setup.make_plan": cramped_plan, "regression.fitting.make_plan": cramped_plan},
+        "few rows": {"engine.setup.make_plan": _turned_plan, "regression.fitting.make_plan": _turned_plan},
     }
     with ExitStack() as stack:
         for name, value in patches[route].items():
@@ -31,10 +33,10 @@ def taking(route: str) -> Iterator[None]:
         yield
 
 
-def _plan_of_solve(*arguments: Any) -> Any:
+def cramped_plan(*arguments: Any) -> Any:
     return (plan := make_plan(*arguments)) and replace(plan, factored=False, wide=False)
 
 
-def _plan_of_fit(sizes: Any, settings: Any, *arguments: Any) -> Any:
-    plan = make_plan(sizes, settings, *arguments) if settings.method == "auto" else None
-    return plan and replace(plan, factored=False)
+def _turned_plan(*arguments: Any) -> Any:
+    with patch("fkaczmarz.inputs.plan._NARROW", 0):
+        return make_plan(*arguments)

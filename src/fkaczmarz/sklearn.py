@@ -13,6 +13,7 @@ from fkaczmarz.formats.sources import Handle
 from fkaczmarz.inputs import remarks
 from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.design.columns import require_order
+from fkaczmarz.regression.fitting import for_updates
 from fkaczmarz.regression.model import Model
 from fkaczmarz.storage.base import array_store
 from fkaczmarz.storage.labels.base import sliced
@@ -209,7 +210,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         >>> Regressor().fit([[0], [1]], [1, 3]).partial_fit([[2]], [5]).model_.rows
         3
         """
-        return self._fit(X, y, sample_weight, getattr(self, "model_", None))
+        with for_updates():
+            return self._fit(X, y, sample_weight, getattr(self, "model_", None))
 
     def predict(self, X: Any) -> Any:
         """Predict y for new rows.

@@ -47,6 +47,15 @@ class Run:
         """Say how to copy the scaled β while it is being worked on, for the callback and for a stop."""
         self._peek = peek
 
+    def take_over(self, other: "Run") -> None:
+        """Report what ``other`` has found, which is a run on another form of this problem."""
+        self.method, self.rank, self.spectrum, self._peek = (
+            other.method,
+            other.rank,
+            other.spectrum,
+            other._peek,
+        )
+
     @contextmanager
     def finishing(self) -> Iterator[None]:
         """No limit stops the forming of β. A job that is about to be killed cannot wait for it, so save first."""

@@ -136,7 +136,7 @@ class Summary:
     def rescaled(self, scaling: Scaling, power: int) -> "Summary":
         """From the user's units to those of ``scaling`` with ``power`` 1, and back with −1."""
         matrix, target, weight = (scale**power for scale in (scaling.matrix, scaling.target, scaling.weight))
-        factor, columns = self.factor, np.full(len(self.factor.triangle), matrix * weight)
+        factor, columns = self.factor, np.full(self.factor.triangle.shape[1], matrix * weight)
         columns[: self.constant] = weight
         ones = self.ones and Constant(
             self.ones.energy * float(weight) * float(weight),

@@ -9,6 +9,10 @@ from fkaczmarz.runtime.memory import LEAST_ROOM, MOST_ROOM, THREAD_BYTES, Needs,
 #: k × k matrices alive at once while the factorization is built, without and with a singular value decomposition.
 FACTORED_SQUARES, SVD_SQUARES = 8, 12
 _TINY = 16 * MB
+#: Conjugate gradients without a ridge take at least this many random vectors beside y.
+LEAST_PROBES = 2
+#: Up to this k, k × k matrices cost too little to be worth avoiding.
+_NARROW = 256
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,12 @@ class Sizes:
     #: Bytes that the caller holds besides a solve's own, throughout and for each worker.
     held: int = 0
     per_worker: int = 0
+    #: Matrices of k × k, or of m × m for few rows, that the caller holds besides a solve's own.
+    squares: int = 0
+    #: Rows of an earlier fit that come before U's. None if they were reduced to k × k.
+    earlier_rows: int | None = 0
+    #: Conjugate gradients carry this many vectors for each right-hand side.
+    folds: int = 1
 
 
 @dataclass(frozen=True)
@@ -55,20 +65,45 @@ class Plan:
     stage_v: bool
     #: Set aside for the scans of all workers.
     scans: int
-    #: U has fewer rows than columns, and the m × n product is factored in place of k × k matrices.
+    #: U has so few rows that m × m matrices take the place of k × k ones, and whether those rows stay in memory.
     wide: bool = False
+    holds_rows: bool = False
+    #: Bytes that conjugate gradients leave free, which the room is part of. They may hold U.
+    idle: int = 0
 
 
 def make_plan(sizes: Sizes, settings: Settings, spare: int, threads: int) -> Plan | None:
     """The plan for ``spare`` bytes, or None if there is none."""
-    if sizes.m < sizes.k and not settings.steps:
-        # The product and its factorization take the place of the k × k matrices.
-        held = (_squares(settings) + 3) * sizes.m * max(sizes.k, sizes.n) * sizes.itemsize
-        if plan := _plan_with(replace(sizes, held=sizes.held + held), settings, spare, threads, False):
-            return replace(plan, wide=True)
+    square = _with_squares(sizes, sizes.k)
+    plan = _plan_with(square, settings, spare, threads, True)
+    rows = sizes.k if sizes.earlier_rows is None else sizes.m + sizes.earlier_rows
+    if rows < sizes.k and not settings.steps and (not plan or sizes.k > max(_NARROW, 2 * rows)):
+        plan = _plan_for_few_rows(sizes, rows, settings, spare, threads) or plan
     needs_factors = settings.method in ("pcg", "direct") or settings.rcond is not None
-    plan = _plan_with(sizes, settings, spare, threads, True)
-    return plan if plan or needs_factors else _plan_with(sizes, settings, spare, threads, False)
+    plain = None if needs_factors else _plan_with(sizes, settings, spare, threads, False)
+    return replace(plan, idle=plain.idle) if plan and plain else plan or plain
+
+
+def vector_bytes(k: int, n: int, itemsize: int, workers: int) -> int:
+    """What conjugate gradients hold for each vector: its recurrences, and the sums of a pass."""
+    return itemsize * (12 * n + (4 + 3 * workers) * k)
+
+
+def _with_squares(sizes: Sizes, width: int) -> Sizes:
+    squares = sizes.itemsize * sizes.squares * (width + 1) * (width + 1 + sizes.sides)
+    return replace(sizes, held=sizes.held + squares)
+
+
+def _plan_for_few_rows(sizes: Sizes, rows: int, settings: Settings, spare: int, threads: int) -> Plan | None:
+    # A few rows of U and of UV are on their way at a time, and a band of the transpose of UV is read at once.
+    turned = replace(_with_squares(sizes, rows), k=rows, per_worker=sizes.per_worker + 8 * MB)
+    streamed = turned.held + sizes.itemsize * (rows * rows + (8 + sizes.sides) * (sizes.k + sizes.n))
+    # UV, the rows of U, and their summary on its way to a file.
+    kept = sizes.itemsize * rows * (sizes.n + 3 * sizes.k)
+    for held in (streamed + kept, streamed):
+        if plan := _plan_with(replace(turned, held=held), settings, spare, threads, True):
+            return replace(plan, factored=False, wide=True, holds_rows=held > streamed)
+    return None
 
 
 def _plan_with(sizes: Sizes, settings: Settings, spare: int, threads: int, factored: bool) -> Plan | None:
@@ -104,7 +139,7 @@ def _attempt(
     scan = max(u_scan, v_scan)
     needs = Needs(
         held=usable(spare) - left,
-        per_worker=scan + sizes.per_worker,
+        per_worker=scan + sizes.per_worker + (not factored) * _vectors(sizes) * 3 * sizes.k * sizes.itemsize,
         least_room=least,
         most_room=max(MOST_ROOM, _factor_room(sizes) * factored),
         alone=max(sizes.u.staging * stage_u, sizes.v.staging * stage_v, sizes.y.staging),
@@ -112,9 +147,15 @@ def _attempt(
     )
     if not (given := allot(needs, spare, threads)):
         return None
+    scans, idle = given.workers * scan, left - given.workers * (needs.per_worker + THREAD_BYTES)
     return Plan(
-        factored, given.workers, given.room, load_u, load_v, load_y, stage_u, stage_v, given.workers * scan
+        factored, given.workers, given.room, load_u, load_v, load_y, stage_u, stage_v, scans, idle=idle
     )
+
+
+def _vectors(sizes: Sizes) -> int:
+    """For conjugate gradients. One probe is in the room."""
+    return max(sizes.sides * sizes.folds, sizes.sides + LEAST_PROBES - 1)
 
 
 def works_in_coordinates(settings: Settings, factored: bool) -> bool:
@@ -127,7 +168,12 @@ def _fixed(sizes: Sizes, settings: Settings, factored: bool) -> int:
     copies = 3 if works_in_coordinates(settings, factored) else 10
     # The paper's schedule keeps a running sum of squared norms for the rows and columns of each matrix.
     draws = 16 * (sizes.m + sizes.n) if settings.steps and settings.schedule == "paper" else 0
-    return sizes.itemsize * (squares * sizes.k**2 + sizes.sides * (copies * sizes.n + 32 * sizes.k)) + draws
+    fixed = sizes.itemsize * (squares * sizes.k**2 + sizes.sides * (copies * sizes.n + 32 * sizes.k)) + draws
+    if factored or settings.steps:
+        return fixed
+    # The sums and the squares of the columns are kept for each fold.
+    moments = 3 * sizes.folds * sizes.k * sizes.itemsize
+    return max(fixed, _vectors(sizes) * vector_bytes(sizes.k, sizes.n, sizes.itemsize, 0) + moments)
 
 
 def _longest_row(sizes: Sizes, settings: Settings, factored: bool) -> int:

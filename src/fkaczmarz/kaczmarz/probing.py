@@ -24,12 +24,13 @@ class ProbeExaminer:
         self.v = run.checkpoint.recall("range.V", Range) or run.checkpoint.keep("range.V", probe_v(run))
         #: The diagonal of D E: the size of each component of the product.
         self.components = self.u.divisors * self.v.divisors
-        run.runtime.warn(
+        self.caveat = (
             f"Matrices of size k × k (k = {run.problem.shape[1]}) do not fit the memory cap, so nothing was "
             "factored. The rank and the smallest singular values, on which the error estimate rests, are "
             + ("estimated from random probes, not verified." if self.regular else "not verified.")
             + " Raise `memory` for a verified answer."
         )
+        run.runtime.warn(self.caveat)
 
     @property
     def regular(self) -> bool:

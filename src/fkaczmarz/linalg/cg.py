@@ -1,6 +1,7 @@
 """The conjugate gradient loop (Hestenes and Stiefel, 1952), on all targets at once.
 
-A preconditioner H enters in split form: the loop runs on H⁻*AH⁻¹, which ``apply`` multiplies by.
+A preconditioner H enters in split form: the loop runs on H⁻*AH⁻¹, which ``apply`` multiplies by. ``Shifted`` follows
+the same steps for A + sI.
 """
 
 from collections.abc import Iterator
@@ -42,13 +43,59 @@ class Krylov:
                 low, high = min(low, values[0]), max(high, values[-1])
         return max(float(low), 0.0), float(high)
 
+    def last_curvatures(self) -> Array:
+        """For each column, the Rayleigh quotient of the residual before the last step, or 0 if it took none."""
+        lengths = np.array(self.step_lengths[-2:])
+        inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        found: Array = inverse[-1] + (inverse[0] * self.cg_betas[-2] if len(inverse) > 1 else 0)
+        return found
+
+
+@dataclass
+class Shifted:
+    """Multi-shift conjugate gradients (Jegerlehner, 1996): the solutions of (A + sI) x = b for p shifts s ≥ 0.
+
+    They lie in the Krylov space of A x = b, and each residual is a multiple of that one's, so they need no products
+    of their own. Only an image Cx of each is kept, for any matrix C of h rows. Its rows may belong to different
+    columns of the Krylov state, as ``owners`` (h × r) says.
+    """
+
+    #: Cx and C times the direction, p × h × r, and C times the last direction on A, h × r.
+    images: Array
+    directions: Array
+    last: Array
+    #: Each residual over that for A, p × c, and the factor by which the last step changed that.
+    shares: Array
+    changes: Array
+
+    @classmethod
+    def start(cls, shifts: int, columns: int, image: Array) -> "Shifted":
+        """At x = 0. ``image`` gives the shape and the type of one image."""
+        zeros, ones = np.zeros((shifts, *image.shape), image.dtype), np.ones((shifts, columns))
+        return cls(zeros, zeros.copy(), np.zeros_like(image), ones, ones.copy())
+
+    def follow(self, state: Krylov, shifts: Array, image: Array, owners: Array) -> None:
+        """Take the step that ``state`` just took, along a direction that C sends to ``image``."""
+        length, first = np.array(state.step_lengths[-1]), len(state.step_lengths) == 1
+        before = np.ones_like(length) if first else np.array(state.step_lengths[-2])
+        carried = np.zeros_like(length) if first else np.array(state.cg_betas[-2])
+        residual = image - carried[owners] * self.last
+        bend = np.divide(length * carried, before, out=np.zeros_like(length), where=before > 0)
+        changes = 1 / (1 + bend * (1 - self.changes) + shifts[:, None] * length)
+        for index, direction in enumerate(self.directions):
+            direction *= (carried * self.changes[index] ** 2)[owners]
+            direction += self.shares[index][owners] * residual
+            self.images[index] += (length * changes[index])[owners] * direction
+        self.last, self.shares, self.changes = image, self.shares * changes, changes
+
 
 def iterate(
     apply: Operator, state: Krylov, enough: Array | float = 0.0, longest: Array | float = np.inf
 ) -> Iterator[Array]:
     """Yield the r step lengths after each step, until no column has a squared residual above ``enough``.
 
-    A step that is cut to ``longest`` starts the directions afresh. The loop also ends if no curvature is positive.
+    The caller may change an array ``enough`` between steps. A step that is cut to ``longest`` starts the
+    directions afresh. The loop also ends if no curvature is positive.
     """
     while (active := (energy := squares(state.residual)) > enough).any():
         image = apply(state.direction)

@@ -1,8 +1,9 @@
 """From the name of a method to its outcome, and the choice that ``auto`` makes. docs/methods.md has the same table.
 
 If                                              Route                    If that fails
-U has fewer rows than columns, and UV fits      wide
-k × k matrices do not fit                       rk                       cg
+U is sparse, and factoring would be slow        cg                       the next lines
+U has far fewer rows than columns               wide
+k × k matrices do not fit                       rk if it can, else cg    cg
 U is small, short or packed with its factor,
   rcond is given, or a sample lacks full rank   direct
 check="sample"                                  rk                       the next line
@@ -19,12 +20,13 @@ from fkaczmarz.engine.run import Run
 from fkaczmarz.kaczmarz.examiners import Examiner, FactorExaminer
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.machine import DiskWatch
-from fkaczmarz.methods.cg import solve_unfactored
+from fkaczmarz.methods.cg import solve_unfactored, try_cg
 from fkaczmarz.methods.costs import Forecast, Rates, direct_seconds, single_seconds
 from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.methods.interlaced import solve_interlaced
 from fkaczmarz.methods.pcg import GiveWay, descend, finish, solve_pcg
 from fkaczmarz.methods.wide import solve_wide
+from fkaczmarz.solution import Status
 
 _SMALL = 16 * MB
 #: A route with more passes must promise to be this many times as fast, since it is the less certain.
@@ -37,6 +39,8 @@ _ROW_STEPS = ("rk", "rk")
 def run_method(run: Run) -> Outcome:
     steps, method = run.settings.steps, run.settings.method
     outcome: Outcome | None
+    if method == "auto" and (outcome := _without_factoring(run)):
+        return outcome
     if run.plan.wide:
         outcome = solve_wide(run)
     elif method == "auto":
@@ -75,16 +79,29 @@ class _Choice:
         self.stage, self.reason, run.reason = stage, reason, reason
 
 
+def _without_factoring(run: Run) -> Outcome | None:
+    def attempt(steps: int) -> Outcome | None:
+        outcome = solve_unfactored(run, steps)
+        return outcome if outcome.status is Status.CONVERGED else None
+
+    if not (run.plan.factored or run.plan.wide) or _has_stored_factor(run):
+        return None
+    return try_cg(run, attempt, run.problem.rows.sides, bool(run.problem.damping))
+
+
 def _without_factors(run: Run, choice: _Choice) -> Outcome:
-    examiner, reason = ProbeExaminer(run), "k × k matrices do not fit the memory cap"
+    reason = "k × k matrices do not fit the memory cap"
+    steps = choice.stage != "cg" and _plain(run) and not run.problem.u.sparse
+    examiner = ProbeExaminer(run) if steps else None
     if choice.stage == "start":
-        steps = _plain(run) and examiner.regular and not run.problem.u.sparse
-        choice.move(run, "rk" if steps else "cg", reason)
-    if choice.stage == "rk":
+        choice.move(run, "rk" if examiner and examiner.regular else "cg", reason)
+    if choice.stage == "rk" and examiner:
         if outcome := solve_interlaced(run, examiner, _ROW_STEPS, trial=True):
             return outcome
         choice.move(run, "cg", f"{reason}, and rk-rk stalled")
-    return solve_unfactored(run, examiner)
+    # The steps on the product say for themselves what they have verified.
+    run.runtime.warnings = [each for each in run.runtime.warnings if not examiner or each != examiner.caveat]
+    return solve_unfactored(run)
 
 
 def _with_factors(factorizer: Factorizer, choice: _Choice) -> Outcome:

@@ -28,6 +28,13 @@ LARGE_BYTES = 128 * MB
 _TIMED_BYTES, _TIMED_SPANS = 8 * MB, 4
 #: The mean fourth power of a row's length over the square of its mean square, as is usual in real factors.
 _UNEVENNESS = 2.5
+#: Factoring a k × k matrix and checking the answer takes this many k³ multiplications.
+_FACTORING_CUBES = 3
+#: A step of conjugate gradients takes this many operations for each entry of β, and these seconds of calls.
+_VECTOR_WORK, _CALLS = 60, 1e-3
+#: A factorization verifies the rank, and lets a model be updated. That is given up only to save this many seconds of
+#: one core, and only if the steps that text and dummies usually take would be cheaper.
+_WORTH_AVOIDING, _FEWEST_STEPS = 10.0, 50
 
 
 @dataclass(frozen=True)
@@ -88,6 +95,24 @@ class Rates:
 def _cores(run: Run) -> int:
     runtime = run.runtime
     return runtime.runner.workers if runtime.runner.distributed else runtime.local.cores
+
+
+def steps_worth_trying(run: Run, vectors: int, factorizations: int = 1) -> int:
+    """The steps of conjugate gradients on a sparse U that take half as long as factoring would. 0 if they are few.
+
+    Each step has ``vectors`` columns, and ``factorizations`` counts the k × k or m × m matrices to be factored.
+    """
+    problem, (m, k, n), v = run.problem, run.problem.shape, run.problem.v_tall
+    if not (problem.u.sparse and run.plan.idle) or run.settings.rcond is not None:
+        return 0
+    entries = problem.u.stored_bytes / (problem.u.dtype.itemsize + 4)
+    size, rows = (m, k) if run.plan.wide else (k, 0)
+    factoring = (_FACTORING_CUBES * factorizations * size + 2 * max(rows, n * (v is not None))) * size**2
+    seconds = factoring / _GRAM_RATE + (not run.plan.wide) * entries**2 / m / _SPARSE_GRAM_RATE
+    in_v = 0 if v is None else v.matrix.stored_bytes / 4
+    step = vectors * (2 * entries / _SPARSE_VECTOR_RATE + (in_v + _VECTOR_WORK * n) / _VECTOR_RATE) + _CALLS
+    steps = int(seconds / step / 2)
+    return steps if seconds >= _WORTH_AVOIDING and steps >= _FEWEST_STEPS else 0
 
 
 def direct_seconds(run: Run, solver: Solver, rates: Rates) -> float:

@@ -1,68 +1,135 @@
-"""Least squares for a U with fewer rows than columns, in its smaller dimension.
+"""Least squares for a U with far fewer rows than columns, in its smaller dimension.
 
-UV then has only m rows, and is smaller than V. It is formed in one pass over V, and factored in memory.
+X = UV is also the product of the identity (m × m) and of X itself. With those as its factors the problem has m
+components, and the usual engine solves it: it reduces the transpose of X to m × m as it would any V. So U is read
+once, to write X to memory or to the scratch folder.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, adjoint, norms
-from fkaczmarz.engine.outcome import Outcome, checked, measured
-from fkaczmarz.engine.rank_report import report_rank
+from fkaczmarz.arrays import MB, Array, adjoint, spans
+from fkaczmarz.engine.factoring import Factorizer
+from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
-from fkaczmarz.engine.summary import Summary, WeightTotals
-from fkaczmarz.engine.system import System
-from fkaczmarz.engine.uneven_rows import solve_uneven
-from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes
-from fkaczmarz.engine.verdict import judge_summary
-from fkaczmarz.linalg.factor import Factor
-from fkaczmarz.linalg.factorization import Factorization
-from fkaczmarz.linalg.row_space import RowSpace
-from fkaczmarz.linalg.solver import Solver
+from fkaczmarz.engine.v_products import v_adjoint_times
+from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.passes.finite import refuse_not_finite
-from fkaczmarz.passes.graded import jittered
+from fkaczmarz.passes.rows import Rows, Scaling
+from fkaczmarz.storage.base import ArrayStore, Store
+from fkaczmarz.storage.scratch import ScratchStore
+
+
+@dataclass(frozen=True)
+class Turned:
+    """``run`` has the same answer as the run that it was made from. Its U picks rows from its V."""
+
+    run: Run
+    #: The p × k scaled rows of the first U whose product with the first V is the new V, if the plan keeps them.
+    rows: Array | None
 
 
 def solve_wide(run: Run) -> Outcome:
-    problem, (m, k, _) = run.problem, run.problem.shape
     if run.settings.method == "auto":
         run.method, run.reason = "direct", "U has fewer rows than columns"
-    matrix, targets = np.empty((m, k), problem.dtype), problem.zeros(m)
-    run.runtime.tick()
+    inner = turn(run).run
+    try:
+        return solve_direct(Factorizer(inner))
+    finally:
+        run.take_over(inner)
+
+
+def turn(
+    run: Run,
+    centre: tuple[Array | None, Array | None] = (None, None),
+    without: int | None = None,
+    above: Array | None = None,
+) -> Turned:
+    """The problem in the dimension of its rows.
+
+    The new V has the rows of U less the ``centre`` (a ``shift`` and ``means``, as in ``Scaling``), times V,
+    but for those of weight 0 and the row ``without``. The scaled
+    rows ``above`` come first, and no row of the new U picks them.
+    """
+    problem, runtime, (m, k, n) = run.problem, run.runtime, run.problem.shape
+    weights = problem.rows.weights
+    taken = np.ones(m, bool) if weights is None else weights.rows(0, m)[:, 0] > 0
+    if without is not None:
+        taken[without] = False
+    above = np.zeros((0, k)) if above is None else above
+    # A row of zeros keeps every array from being empty.
+    above = above if len(above) or taken.any() else np.zeros((1, k))
+    count = len(above) + np.count_nonzero(taken)
+    held = np.empty((count, n), problem.dtype) if run.plan.holds_rows else None
+    kept = held if held is None or problem.v_tall is None else np.empty((count, k), problem.dtype)
+    product: Store
+    if held is None:
+        product = scratch = runtime.stack.enter_context(
+            ScratchStore("UV", (count, n), problem.dtype, runtime.workspace)
+        )
+    else:
+        product = ArrayStore("UV", held)
     row = 0
-    for block, values in problem.rows.blocks(0, m, 16):
-        matrix[row : row + len(block)], targets[row : row + len(block)] = block.dense(), values
-        row += len(block)
-    run.runtime.count(problem.u.nbytes)
-    if not np.isfinite(matrix).all():
-        refuse_not_finite(problem.u, "U", problem.rows.weights)
-    lengths = norms(matrix, axis=1)[:, None]
-    lengths[lengths == 0] = 1
-    product = adjoint(v_adjoint_times(run, adjoint(matrix)))
+    for rows in _blocks(run, centre, taken, above):
+        end, image = (
+            row + len(rows),
+            rows if problem.v_tall is None else adjoint(v_adjoint_times(run, adjoint(rows))),
+        )
+        if held is None or kept is None:
+            scratch.write(row, 0, image)
+        else:
+            held[row:end], kept[row:end] = image, rows
+        row = end
 
-    def system_for(row_scales: Array | float) -> System:
-        factor = Factor(product * row_scales, targets * row_scales, np.zeros(targets.shape[1]))
-        sizes = v_sizes(run, norms(matrix * row_scales))[1]
-        factorization = Factorization(factor, RowSpace(), problem.rank_rule(run.settings.rcond), sizes=sizes)
-        return System(run, Summary(factor, WeightTotals.of(problem.rows, 0, m)), factorization, problem.rows)
+    picks = np.zeros((m, count), np.int8)
+    picks[np.flatnonzero(taken), np.arange(len(above), count)] = 1
+    picker, product.epsilon = ArrayStore(problem.u.name, picks), problem.rank_rule(None).epsilon
+    inner = replace(
+        problem,
+        inputs=replace(problem.inputs, u=picker, v=product),
+        rows=Rows(picker, problem.y, weights, replace(problem.rows.scaling, matrix=1.0), name="U"),
+        v_tall=Rows(product.T, scaling=Scaling(problem.dtype), name="V"),
+        v_wide=None,
+    )
+    if run.checkpoint.recall("turned", _Turned) is None:
+        # A checkpoint of an earlier format may have begun to reduce U to k × k.
+        for section in ("reduction", "pass", "row space", "fit", "levelled", "graded", "refinement"):
+            run.checkpoint.forget(section)
+        run.checkpoint.keep("turned", _Turned(count))
+    return Turned(replace(run, problem=inner), kept)
 
-    system, damped = system_for(1.0), problem.damping > 0
-    solver = Solver(system.factorization, problem.damping)
-    verdict = judge_summary(solver, run.settings.tol, system.y_norms)
-    rank, uneven = system.factorization.count(damped), lengths.max() > 1e3 * lengths.min()
-    if rank < min(product.shape) and uneven and not run.settings.rcond and not (damped and verdict.converged):
-        levelled = system_for(1 / lengths).factorization
-        if levelled.count(damped) > rank:
-            rng = run.rng(3)
-            return solve_uneven(
-                system,
-                Solver(levelled, problem.damping),
-                lambda jitter: (jittered(product, rng) if jitter else product, targets),
-            )
-    report_rank(run, solver)
-    beta, failure = solver.solution, None if verdict.at_floor else "The answer overflows. Rescale U."
-    outcome = checked(system, Outcome(beta, verdict, failure), beta, beta, problem.damping, solver.directions)
-    outcome = measured(system, outcome)
-    run.record(verdict.error, outcome.verdict.residuals)
-    return replace(outcome, beta=beta.copy())
+
+@dataclass
+class _Turned:
+    """Says that the other sections of a checkpoint are of the turned problem."""
+
+    components: int
+
+
+def _blocks(
+    run: Run, centre: tuple[Array | None, Array | None], taken: Array, above: Array
+) -> Iterator[Array]:
+    """``above``, and then the ``taken`` rows of U, shifted and scaled."""
+    problem, runtime, (m, k, n) = run.problem, run.runtime, run.problem.shape
+    # Every block costs a pass over V, and without V a small one stays in the cache.
+    size = MB if problem.v_tall is None else run.plan.room // 8
+    height = max(1, size // (max(k, n) * problem.dtype.itemsize))
+    yield from (above[low:high].astype(problem.dtype) for low, high in spans(0, len(above), height))
+    rows, row = (
+        Rows(
+            problem.u,
+            scaling=Scaling(problem.dtype, problem.rows.scaling.matrix, shift=centre[0], means=centre[1]),
+        ),
+        0,
+    )
+    for block, _ in rows.blocks(0, m, height):
+        runtime.announce("reading U", row / m)
+        runtime.tick()
+        values, row = block.dense()[taken[row : row + len(block)]], row + len(block)
+        if not np.isfinite(values).all():
+            refuse_not_finite(problem.u, "U", problem.rows.weights)
+        if len(values):
+            yield values
+    runtime.count(problem.u.nbytes)

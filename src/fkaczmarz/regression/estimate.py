@@ -59,6 +59,8 @@ class Estimate:
     scores: Array | None = None
     #: Standard errors, (1 + n) × r, the intercept's first.
     errors: Array | None = None
+    #: Whether ``beta`` is where a limit found conjugate gradients.
+    stopped: bool = False
 
     def absorb(
         self, run: Run, problem: Problem, outcome: Outcome, columns: Array | slice = slice(None)
@@ -114,13 +116,7 @@ class Estimator:
 
     def estimate(self) -> Estimate:
         run = self.run
-        masses = [WeightTotals.of(run.problem.rows, *fold) for fold in pairwise(self.edges)]
-        require_rows(run, sum(masses, WeightTotals()))
-        if empty := [fold for fold, mass in zip(pairwise(self.edges), masses, strict=True) if not mass.rows]:
-            raise InputError(
-                f"Rows {empty[0][0]} to {empty[0][1] - 1} make up a whole fold, and all have the weight 0, so it "
-                "has no score. Ask for fewer `folds`, or remove those rows."
-            )
+        masses = fold_masses(run, self.edges)
         self._space = row_space(run)
         summarizer = Summarizer(run, self.edges, masses, intercept=self.request.intercept, stand_alone=True)
         try:
@@ -269,6 +265,18 @@ class Estimator:
             )
         errors: Array = state.values / np.sqrt(np.where(spare > 0, spare, np.nan))
         return errors
+
+
+def fold_masses(run: Run, edges: list[int]) -> list[WeightTotals]:
+    """The weights of the folds between ``edges``. A fold without any is refused."""
+    masses = [WeightTotals.of(run.problem.rows, *fold) for fold in pairwise(edges)]
+    require_rows(run, sum(masses, WeightTotals()))
+    if empty := [fold for fold, mass in zip(pairwise(edges), masses, strict=True) if not mass.rows]:
+        raise InputError(
+            f"Rows {empty[0][0]} to {empty[0][1] - 1} make up a whole fold, and all have the weight 0, so it "
+            "has no score. Ask for fewer `folds`, or remove those rows."
+        )
+    return masses
 
 
 def require_rows(run: Run, mass: WeightTotals) -> None:

@@ -1,6 +1,9 @@
 """One fit, from open inputs to a model: its memory plan, its checkpoint, and the way back to the user's units."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +18,16 @@ from fkaczmarz.inputs.fingerprint import digest_of, v_digest
 from fkaczmarz.inputs.plan import Plan, make_plan
 from fkaczmarz.inputs.scaled import measure
 from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.methods.cg import try_cg
 from fkaczmarz.regression.estimate import Estimate, Estimator
-from fkaczmarz.regression.matrix_free import estimate_unfactored
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.prediction import explained
 from fkaczmarz.regression.request import Request
 from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.regression.updating import different_v, past_of
+from fkaczmarz.regression.wide.few_rows import estimate_turned, squared_up
+from fkaczmarz.regression.wide.iterative import DEFAULT_FOLDS, estimate_by_cg
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import PathName, Runtime
 from fkaczmarz.solution import Status
@@ -31,6 +36,17 @@ from fkaczmarz.solution import Status
 _SUMMARY_SQUARES, _PATH_SQUARES, _ERROR_SQUARES = 3, 4, 4
 #: What the name of a coefficient takes as a Python string, and again on its way to the file.
 _NAME_BYTES = 160
+_FOR_UPDATES: ContextVar[bool] = ContextVar("for_updates", default=False)
+
+
+@contextmanager
+def for_updates() -> Iterator[None]:
+    """Within this block a fit keeps a summary of its rows if that fits, even where doing without is quicker."""
+    before = _FOR_UPDATES.set(True)
+    try:
+        yield
+    finally:
+        _FOR_UPDATES.reset(before)
 
 
 @dataclass
@@ -52,17 +68,15 @@ class Fit:
             coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
             inputs.u.note_column_types(np.maximum(inputs.u.epsilons, coarsest))
         edges = self.data.edges(request.folds or 1)
-        run = set_up(runtime, inputs, self.settings, checkpoint, every, self._plan(), self._identity(past))
+        run = set_up(
+            runtime, inputs, self.settings, checkpoint, every, self._plan(past), self._identity(past)
+        )
         run.method, tall = "direct", run.problem.v_tall
-        digest = v_digest(tall.matrix) if tall and run.plan.factored else ""
+        digest = v_digest(tall.matrix) if tall and (run.plan.factored or run.plan.holds_rows or past) else ""
         if past and inputs.v and digest != past.v_digest:
             raise different_v(inputs.v)
         try:
-            if run.plan.factored:
-                earlier = past.summary.rescaled(run.problem.rows.scaling, 1) if past else None
-                found = Estimator(run, request, edges, earlier, self.x_mean).estimate()
-            else:
-                found = estimate_unfactored(run, request)
+            found = self._estimate(run, edges, past)
         except Stop as stop:
             found = _nothing(run, request, str(stop))
         runtime.checkpoint.save()
@@ -70,37 +84,71 @@ class Fit:
         with runtime.uninterrupted(), np.errstate(all="ignore"):
             return self._model(run, found, digest)
 
-    def _plan(self) -> Plan:
-        """With k × k matrices if they fit. Whatever needs them is refused otherwise, with the cap that it needs."""
+    def _estimate(self, run: Run, edges: list[int], past: UpdateState | None) -> Estimate:
+        """By conjugate gradients where a summary does not fit or costs more, and else from one."""
+        request, plan = self.request, run.plan
+        if not (plan.factored or plan.wide):
+            return self._by_cg(run)
+
+        def attempt(steps: int) -> Estimate | None:
+            found = self._by_cg(run, steps)
+            return found if found.status is Status.CONVERGED or found.stopped else None
+
+        if not (self._needing_a_summary() or _FOR_UPDATES.get()):
+            damped, folds = request.ridges is None or all(request.ridges), self._folds_of_cg() or 1
+            if found := try_cg(run, attempt, run.problem.rows.sides, damped, folds):
+                return found
+        self.request, run.method = request, "direct"
+        earlier = past.summary.rescaled(run.problem.rows.scaling, 1) if past else None
+        if plan.wide:
+            return estimate_turned(run, request, edges, earlier, self.x_mean)
+        return Estimator(run, request, edges, earlier and squared_up(earlier), self.x_mean).estimate()
+
+    def _by_cg(self, run: Run, most_steps: int | None = None) -> Estimate:
+        if (folds := self._folds_of_cg()) != self.request.folds:
+            self.request = replace(self.request, folds=folds)
+            run.runtime.warn(
+                f"The ridge was chosen by {folds} folds, since generalized cross-validation needs k × k matrices. "
+                "Set `folds` for another number."
+            )
+        return estimate_by_cg(run, self.request, self.data.edges(folds or 1), most_steps)
+
+    def _folds_of_cg(self) -> int | None:
+        rows = self.data.inputs.u.shape[0] - self.data.dropped_rows
+        return self.request.folds or (max(2, min(DEFAULT_FOLDS, rows)) if self.request.chooses else None)
+
+    def _needing_a_summary(self) -> list[str]:
+        options = {
+            "`errors`": self.request.errors,
+            "`update`": self.old,
+            "`rcond`": self.settings.rcond is not None,
+        }
+        return [option for option, given in options.items() if given]
+
+    def _plan(self, past: UpdateState | None) -> Plan:
+        """With a summary if it fits. Whatever needs one is refused otherwise, with the cap that it needs."""
         request, inputs, threads = self.request, self.data.inputs, self.runtime.budget.threads
-        sizes = measure(inputs)
+        sizes, needs = measure(inputs), self._needing_a_summary()
         squares = _SUMMARY_SQUARES + _PATH_SQUARES * request.chooses + _ERROR_SQUARES * bool(request.errors)
         if request.folds:
             squares += 2 * request.folds + 2 * math.ceil(math.log2(request.folds)) + _SUMMARY_SQUARES
         squares += 2 * bool(self.old)
         vectors = sizes.itemsize * sizes.n * (2 + sizes.sides * (1 + 3 * bool(request.errors)))
         vectors += _NAME_BYTES * sizes.n * bool((inputs.v or inputs.u).column_labels)
-        held = vectors + sizes.itemsize * squares * (sizes.k + 1) * (sizes.k + 1 + sizes.sides)
-        options = {
-            "several `ridge` values": request.chooses,
-            "`folds`": request.folds,
-            "`errors`": request.errors,
-            "`update`": self.old,
-            "`rcond`": self.settings.rcond is not None,
-        }
-        needs = [option for option, given in options.items() if given]
+        height, width = past.summary.factor.triangle.shape if past else (0, 1)
+        # A short summary is held in the user's units and in ours.
+        short = height < width
+        sizes = replace(
+            sizes,
+            held=vectors + 2 * short * height * width * sizes.itemsize,
+            squares=squares,
+            earlier_rows=height if short else None,
+            folds=self._folds_of_cg() or 1,
+        )
+        settings = replace(self.settings, method="direct" if needs else "auto")
 
         def planner(spare: int) -> Plan | None:
-            # A summary is k × k however few the rows are.
-            tall, direct = (
-                replace(sizes, m=max(sizes.m, sizes.k), held=held),
-                replace(self.settings, method="direct"),
-            )
-            plan = make_plan(tall, direct, spare, threads)
-            if plan or needs:
-                return plan
-            plan = make_plan(replace(sizes, held=vectors), self.settings, spare, threads)
-            return plan and replace(plan, factored=False)
+            return make_plan(sizes, settings, spare, threads)
 
         task = f"fit this problem (m = {sizes.m}, k = {sizes.k}, n = {sizes.n})"
         return self.runtime.project(planner, task + f" with {' and '.join(needs)}" * bool(needs))
@@ -133,10 +181,17 @@ class Fit:
         # Nothing lies below 0, and the automatic grid starts where the ridge has no effect.
         for edge, end, advice in (low, "smallest", "Try smaller ones"), (high, "largest", "Try larger ones"):
             count = int(np.count_nonzero(found.ridge == edge))
-            if not count or low == high or (edge == low and (low == 0 or request.ridges is None)):
+            if (
+                not count
+                or low == high
+                or (edge == low and (low == 0 or (request.ridges is None and run.method != "cg")))
+            ):
                 continue
             which = f" for {count} of the {len(found.ridge)} columns of y" * (len(found.ridge) > 1)
-            advice = f"{advice}, or `ridge='auto'`" if request.ridges else "UV seems not to predict y"
+            if request.ridges:
+                advice += ", or `ridge='auto'`"
+            elif edge == high:
+                advice = "UV seems not to predict y"
             warn(
                 f"The best ridge{which}, {edge:g}, is at the edge of the list: it is the {end} tried. {advice}."
             )

@@ -96,6 +96,8 @@ _DESIGN_DATASETS = {
     "u_mean": ("k", "fc"),
     "u_spread": ("k", "f"),
 }
+#: The group for updates. A summary with fewer rows than columns has its own name, which earlier readers ignore.
+_SUMMARIES = ("summary", "short_summary")
 
 
 def path_of(model: Any, option: str) -> str:
@@ -164,7 +166,8 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
             _put_datasets(group, **{name: getattr(design, name) for name in _DESIGN_DATASETS})
         past: UpdateState | None = fields["_past"]
         if past is not None:
-            group, summary, factor = file.create_group("summary"), past.summary, past.summary.factor
+            summary, factor = past.summary, past.summary.factor
+            group = file.create_group(_SUMMARIES[len(factor.triangle) < factor.triangle.shape[1]])
             _put_attributes(
                 group, root_of_weight=summary.mass.root, root_of_weight_norm=summary.mass.root_of_norm
             )
@@ -212,8 +215,8 @@ def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str
                     fields[name] = values.item() if axes == "1" or (flat and axes == "r") else values
         if "design" in file:
             fields["_design"] = _read_design(_member(file, "design"), lengths)
-        if with_summary and "summary" in file:
-            fields["_past"] = _read_past(_member(file, "summary"), fields, np.size(fields["ridge"]))
+        for name in (name for name in _SUMMARIES if with_summary and name in file):
+            fields["_past"] = _read_past(_member(file, name), fields, np.size(fields["ridge"]))
         return fields
 
 
@@ -228,9 +231,10 @@ def _read_design(group: Any, lengths: dict[str, Any]) -> Design:
 
 def _read_past(group: Any, fields: dict[str, Any], sides: int) -> UpdateState:
     width = fields["components"] + fields["fit_intercept"]
+    height = width if group.name == "/summary" else min(width, max(1, _member(group, "triangle").shape[0]))
     factor = Factor(
-        _dataset(group, "triangle", [width, width], "fc"),
-        _dataset(group, "projected", [width, sides], "fc"),
+        _dataset(group, "triangle", [height, width], "fc"),
+        _dataset(group, "projected", [height, sides], "fc"),
         _dataset(group, "leftover", [sides], "f"),
         _attribute(group, "condition", float),
     )

@@ -27,9 +27,9 @@ def past_of(old: Model) -> UpdateState:
         raise InputError(f"The model to update did not converge. Finish its fit first, {_START_AGAIN}.")
     if old._past is None:
         raise InputError(
-            "The model to update holds no summary of its rows: either k × k matrices did not fit the memory cap "
-            "when it was fitted, or a few rows dwarfed the rest. Fit all the rows anew, in the first case with "
-            "more `memory`."
+            "The model to update holds no summary of its rows, because one did not fit the memory cap when it was "
+            "fitted, or because a sparse U was far quicker to fit without. Fit all the rows anew with "
+            "`errors='classical'`, which always makes a summary, and with enough `memory`."
         )
     return old._past
 

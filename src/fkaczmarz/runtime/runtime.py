@@ -62,7 +62,12 @@ class Runtime:
         self.density = 1.0
         self._cluster, self._progress = (scheduler, client), progress
         self._earlier_seconds, self._unlimited = 0.0, False
-        self._activity, self._stretch = "starting", (0.0, 1.0)
+        self._activity = "starting"
+        #: The fractions between which the next pass takes the activity, if they are known.
+        self._stretch: tuple[float, float] | None = (0.0, 1.0)
+        #: The part of the activity that is under way, if it has parts, and how much of the whole is done.
+        self._part: tuple[float, float] | None = None
+        self._done = 0.0
         self._shows_small = False
 
     def __enter__(self) -> Self:
@@ -120,11 +125,36 @@ class Runtime:
     def announce(
         self, activity: str, low: float | None = 0.0, high: float = 1.0, *, small: bool = False
     ) -> None:
-        """Name what is going on. The next bulk pass, or with ``small`` any, takes it from ``low`` to ``high``."""
-        self._shows_small = small
-        self._activity, self._stretch = activity, (low or 0.0, high)
+        """Name what is going on. The next bulk pass, or with ``small`` any, takes it from ``low`` to ``high``.
+
+        With None for ``low``, nobody knows how many passes it takes. Within a ``part``, the activity stays as it is.
+        """
+        if self._part:
+            return
+        self._shows_small, self._done = small, low or 0.0
+        self._activity, self._stretch = activity, None if low is None else (low, high)
         if self._progress:
             self._progress(activity, low)
+
+    def advance(self, fraction: float) -> None:
+        """Say how far the activity, or its current part, has come. Passes no longer move it, and it never falls."""
+        low, high = self._part or (0.0, 1.0)
+        self._done = max(self._done, low + (high - low) * fraction)
+        self._stretch = self._done, self._done
+        if self._progress:
+            self._progress(self._activity, self._done)
+
+    @contextmanager
+    def part(self, start: float, stop: float) -> Iterator[None]:
+        """This block takes the activity, or the part that encloses it, from the fraction ``start`` to ``stop``."""
+        outer, (low, high) = self._part, self._part or (0.0, 1.0)
+        self._part = low + (high - low) * start, low + (high - low) * stop
+        try:
+            self.advance(0.0)
+            yield
+            self.advance(1.0)
+        finally:
+            self._part = outer
 
     def tick(self, *, reading: bool = True) -> None:
         """A point at which the state is consistent: save it if it is time, and raise Stop at a limit."""
@@ -188,8 +218,10 @@ class Runtime:
                 yield end, value
                 del value
                 if self._progress and (rows.bulk or self._shows_small):
-                    low, high = self._stretch
-                    self._progress(self._activity, low + (high - low) * end / rows.matrix.shape[0])
+                    low, high = self._stretch or (0.0, 0.0)
+                    self._progress(
+                        self._activity, self._stretch and low + (high - low) * end / rows.matrix.shape[0]
+                    )
                 if end < spans[-1][1]:
                     self.tick(reading=rows.row_cost > 0)
 

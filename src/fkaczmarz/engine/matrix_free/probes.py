@@ -10,6 +10,8 @@ from fkaczmarz.runtime.checkpoint.state import Checkpoint
 
 _MOST_PROBING_STEPS = 1000
 _RECOVERED = 1e-3
+#: The smallest Ritz value lies above the smallest eigenvalue, so its root is lowered by this factor.
+RITZ_MARGIN = 0.8
 
 
 def resumed(checkpoint: Checkpoint, name: str, rhs: Callable[[], Array]) -> Krylov:
@@ -43,4 +45,4 @@ def probe(checkpoint: Checkpoint, name: str, normal: Operator, size: int, dtype:
             break
     low, high = state.extremes()
     checkpoint.forget(name)
-    return Probe(0.8 * min(low, high) ** 0.5, high**0.5, planted - state.x)
+    return Probe(RITZ_MARGIN * min(low, high) ** 0.5, high**0.5, planted - state.x)

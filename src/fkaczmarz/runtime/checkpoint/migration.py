@@ -16,6 +16,7 @@ def migrate(sections: Sections, version: int) -> Sections:
         }
         _share_the_reduction(sections)
         _drop_routes(sections)
+        _keep_the_iterate(sections)
     return sections
 
 
@@ -41,6 +42,16 @@ def _share_the_reduction(sections: Sections) -> None:
     if origin.get("stored"):
         # That factor lacked Q*y, which the section "projection" now gives it.
         del sections["factor"], sections["origin"]
+
+
+def _keep_the_iterate(sections: Sections) -> None:
+    """Conjugate gradients on the product start afresh from where they were. Those on U go on, if there is a V."""
+    sections.pop("fit.centre", None)
+    on_u = () if sections.get("identity", {}).get("V") else ("cg.U", "cg.U_scaled")
+    for name in ("cg.UV", "cg.UV_scaled", *on_u):
+        if steps := sections.pop(name, None):
+            scales = sections["range.U"]["scales"] if name.endswith("scaled") else None
+            sections["cg.earlier"] = {"x": steps["x"], "scales": scales, "on_u": name in on_u}
 
 
 def _drop_routes(sections: Sections) -> None:

@@ -45,6 +45,9 @@ class Checkpoint:
                 "wrote it, delete it, or choose another `checkpoint`."
             )
 
+    def holds(self, name: str) -> bool:
+        return name in self._sections
+
     def recall(self, name: str, kind: type[T]) -> T | None:
         """The piece that was kept under ``name``, which goes on being kept."""
         fields = self._sections.get(name)

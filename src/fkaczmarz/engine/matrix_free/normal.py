@@ -1,0 +1,243 @@
+"""The normal equations of X = UV as passes over the rows: weighted, centred if there is an intercept, never formed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fkaczmarz.arrays import MB, Array, Span, norms
+from fkaczmarz.engine.reduction import within
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
+from fkaczmarz.inputs.plan import vector_bytes
+from fkaczmarz.inputs.shifts import representable, typical_values
+from fkaczmarz.passes.centring import Moments, Slopes
+from fkaczmarz.passes.exact import is_long_integer
+from fkaczmarz.passes.finite import require_finite
+from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.storage.sparse.held import HeldSparse, held_bytes
+from fkaczmarz.storage.staging import load
+
+#: A mean that is taken out within the products costs as many digits as it exceeds the spread. A column whose mean is
+#: this many times larger is shifted first. Others are not, since a shift copies every block and fills in a column.
+_FAR = 30.0
+#: A block, and a span of blocks, costs a few vectors of k entries. It is made this many times as large as they are.
+_BLOCK_SHARE = 8
+_MOST_BLOCK_BYTES = 32 * MB
+
+
+@dataclass
+class Columns:
+    """The results of ``Moments`` for each fold, on rows less ``shift``. The columns are U's and then y's."""
+
+    shift: Array
+    weight: Array
+    sums: Array
+    squares: Array
+    #: How many of the folds are done, and how often the shifts were moved.
+    done: int = 0
+    moves: int = 0
+
+
+class Slope(NamedTuple):
+    """For each of c vectors β, with r = y − Xβ less the intercept: X*r (n × c), ‖r‖, and the mean of r times ‖e‖."""
+
+    gradient: Array
+    residuals: Array
+    offsets: Array
+
+
+@dataclass(frozen=True)
+class Normal:
+    """The rows of the folds between ``edges`` that are ``used``, which are centred on their own means or not at all."""
+
+    run: Run
+    rows: Rows
+    edges: list[int]
+    columns: Columns
+    intercept: bool
+    used: tuple[int, ...]
+
+    @classmethod
+    def of(cls, run: Run, edges: list[int] | None = None, *, intercept: bool = False) -> "Normal":
+        """For all rows. It takes a pass, and one or two more if some mean dwarfs its column's spread."""
+        problem, edges = run.problem, edges or [0, run.problem.shape[0]]
+        k, count = problem.shape[1], len(edges) - 1
+        shape = count, k + problem.rows.sides
+        fresh = Columns(
+            np.zeros(shape[1], problem.dtype),
+            np.zeros(count),
+            np.zeros(shape, problem.dtype),
+            np.zeros(shape),
+        )
+        columns, rows = run.checkpoint.resume("cg.columns", fresh), _held(run)
+        run.runtime.announce("measuring the columns of U", None)
+        while True:
+            shift, target_shift = (part if part.any() else None for part in np.split(columns.shift, [k]))
+            scaling = replace(rows.scaling, shift=shift, target_shift=target_shift)
+            normal = cls(run, replace(rows, scaling=scaling), edges, columns, intercept, tuple(range(count)))
+            normal._measure()
+            far = normal._raw > _FAR * normal._centred
+            if columns.moves == 2 or not far.any():
+                return normal
+            if columns.moves:
+                scales = np.append(np.full(k, scaling.matrix), np.broadcast_to(scaling.target, rows.sides))
+                better = columns.shift + normal._means / scales
+            else:
+                # One of the column's own values, so that a constant column becomes exactly zero.
+                better = np.append(*typical_values(problem.rows, run.rng(4)))
+            columns.shift = np.where(far, better, columns.shift)
+            columns.shift[:k] = representable(columns.shift[:k], problem.u.origins)
+            columns.done, columns.moves = 0, columns.moves + 1
+
+    def without(self, fold: int) -> "Normal":
+        return replace(self, used=tuple(index for index in self.used if index != fold))
+
+    def only(self, fold: int) -> "Normal":
+        return replace(self, used=(fold,))
+
+    @cached_property
+    def weight(self) -> float:
+        """Σw."""
+        return float(self.columns.weight[list(self.used)].sum())
+
+    @property
+    def means(self) -> tuple[Array, Array]:
+        """Of the shifted U (k) and y (r). Zero without an intercept."""
+        return self._parted(self._means)
+
+    @property
+    def y_norms(self) -> Array:
+        """Of the centred y."""
+        return self._parted(self._centred)[1]
+
+    @property
+    def rounded_y_norms(self) -> Array:
+        """The sizes at which the targets are rounded."""
+        return self._parted(self._raw)[1]
+
+    @property
+    def u_sizes(self) -> Array:
+        """The k norms of the centred columns of U."""
+        return self._parted(self._centred)[0]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The n norms of the columns of X, as a column. With V, what they would be if U's were orthogonal."""
+        return v_sizes(self.run, self.u_sizes)[1][:, None]
+
+    @cached_property
+    def rounded_sizes(self) -> Array:
+        """The same before centring, which is where products are rounded."""
+        return v_sizes(self.run, self._parted(self._raw)[0])[1][:, None] if self.intercept else self.sizes
+
+    def slope(self, beta: Array, targets: Array, rows_of: "Normal | None" = None) -> Slope:
+        """One pass. ``targets`` has the column of y for each column of ``beta``, or −1 for a y of zeros.
+
+        The residuals are those on the rows of ``rows_of``, if it is given.
+        """
+        run, x = self.run, np.ascontiguousarray(v_times(self.run, beta))
+        job = Slopes(x, self.intercepts(x, targets), targets, self.height(x))
+        gradient, totals, energy = run.runtime.sweep(job, self.rows, (rows_of or self).spans(x))
+        if self.intercept:
+            gradient -= self.means[0].conj()[:, None] * totals
+        if run.problem.v_tall is not None:
+            gradient = v_adjoint_times(run, gradient)
+        return Slope(gradient, np.sqrt(energy), np.abs(totals) * self.intercept / self.weight**0.5)
+
+    def intercepts(self, x: Array, targets: Array) -> Array:
+        """The best one for each column of x = Vβ."""
+        means, target_means = self.means
+        best: Array = np.where(targets >= 0, target_means[targets], 0) - np.dot(means, x)
+        return best
+
+    def height(self, x: Array) -> int:
+        """Rows in a block that is multiplied with ``x``."""
+        rows, plan = self.rows, self.run.plan
+        least = rows.piece_height(x.dtype, x.shape[1])
+        # A block may be converted, weighted and shifted, each into a copy.
+        size = min(_BLOCK_SHARE * x.nbytes, block_room(self.run) // (4 * plan.workers))
+        return max(least, size // (rows.converted_row_bytes + 3 * x[0].nbytes))
+
+    def spans(self, x: Array) -> list[Span]:
+        """The tasks of such a pass. They depend on the shapes alone, so sums round alike on any number of workers."""
+        u = self.run.problem.u
+        wanted = min(_BLOCK_SHARE * x.nbytes // u.stored_row_bytes, -(-u.shape[0] // 4))
+        spans = min(tasks(u), tasks(u, rows=max(1, wanted)), key=len)
+        if len(self.used) == len(self.edges) - 1:
+            return spans
+        folds = list(pairwise(self.edges))
+        return [span for index in self.used for span in within(spans, folds[index])]
+
+    def _measure(self) -> None:
+        run, columns = self.run, self.columns
+        vector = np.broadcast_to(np.zeros(1, run.problem.dtype), (self.rows.width, 1))
+        for fold in range(columns.done, len(self.used)):
+            part = self.only(fold)
+            weight, sums, squares = run.runtime.sweep(
+                Moments(self.height(vector)), self.rows, part.spans(vector)
+            )
+            if not np.isfinite(squares).all():
+                require_finite(run.problem.u, "U", self.rows.weights)
+            columns.weight[fold], columns.sums[fold], columns.squares[fold] = weight[0], sums, squares
+            columns.done = fold + 1
+
+    @cached_property
+    def _means(self) -> Array:
+        means: Array = self.columns.sums[list(self.used)].sum(axis=0) / self.weight * self.intercept
+        return means
+
+    @cached_property
+    def _raw(self) -> Array:
+        sizes: Array = np.sqrt(self.columns.squares[list(self.used)].sum(axis=0))
+        return sizes
+
+    @cached_property
+    def _centred(self) -> Array:
+        """The difference of squares has no digits below 1e-8 of the raw norm, so it is kept well above that."""
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(np.abs(self._means) * self.weight**0.5 / self._raw)
+        sizes: Array = self._raw * np.sqrt(np.maximum(1 - share**2, 1e-12))
+        return sizes
+
+    def _parted(self, values: Array) -> tuple[Array, Array]:
+        return values[: self.rows.width], values[self.rows.width :]
+
+
+def frobenius(sizes: Array) -> float:
+    """The Frobenius norm of a matrix from the norms of its columns (n × 1)."""
+    return float(norms(sizes)[0])
+
+
+def block_room(run: Run) -> int:
+    """The part of the plan's room that is for the blocks of all workers."""
+    return min(run.plan.room // 2, _MOST_BLOCK_BYTES * run.plan.workers)
+
+
+def vector_room(run: Run) -> int:
+    """The part that is for vectors beyond those that the plan declares."""
+    return run.plan.room // 2
+
+
+def spare_vectors(run: Run) -> int:
+    """For how many more right-hand sides that is enough."""
+    _, k, n = run.problem.shape
+    return max(0, vector_room(run) // vector_bytes(k, n, run.problem.dtype.itemsize, run.plan.workers) - 1)
+
+
+def _held(run: Run) -> Rows:
+    """The rows with U in memory, if it fits beside all else. A cluster's workers read it for themselves."""
+    rows, u = run.problem.rows, run.problem.u
+    spare = run.plan.idle - block_room(run) - vector_room(run)
+    if u.in_memory or run.runtime.runner.distributed or u.stored_bytes > spare:
+        return rows
+    run.runtime.announce("reading U", None)
+    if not u.sparse:
+        return replace(rows, matrix=load(u))
+    # Converted values save a copy in every pass. Long integers must be shifted before they are converted.
+    for dtype in (u.dtype if is_long_integer(u.dtype) else run.problem.dtype, u.dtype):
+        if held_bytes(u, dtype) <= spare:
+            return replace(rows, matrix=HeldSparse(u, dtype))
+    return rows

@@ -1,0 +1,338 @@
+"""Least squares on X = UV without k × k matrices. docs/wide.md describes the stages.
+
+A ridge makes the answer unique, and its gradient proves it. Without one, or with one too small for that, random
+*probes* descend beside y with a y of zeros. What X sees of them vanishes, which shows its smallest singular value,
+and what is left spans the directions that X lacks. Taking those out of β gives the shortest answer.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from fkaczmarz.arrays import EPS, Array, adjoint_times, inner_products, norms, ratio, squares
+from fkaczmarz.engine.matrix_free.check import Curvature, evidence, proven_by_ridge
+from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, Descent, Goal, Position
+from fkaczmarz.engine.matrix_free.normal import Normal, Slope, spare_vectors
+from fkaczmarz.engine.matrix_free.probes import RITZ_MARGIN
+from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.uneven_rows import levelling_weights
+from fkaczmarz.engine.v_products import v_sizes
+from fkaczmarz.engine.verdict import Verdict, decide
+from fkaczmarz.inputs.plan import LEAST_PROBES
+from fkaczmarz.linalg.subspace import orthonormal
+from fkaczmarz.linalg.triangles import probes
+
+#: Enough probes for the dependencies among a few groups of dummies. A pass with them takes about four without.
+_PROBES, _MOST_PROBES = 8, 64
+#: A probe has an entry of about 1 along every direction, and has vanished below this. Two probes both start so small
+#: along a given direction once in 10⁸ tries, so two must be left over when the missing directions are counted.
+_VANISHED, _SPARE_PROBES = 1e-4, 2
+#: With columns of one size, a singular value below this cannot be told from zero by these means. Beside the
+#: smallest component it must be below the second, or a huge component could make all others look like zero.
+_NEGLIGIBLE, _SMALLEST_SHARE = 1e-12, 1e-8
+#: The shortest answer is worth this many times the steps that the best fit took.
+_PATIENCE = 10
+#: Below this norm, the square of a column underflows.
+_TINY = 1e-150
+_ACTIVITIES = {
+    "scaled": "probing, since the ridge is too small to prove β",
+    "again": "finding the dependencies among the columns",
+    "unscaled": "looking for the shortest β",
+}
+
+ILL_CONDITIONED = (
+    "The problem is too ill-conditioned to solve without k × k matrices. Raise `memory`, or add a larger "
+    "`ridge`."
+)
+
+
+@dataclass
+class _Stage:
+    """The stage that a search is at: "ridge", or one with probes, which is "scaled", "again" or "unscaled"."""
+
+    name: str
+    most_steps: float
+    #: The tolerance for which its descent has ended.
+    settled: float = math.inf
+    #: Whether probes have found directions that X lacks.
+    dependent: bool = False
+
+
+@dataclass
+class _Best:
+    """The β of an earlier stage, which fits best and misses the tolerance, and the fields of the verdict on it."""
+
+    beta: Array
+    error: float
+    residuals: Array
+
+
+@dataclass
+class _Earlier:
+    """The iterate of a checkpoint in an earlier format: β times hypot(``scales``, damping), or β itself."""
+
+    x: Array
+    scales: Array | None
+    #: U was known to have full rank, so the iterate suits any scaling.
+    on_u: bool
+
+
+def solve_normal(normal: Normal, damping: float, targets: Array, most_steps: float | None = None) -> Outcome:
+    """β for the columns ``targets`` of y. Each stage takes at most ``most_steps`` steps."""
+    run = normal.run
+    if most_steps is None:
+        most_steps = math.inf if run.runtime.limits.given else MOST_STEPS
+    return _Search(normal, damping, targets, most_steps).outcome()
+
+
+def forget_search(normal: Normal) -> None:
+    """Make way in the checkpoint for another ``solve_normal``."""
+    normal.run.checkpoint.forget("cg.search")
+
+
+class _Search:
+    def __init__(self, normal: Normal, damping: float, targets: Array, most_steps: float) -> None:
+        self._normal, self._damping, self._targets, self._most_steps = normal, damping, targets, most_steps
+        self._run = run = normal.run
+        _, k, n = run.problem.shape
+        self._live, sizes = normal.sizes > 0, np.hypot(normal.sizes, damping)
+        self._uniform = np.full((1, 1), sizes.max() or 1.0)
+        # Steps on scaled columns would leave the row space of a wide V, and have to find their way back.
+        self._scaled = self._uniform if n > k else np.where(self._live, sizes, self._uniform)
+        stage = run.checkpoint.recall("cg.search.stage", _Stage)
+        if stage and (position := run.checkpoint.recall("cg.search.position", Position)):
+            self._stage, self._position = stage, position
+            return
+        beta, name = np.zeros((n, len(targets)), run.problem.dtype), "scaled"
+        if earlier := run.checkpoint.recall("cg.earlier", _Earlier):
+            beta = earlier.x / (1 if earlier.scales is None else np.hypot(earlier.scales, damping))
+            name = "scaled" if earlier.on_u else "unscaled"
+            run.checkpoint.forget("cg.earlier")
+        self._begin("ridge" if damping else name, beta)
+
+    def outcome(self) -> Outcome:
+        run, tol = self._run, self._run.settings.tol
+        if self._stage.name == "ridge":
+            outcome = self._by_ridge()
+            if outcome.verdict.converged or self._position.steps >= self._most_steps:
+                return self._ended(outcome)
+            self._next("scaled", outcome, outcome.beta)
+        while True:
+            outcome, nullity = self._by_probes()
+            best = run.checkpoint.recall("cg.search.best", _Best)
+            if best and (outcome.failure or outcome.verdict.error > best.error):
+                verdict = Verdict(
+                    False, True, best.error, best.error, best.error / tol, False, best.residuals
+                )
+                outcome = Outcome(best.beta, verdict)
+            if outcome.verdict.converged or outcome.failure or not nullity:
+                return self._ended(outcome)
+            # The estimate of the nullity errs by its square root or so.
+            count = math.ceil(nullity + 2 * nullity**0.5) + _SPARE_PROBES
+            if self._stage.name == "scaled" and count <= min(_MOST_PROBES, LEAST_PROBES + spare_vectors(run)):
+                self._next("again", outcome, outcome.beta, count)
+            else:
+                self._next("unscaled", outcome, 0 * outcome.beta, most_steps=_PATIENCE * self._position.steps)
+
+    def _next(
+        self, name: str, outcome: Outcome, beta: Array, count: int = 0, most_steps: float = math.inf
+    ) -> None:
+        if not outcome.failure:
+            best = _Best(outcome.beta, outcome.verdict.error, outcome.verdict.residuals)
+            self._run.checkpoint.keep("cg.search.best", best)
+        dependent = self._stage.dependent
+        self._begin(name, beta, count, most_steps)
+        self._stage.dependent = dependent
+        self._run.runtime.announce(_ACTIVITIES[name])
+
+    def _ended(self, outcome: Outcome) -> Outcome:
+        run, stage = self._run, self._stage
+        run.watch(outcome.beta.copy)
+        run.record(outcome.verdict.error, outcome.verdict.residuals, self._targets)
+        if (
+            stage.name != "ridge"
+            and not outcome.failure
+            and len(self._normal.used) == len(self._normal.edges) - 1
+        ):
+            run.runtime.warn(
+                f"No k × k matrix was factored (k = {run.problem.shape[1]}). The rank and the smallest singular "
+                "values, on which the error estimate rests, are estimated from random probes, not verified."
+            )
+            if stage.dependent:
+                said = "β is the shortest of the answers that fit best." * (not self._damping)
+                if not (outcome.verdict.converged or self._damping):
+                    said = (
+                        "β fits y best, but was not shown to be the shortest of the answers that do. So its "
+                        "predictions are determined, and its single coefficients may not be. A `ridge` makes it unique."
+                    )
+                run.runtime.warn(
+                    f"Columns of UV depend on each other: any singular value below {_NEGLIGIBLE:g}, with the columns "
+                    f"scaled to one size, was taken for zero. {said}".strip()
+                )
+        return replace(outcome, beta=outcome.beta.copy())
+
+    def _begin(self, name: str, beta: Array, count: int = 0, most_steps: float = math.inf) -> None:
+        """Keep a new stage, which starts from ``beta`` and from ``count`` probes."""
+        checkpoint, scales = self._run.checkpoint, self._uniform if name == "unscaled" else self._scaled
+        if name != "ridge":
+            # Unscaled steps keep β clear of the missing directions, so those need not be counted.
+            usual = (
+                LEAST_PROBES if len(scales) == 1 else min(_PROBES, LEAST_PROBES + spare_vectors(self._run))
+            )
+            beta = np.hstack([beta, probes(len(beta), count or usual) * self._live / scales])
+        self._position = checkpoint.keep("cg.search.position", Position(beta, np.full(beta.shape[1], np.inf)))
+        self._stage = checkpoint.keep("cg.search.stage", _Stage(name, most_steps))
+
+    def _settle(self, scales: Array, targets: Array, goal: Goal) -> Slope:
+        position, stage, tol = self._position, self._stage, self._run.settings.tol
+        if tol < stage.settled < math.inf:
+            position.left, stage.settled = np.full(len(targets), np.inf), math.inf
+        self._run.watch(lambda: position.beta[:, : len(self._targets)].copy())
+        descent = Descent(
+            self._normal, self._damping, scales, targets, min(self._most_steps, stage.most_steps)
+        )
+        slope = descent.settle(position, goal)
+        stage.settled = tol
+        return slope
+
+    def _by_ridge(self) -> Outcome:
+        normal, damping, targets, tol = self._normal, self._damping, self._targets, self._run.settings.tol
+        curvature = Curvature.of_ridge(damping)
+
+        def shortfall(beta: Array, slope: Slope) -> Array:
+            found = evidence(normal, damping, beta, targets, slope, curvature)
+            short = ratio(found.bound, np.maximum(tol * found.size, found.floor))
+            return np.where(beta.any(axis=0) | ~slope.gradient.any(axis=0), short, np.inf)
+
+        def expected(beta: Array, gradient: Array) -> Array:
+            # Half the tolerance, so that the true gradient passes too.
+            return ratio(norms(self._scaled * gradient), tol / 2 * damping**2 * norms(beta))
+
+        slope = self._settle(self._scaled, targets, Goal(shortfall, expected))
+        beta = self._position.beta
+        verdict = proven_by_ridge(normal, damping, beta, targets, slope)
+        return Outcome(beta, verdict, None if verdict.acceptable else ILL_CONDITIONED)
+
+    def _by_probes(self) -> tuple[Outcome, float]:
+        """The outcome of this stage, and about how many directions X lacks if they outnumber the probes, or else 0."""
+        normal, damping, sides, run = self._normal, self._damping, len(self._targets), self._run
+        position, tol = self._position, run.settings.tol
+        scales = self._uniform if self._stage.name == "unscaled" else self._scaled
+        count = position.beta.shape[1] - sides
+        if tol < self._stage.settled:
+            self._settle(scales, np.append(self._targets, [-1] * count), self._goal(scales))
+        beta, missed = np.split(position.beta, [sides], axis=1)
+        if not np.isfinite(position.beta).all():
+            beta, missed = np.zeros_like(beta), probes(*missed.shape) / scales
+        left, values, _ = scipy.linalg.svd(scales * missed, full_matrices=False, lapack_driver="gesvd")
+        null = left[:, values > _VANISHED] / scales
+        counted = null.shape[1] + _SPARE_PROBES <= count or null.shape[1] == np.count_nonzero(self._live)
+        basis = orthonormal(null.copy()) if counted and len(scales) > 1 else null[:, :0]
+        beta = beta - basis @ adjoint_times(basis, beta)
+        # The last check, and in the same pass that of the missing directions.
+        together = np.hstack([beta, basis, missed[:, norms(scales * missed) > _VANISHED]])
+        whole = normal.slope(together, np.append(self._targets, [-1] * (together.shape[1] - sides)))
+        slope, (leaks, leftovers) = (
+            Slope(*(part[..., :sides] for part in whole)),
+            np.split(whole.residuals[sides:], [basis.shape[1]]),
+        )
+        smallest, least = self._smallest(), float(scales.min())
+        found = evidence(normal, damping, beta, self._targets, slope, Curvature(smallest, scales))
+        if not self._trusted(together[:, sides + basis.shape[1] :], leftovers, scales):
+            verdict = decide(replace(found, estimate=found.estimate + found.size, misfit=np.inf), tol)
+            return Outcome(beta, verdict, ILL_CONDITIONED), 0
+        unseen = np.zeros(sides)
+        if null.size:
+            # Rounding, and the error of the basis, tilt the directions that were taken out or avoided.
+            tilt = float(np.hypot.reduce(np.append(leaks, 0))) / (smallest * least)
+            unseen = tilt * norms(position.beta[:, :sides])
+            if damping:
+                # A ridge gives a direction of singular value s a coefficient of up to s ‖r‖ / λ, however small s is.
+                reach = ratio(
+                    leftovers + EPS * norms(normal.rounded_sizes * missed).max(), norms(missed).max()
+                )
+                unseen += reach.max(initial=0) * slope.residuals / damping**2
+            if not counted and len(scales) > 1:
+                unseen += _beyond_the_shortest(beta, scales)
+        verdict = decide(replace(found, floor=found.floor + unseen), tol)
+        # Only a β that may be too long is returned with so few digits, and its fit is then the best.
+        fitting = decide(found, tol)
+        usable = verdict.at_floor and (fitting.converged or not verdict.hopeless)
+        self._stage.dependent |= usable and bool(null.size)
+        nullity = 0.0 if counted or damping or len(scales) == 1 else float(squares(scales * missed).mean())
+        return Outcome(beta, verdict, None if usable else ILL_CONDITIONED), nullity
+
+    def _smallest(self) -> float:
+        """σ, from the smallest Ritz value. Once the probes have vanished, it is close to the smallest eigenvalue."""
+        return RITZ_MARGIN * min(self._position.low, 1.0) ** 0.5
+
+    def _goal(self, scales: Array) -> Goal:
+        """Probes go on until they vanish or X sends them to zero, and β until σ proves the tolerance."""
+        normal, damping, sides, tol = self._normal, self._damping, len(self._targets), self._run.settings.tol
+        position, least = self._position, float(scales.min())
+        sharp = _NEGLIGIBLE / 10
+
+        def shortfall(beta: Array, slope: Slope) -> Array:
+            own, missed = np.split(beta, [sides], axis=1)
+            first, curvature = (
+                Slope(*(part[..., :sides] for part in slope)),
+                Curvature(self._smallest(), scales),
+            )
+            found = evidence(normal, damping, own, self._targets, first, curvature)
+            short = np.maximum(
+                ratio(found.bound, np.maximum(tol / 2 * found.size, found.floor)), found.misfit
+            )
+            short = np.where(own.any(axis=0) | ~first.gradient.any(axis=0), short, np.inf)
+            seen = ratio(
+                np.hypot(slope.residuals[sides:], damping * norms(missed)), norms(normal.sizes * missed)
+            )
+            # The norm of a probe stands in for its leftover, so that one that shrinks counts as progress.
+            size = norms(scales * missed) / _VANISHED
+            return np.append(
+                short, np.where((size <= 1) | (seen <= sharp), 0.0, np.maximum(2, size * seen / sharp))
+            )
+
+        def expected(beta: Array, gradient: Array) -> Array:
+            lengths, slopes = norms(scales * beta[:, sides:]), norms(gradient)
+            short = 2 * lengths / _VANISHED
+            if position.low < math.inf:
+                smallest = self._smallest()
+                short = np.minimum(short, ratio(slopes[sides:], sharp / 10 * smallest * lengths))
+                wanted = tol / 4 * smallest**2 * least * norms(beta[:, :sides])
+            else:
+                wanted = tol / 100 * least * norms(beta[:, :sides])
+            # Further steps are nearly free while the probes need the passes.
+            return np.append(np.maximum(ratio(slopes[:sides], wanted), short.max()), short)
+
+        return Goal(shortfall, expected)
+
+    def _trusted(self, missed: Array, leftovers: Array, scales: Array) -> bool:
+        """Whether no direction is at the level of the stored type's rounding, and X sends ``missed`` to zero."""
+        normal, run, position = self._normal, self._run, self._position
+        problem, live = run.problem, normal.u_sizes > 0
+        components = (normal.u_sizes * v_sizes(run, np.ones(len(live)))[0])[live]
+        components = components[components > 0]
+        weak = problem.rank_rule(None).weak_limit(position.high**0.5, 0.0)
+        if (normal.u_sizes[live] < _TINY).any() or (self._smallest() < weak and not self._damping):
+            return False
+        if not missed.size:
+            return True
+        allowed = np.minimum(
+            _NEGLIGIBLE * position.high**0.5 * norms(normal.sizes * missed),
+            _SMALLEST_SHARE * components.min(initial=np.inf) * norms(missed),
+        )
+        # Rows that dwarf the rest would make whatever they do not see look like zero.
+        return bool((leftovers <= allowed).all()) and (
+            levelling_weights(normal.rows, normal.u_sizes, run.rng(3)) is None
+        )
+
+
+def _beyond_the_shortest(beta: Array, scales: Array) -> Array:
+    """A bound on the part of β that X sends to zero, where β is the shortest once it is multiplied by ``scales``.
+
+    Then w = scales² β is orthogonal to that part, which so lies within what is left of β beside w.
+    """
+    w = (scales / scales.max()) ** 2 * beta
+    return norms(beta - w * ratio(inner_products(w, beta), squares(w)))

@@ -1,0 +1,109 @@
+"""A fit to far fewer rows than columns: the usual one, on the turned problem of methods/wide.py.
+
+With an intercept, one row is subtracted from the others, which takes out any offset exactly. The summary of U that
+an update needs is *short*: it has as many rows as were fitted, and not k + 1.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.summary import Summary
+from fkaczmarz.engine.v_products import v_adjoint_times, v_times
+from fkaczmarz.inputs.shifts import representable
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.methods.wide import turn
+from fkaczmarz.passes.exact import is_long_integer
+from fkaczmarz.passes.finite import refuse_not_finite
+from fkaczmarz.regression.estimate import Estimate, Estimator, fold_masses
+from fkaczmarz.regression.request import Request
+
+
+def estimate_turned(
+    run: Run, request: Request, edges: list[int], earlier: Summary | None, x_mean: Array | None
+) -> Estimate:
+    """As ``Estimator``. ``earlier`` is a short summary."""
+    fold_masses(run, edges)
+    problem, matrix = run.problem, run.problem.rows.scaling.matrix
+    origins = 0.0 if problem.u.origins is None else problem.u.origins
+    shift = pivot = means = above = None
+    if request.intercept and earlier is None:
+        pivot = (
+            0
+            if problem.rows.weights is None
+            else int(problem.rows.weights.rows(0, problem.shape[0]).argmax())
+        )
+        shift = representable(problem.u.rows(pivot, pivot + 1, problem.dtype)[0], problem.u.origins)
+        if not np.isfinite(shift).all():
+            refuse_not_finite(problem.u, "U", problem.rows.weights)
+        # Such a row may differ from its rounded copy.
+        pivot = None if is_long_integer(problem.u.dtype) or problem.u.origins is not None else pivot
+    elif earlier is not None:
+        above = earlier.factor.triangle[earlier.constant :, earlier.constant :]
+        if earlier.shift is not None:
+            shift, means = earlier.shift / matrix - origins, earlier.shifted_means[0]
+    turned = turn(run, (shift, means), pivot, above)
+    inner, origin = turned.run, None if shift is None else (shift + origins) * matrix
+    centre = origin if origin is None or means is None else origin + means
+    if centre is not None and request.errors:
+        # The turned problem's intercept is the prediction at the centre.
+        unit = np.ldexp(np.ravel(problem.rows.scaling.target)[0], problem.beta_exponents[0])
+        raw = v_adjoint_times(run, centre.conj()[:, None])[:, 0].conj() / unit
+        x_mean = raw if x_mean is None else x_mean + raw
+    try:
+        before = earlier and _picking(earlier, inner.problem.shape[1])
+        found = Estimator(inner, request, edges, before, x_mean).estimate()
+    finally:
+        run.take_over(inner)
+    if found.means is not None and centre is not None:
+        with run.runtime.uninterrupted():
+            found.means = centre, found.means[1] - found.means[0] @ v_times(inner, found.beta)
+    if found.summary is not None:
+        found.summary = None if turned.rows is None else _short(found.summary, turned.rows, origin, means)
+    return found
+
+
+def squared_up(summary: Summary) -> Summary:
+    """``summary`` with a square triangle, if it is short."""
+    factor = summary.factor
+    height, width = factor.triangle.shape
+    if height == width:
+        return summary
+    whole = np.zeros((width, width + len(factor.leftover)), factor.triangle.dtype)
+    whole[:height] = np.linalg.qr(np.hstack([factor.triangle, factor.projected]), mode="r")
+    return replace(summary, factor=replace(factor, triangle=whole[:, :width], projected=whole[:, width:]))
+
+
+def _picking(short: Summary, count: int) -> Summary:
+    """The summary of the old rows in a turned problem of ``count`` components, the first of which are ``short``'s."""
+    factor, constant = short.factor, short.constant
+    height, dtype = len(factor.triangle), factor.triangle.dtype
+    triangle = np.zeros((constant + count,) * 2, dtype)
+    triangle[:height, :height] = np.eye(height)
+    triangle[:constant, :constant] = factor.triangle[:constant, :constant]
+    projected = np.zeros((len(triangle), len(factor.leftover)), dtype)
+    projected[:height] = factor.projected
+    picked = Factor(triangle, projected, factor.leftover, factor.condition)
+    return Summary(picked, short.mass, np.zeros(count, dtype) if constant else None, short.target_shift)
+
+
+def _short(summary: Summary, rows: Array, shift: Array | None, means: Array | None) -> Summary:
+    """The summary of U, from that of the turned problem, whose U picks from ``rows``: those of U less ``shift`` and
+    ``means``.
+    """
+    factor, constant = summary.factor, summary.constant
+    live = factor.triangle.any(axis=1)
+    live[0] = True
+    picks = factor.triangle[live]
+    triangle = np.empty((len(picks), constant + rows.shape[1]), rows.dtype)
+    if summary.shift is not None:
+        picks[0, 1:] += picks[0, 0] * summary.shift
+    triangle[:, :constant] = picks[:, :constant]
+    np.matmul(picks[:, constant:], rows, out=triangle[:, constant:])
+    if means is not None:
+        triangle[0, 1:] += picks[0, 0] * means
+    leftover = np.hypot(factor.leftover, np.hypot.reduce(np.abs(factor.projected[~live]), axis=0))
+    factor = Factor(triangle, factor.projected[live], leftover, factor.condition)
+    return Summary(factor, summary.mass, shift, summary.target_shift)

@@ -1,0 +1,183 @@
+"""K-fold cross-validation of many ridges without k × k matrices.
+
+Each fold is one more column of the same passes, and one Krylov space serves every ridge. Only the predictions for the
+rows that were left out are kept. With the gradient g, they err by at most ‖X_held‖ ‖g‖ / λ, and the steps go on
+until that proves four digits of each mean squared error. A ridge for which it cannot, such as 0, is fitted alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkaczmarz.arrays import EPS, Array, norms, ratio, spans, squares
+from fkaczmarz.engine.matrix_free.descent import DRIFT, MOST_STEPS, share_done
+from fkaczmarz.engine.matrix_free.normal import Normal, frobenius, vector_room
+from fkaczmarz.engine.matrix_free.solving import forget_search, solve_normal
+from fkaczmarz.engine.v_products import v_adjoint_times, v_times
+from fkaczmarz.errors import InputError
+from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
+from fkaczmarz.passes.centring import FoldSlopes
+
+#: The relative error of a root mean square whose square has four digits.
+_ACCURACY = 5e-5
+#: The automatic grid has this many values in each decade. It starts at this share of a typical squared singular value,
+#: since the steps grow with the inverse root of the ridge, and ends at this many times their sum.
+_PER_DECADE, _LOWEST, _HIGHEST, _MOST_DECADES = 2, 1e-2, 10.0, 24
+#: Vectors with an entry for each row, besides the two for each ridge.
+_ROW_VECTORS = 9
+
+
+@dataclass
+class _Scores:
+    """Root mean squared errors, ridges × folds × r. NaN until they are known, and infinite if they cannot be."""
+
+    errors: Array
+    #: How many ridges have had their shared steps.
+    shared: int = 0
+
+
+@dataclass
+class _Start:
+    #: What the mean of the other folds leaves of each row of y, m × r.
+    residuals: Array
+    #: The largest eigenvalue that has shown in any fold.
+    high: float = 0.0
+
+
+def automatic_ridges(normal: Normal) -> tuple[float, ...]:
+    """Values that are evenly spaced in the logarithm, from the norms of the columns."""
+    sizes, problem = normal.sizes[normal.sizes > 0], normal.run.problem
+    if not sizes.size:
+        return (0.0,)
+    # The squares of all columns are shared among no more singular values than there are rows and components.
+    typical = float(np.median(sizes)) * max(1.0, len(sizes) / min(problem.shape)) ** 0.5
+    ends = np.log10([typical, frobenius(normal.sizes)]) - math.log10(problem.with_ridge(1.0).damping)
+    low, high = 2 * ends + np.log10([_LOWEST, _HIGHEST])
+    if not max(abs(low), abs(high)) <= 300:
+        raise InputError(
+            "The ridge values for this UV lie outside the range of double precision. Rescale U or V."
+        )
+    steps = range(math.floor(low * _PER_DECADE), math.ceil(min(high, low + _MOST_DECADES) * _PER_DECADE) + 1)
+    return tuple(10.0 ** (step / _PER_DECADE) for step in steps)
+
+
+def held_out_errors(normal: Normal, dampings: Array) -> Array:
+    """The roots (ridges × r) of the mean, over the folds, of the mean squared error of a fit to the others."""
+    run, count, sides = normal.run, len(normal.used), normal.rows.sides
+    scores = run.checkpoint.resume("cg.scores", _Scores(np.full((len(dampings), count, sides), np.nan)))
+    order = np.argsort(-dampings, kind="stable")[: np.count_nonzero(dampings)]
+    vectors = vector_room(run) // (run.problem.shape[0] * sides * run.problem.dtype.itemsize)
+    together = (vectors - _ROW_VECTORS) // 2
+    # A fit alone takes about as many passes as the shared steps, but for one fold.
+    share = 1 / (1 + count * (len(dampings) - len(order)))
+    for low, high in spans(scores.shared, len(order), together) if together > 0 else ():
+        with run.runtime.part(share * low / len(order), share * high / len(order)):
+            scores.errors[order[low:high]] = _SharedSteps(normal, dampings[order[low:high]]).errors()
+        scores.shared = high
+        run.checkpoint.forget("cg.path")
+    missing, targets = np.argwhere(np.isnan(scores.errors).any(axis=2)), np.arange(sides)
+    marks = np.linspace(share * (together > 0), 1, len(missing) + 1)
+    for index, (ridge, fold) in enumerate(missing.tolist()):
+        if np.isinf(scores.errors[ridge]).any():
+            continue
+        others, own = normal.without(fold), normal.only(fold)
+        with run.runtime.part(marks[index], marks[index + 1]):
+            outcome = solve_normal(others, float(dampings[ridge]), targets)
+        if outcome.failure or not (outcome.verdict.converged or outcome.verdict.error <= _ACCURACY / 10):
+            scores.errors[ridge] = np.inf
+        else:
+            scores.errors[ridge, fold] = others.slope(outcome.beta, targets, own).residuals / own.weight**0.5
+        forget_search(normal)
+    errors: Array = np.hypot.reduce(scores.errors, axis=1) / count**0.5
+    return errors
+
+
+class _SharedSteps:
+    """Multi-shift conjugate gradients on all folds, for ``dampings`` that fall. The last one takes the steps."""
+
+    def __init__(self, normal: Normal, dampings: Array) -> None:
+        self._normal, self._run, self._ridges = normal, normal.run, dampings**2
+        self._others = [normal.without(fold) for fold in normal.used]
+        self._edges, self._sides = np.array(normal.edges), normal.rows.sides
+        self._means = np.array([each.means[0] for each in self._others])
+        self._target_means = np.concatenate([each.means[1] for each in self._others])
+        self._roots = np.sqrt(normal.columns.weight)[:, None]
+        # The rows of a fold are centred on the means of the others, which adds to their norm.
+        gaps = np.array([normal.only(fold).means[0] for fold in normal.used]) - self._means
+        self._gaps = self._roots * norms(v_adjoint_times(self._run, gaps.T.conj()))[:, None]
+        self._image = np.empty(0)
+
+    def errors(self) -> Array:
+        """Ridges × folds × r, with NaN for a ridge whose errors were not proven."""
+        run, checkpoint, ridges = self._run, self._run.checkpoint, self._ridges
+        count, sides = len(self._others), self._sides
+        owners = np.repeat(np.arange(count * sides).reshape(count, sides), np.diff(self._edges), axis=0)
+        if (start := checkpoint.recall("cg.path.start", _Start)) is None:
+            zeros = np.zeros((run.problem.shape[2], count * sides), run.problem.dtype)
+            checkpoint.keep(
+                "cg.path.steps", Krylov.start(self._pass(zeros, np.tile(np.arange(sides), count)))
+            )
+            checkpoint.keep("cg.path.shifted", Shifted.start(len(ridges), count * sides, self._image))
+            start = checkpoint.keep("cg.path.start", _Start(self._image))
+        state, shifted = (
+            checkpoint.recall("cg.path.steps", Krylov),
+            checkpoint.recall("cg.path.shifted", Shifted),
+        )
+        assert state is not None and shifted is not None
+
+        def apply(z: Array) -> Array:
+            image = self._pass(z, np.full(count * sides, -1))
+            np.subtract(ridges[-1] * z, image, out=image)
+            return image
+
+        most = math.inf if run.runtime.limits.given else min(MOST_STEPS, 10 * len(state.x) + 50)
+        errors, proven, short = self._review(start, state, shifted)
+        for _ in iterate(apply, state) if short > 1 else ():
+            shifted.follow(state, ridges - ridges[-1], self._image, owners)
+            start.high = max(start.high, float(state.last_curvatures().max()))
+            errors, proven, short = self._review(start, state, shifted)
+            run.runtime.tally.iterations += 1
+            gained = float(ratio(squares(state.residual), state.initial).max()) ** 0.5
+            run.runtime.advance(share_done(gained, short))
+            if short <= 1 or len(state.step_lengths) >= most:
+                break
+            run.runtime.before_iteration()
+        return np.where(proven[:, None, None], errors, np.nan)
+
+    def _pass(self, beta: Array, targets: Array) -> Array:
+        """X*r for each fold's fit. The residuals of the rows that were left out are put aside."""
+        run, normal = self._run, self._normal
+        x = np.ascontiguousarray(v_times(run, beta))
+        by_fold = (len(x), len(self._others), self._sides)
+        intercepts = self._target_means * (targets >= 0)
+        if normal.intercept:
+            intercepts -= np.einsum("fk,kfr->fr", self._means, x.reshape(by_fold)).ravel()
+        job = FoldSlopes(x, intercepts, targets, normal.height(x), self._edges)
+        gradient, totals, _, self._image = run.runtime.sweep(job, normal.rows, normal.spans(x))
+        if normal.intercept:
+            gradient -= (self._means.T.conj()[:, :, None] * totals.reshape(by_fold[1:])).reshape(x.shape)
+        return gradient if run.problem.v_tall is None else v_adjoint_times(run, gradient)
+
+    def _review(self, start: _Start, state: Krylov, shifted: Shifted) -> tuple[Array, Array, float]:
+        """The errors, for which ridges they are proven, and the worst shortfall among those that still can be."""
+        normal, ridges = self._normal, self._ridges[:, None, None]
+        shape = len(self._ridges), len(self._others), self._sides
+        sums = [
+            np.add.reduceat(np.abs(start.residuals + each) ** 2, self._edges[:-1]) for each in shifted.images
+        ]
+        errors, whole = np.sqrt(sums) / self._roots, frobenius(normal.rounded_sizes)
+        # Any fold is among the rows of another fold's fit, whose norm shows within a few steps.
+        high = 2 * start.high if len(state.step_lengths) > 2 else whole**2
+        y_norms = np.array([each.rounded_y_norms for each in self._others])
+        with np.errstate(all="ignore"):
+            reach = (high**0.5 + self._gaps) / self._roots / ridges
+            bound = reach * (shifted.shares * norms(state.residual)).reshape(shape)
+            # No ridge lets ‖β‖ exceed ‖y‖ / 2√λ.
+            floor = reach * EPS * y_norms * (whole + DRIFT * high / (2 * ridges**0.5))
+            bound, floor, size = (np.hypot.reduce(part, axis=1) for part in (bound, floor, errors))
+            spread = normal.y_norms / normal.weight**0.5
+            allowed = _ACCURACY * size + normal.run.settings.tol * spread
+            hopeful = (floor <= allowed / 2).all(axis=1) | (len(state.step_lengths) <= 2)
+            short = ratio(bound + floor, allowed).max(axis=1)
+        return errors, short <= 1, float(short[hopeful].max(initial=0))
