@@ -202,7 +202,9 @@ class Side:
             self._score(exact, others, own) for exact, (others, own, _) in zip(fits, splits, strict=True)
         ]
         right = _root_mean(scores)
-        if (miss := abs(reported - right) - self._least_slack(right)) <= 0:
+        # Without k × k matrices, their squares are promised four digits.
+        slack = self._least_slack(right) + 5e-5 * right * (self.reference.table.route == "cramped")
+        if (miss := abs(reported - right) - slack) <= 0:
             return
         ranges = []
         for exact, score, (others, own, rows) in zip(fits, scores, splits, strict=True):

@@ -14,6 +14,7 @@ KINDS = (
     *("one-hot", "sorted one-hot", "polynomial", "surplus scores", "correlated"),
 )
 WEIGHTS = {"none": 0.45, "mild": 0.1, "zeros": 0.1, "decaying": 0.13, "kernel": 0.13, "pinned": 0.09}
+_WIDE_ROUTES = ("cramped", "few rows")
 
 
 @dataclass
@@ -63,16 +64,25 @@ class Table:
         )
 
 
-def draw(seed: int) -> Table:
+def draw(seed: int, route: str | None = None) -> Table:
+    """On any route, or with every option that it has on the ``route`` "cramped" or "few rows"."""
     rng = np.random.default_rng([1, seed])
     kind, k = KINDS[seed % len(KINDS)], int(rng.integers(4, 9))
     m = int(rng.integers(*[(3, 12), (30, 200), (300, 900)][rng.choice(3, p=[0.1, 0.8, 0.1])]))
+    if route == "few rows":
+        k = int(rng.integers(7, 17))
+        m = int(rng.integers(2, (k + 1) // 2))
     columns, v = _design(rng, kind, m, k)
     table = Table(kind, columns, v, _targets(rng, columns, v))
     table.route = str(rng.choice(["plain", "large", "cramped"], p=[0.45, 0.4, 0.15]))
+    table.route = route or table.route
     forms = ["array", "frame", "sparse"] if len({column.dtype for column in columns}) == 1 else ["frame"] * 3
     table.form = str(rng.choice(forms, p=[0.65, 0.1, 0.25]))
-    table.options = _options(rng, table.route == "cramped")
+    table.options = _options(rng, table.route == "cramped" and not route)
+    if route == "cramped":
+        table.options.pop("errors", None)
+        if np.size(table.options["ridge"]) > 1 or table.options["ridge"] == "auto":
+            table.options.setdefault("folds", 5)
     if kind == "surplus scores":
         table.options["intercept"] = bool(rng.random() < 0.5)
     table.weighting = str(rng.choice(list(WEIGHTS), p=list(WEIGHTS.values())))
@@ -89,15 +99,26 @@ def draw(seed: int) -> Table:
     used = table.all_weights() > 0
     if not all(used[fold].any() for fold in table.folds()):
         del table.options["folds"]
+        if route == "cramped" and not isinstance(table.options["ridge"], float):
+            table.options["ridge"] = 1.0
     if table.route != "cramped" and "folds" not in table.options and table.options.get("errors") != "robust":
         at = int(rng.integers(1, m))
         table.update_at = at if rng.random() < 0.4 and used[:at].any() and used[at:].any() else 0
     return table
 
 
-def draw_for_solve(seed: int) -> Table:
+def draw_wide(seed: int) -> Table:
+    """On the routes that need no k × k matrix."""
+    return draw(seed, _WIDE_ROUTES[seed % 2])
+
+
+def draw_wide_for_solve(seed: int) -> Table:
+    return draw_for_solve(seed, _WIDE_ROUTES[seed % 2])
+
+
+def draw_for_solve(seed: int, route: str | None = None) -> Table:
     """The same tables for ``fk.solve``, which has one ridge, no intercept and no missing values."""
-    table = draw(seed)
+    table = draw(seed, route)
     rows, ridge = table.complete(), table.options["ridge"]
     return replace(
         table,

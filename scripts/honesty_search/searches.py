@@ -13,6 +13,8 @@ SEARCHES = {
     "solve": (systems.draw, trial.trial),
     "solve-table": (fits.draw_for_solve, fit_trial.trial_of_solve),
     "fit": (fits.draw, fit_trial.trial),
+    "solve-wide": (fits.draw_wide_for_solve, fit_trial.trial_of_solve),
+    "fit-wide": (fits.draw_wide, fit_trial.trial),
     "logistic": (classes.draw, logistic_trial.trial),
 }
 #: The beginnings of the outcomes that fail a search.

@@ -26,7 +26,7 @@ from fkaczmarz.passes.graded import GradedQR
 from fkaczmarz.passes.rows import Rows
 
 #: A column is dominated if a tenth of its entries are this far below their root mean square.
-_DOMINATED = 1e-3
+DOMINATED = 1e-3
 _SAMPLED_ROWS = 256
 #: One random perturbation can understate the effect of rounding. This makes that a one in fifty chance for a
 #: single direction, on top of the perturbation being several rounding errors.
@@ -47,7 +47,7 @@ def levelling_weights(rows: Rows, column_norms: Array, rng: np.random.Generator)
     seen, columns = np.count_nonzero(sizes, axis=0), np.arange(k)
     spread = column_norms / m**0.5
     low, middle = (np.where(seen, sizes[(seen * tenths) // 10, columns], spread) for tenths in (9, 5))
-    if np.count_nonzero(low < _DOMINATED * spread) < 2:
+    if np.count_nonzero(low < DOMINATED * spread) < 2:
         return None
     weights: Array = 1 / np.where(middle > 0, middle, np.inf)
     return weights
@@ -59,6 +59,8 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
     level = levelling_weights(
         system.rows, np.append([summary.mass.root] * summary.constant, solver.u_scales), run.rng(3)
     )
+    if (picked := run.problem.picked_norms) is not None:
+        level = np.append([picked.min()] * summary.constant, picked)
     if level is None:
         return None
     run.runtime.announce("factoring U with its rows scaled to one size")

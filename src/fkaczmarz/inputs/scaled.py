@@ -42,6 +42,8 @@ class Problem:
     #: For each right-hand side, the powers of 2 that turn β̃ into β, and a residual's norm into the user's.
     beta_exponents: Array
     residual_exponents: Array
+    #: Where each row of U picks a row of V, and some of those dwarf the rest: the k norms of V's rows.
+    picked_norms: Array | None = None
 
     @property
     def u(self) -> Store:

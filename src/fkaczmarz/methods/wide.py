@@ -5,15 +5,17 @@ components, and the usual engine solves it: it reduces the transpose of X to m Ã
 once, to write X to memory or to the scratch folder.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, adjoint, spans
+from fkaczmarz.arrays import MB, Array, adjoint, norms, spans
 from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.uneven_rows import DOMINATED
 from fkaczmarz.engine.v_products import v_adjoint_times
 from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.passes.finite import refuse_not_finite
@@ -71,7 +73,7 @@ def turn(
         )
     else:
         product = ArrayStore("UV", held)
-    row = 0
+    row, lengths = 0, np.zeros(count)
     for rows in _blocks(run, centre, taken, above):
         end, image = (
             row + len(rows),
@@ -81,7 +83,7 @@ def turn(
             scratch.write(row, 0, image)
         else:
             held[row:end], kept[row:end] = image, rows
-        row = end
+        row, lengths[end - len(rows) : end] = end, norms(image, axis=1)
 
     picks = np.zeros((m, count), np.int8)
     picks[np.flatnonzero(taken), np.arange(len(above), count)] = 1
@@ -92,6 +94,7 @@ def turn(
         rows=Rows(picker, problem.y, weights, replace(problem.rows.scaling, matrix=1.0), name="U"),
         v_tall=Rows(product.T, scaling=Scaling(problem.dtype), name="V"),
         v_wide=None,
+        picked_norms=_if_uneven(lengths, None if weights is None else weights.rows(0, m, lengths.dtype)),
     )
     if run.checkpoint.recall("turned", _Turned) is None:
         # A checkpoint of an earlier format may have begun to reduce U to k Ã— k.
@@ -106,6 +109,14 @@ class _Turned:
     """Says that the other sections of a checkpoint are of the turned problem."""
 
     components: int
+
+
+def _if_uneven(lengths: Array, weights: Array | None) -> Array | None:
+    """The norms ``lengths`` of the rows, with no zero among them, if they or the weights differ widely."""
+    parts = [each[each > 0] for each in (lengths, np.ones(1) if weights is None else np.sqrt(weights))]
+    if not lengths.any() or math.prod(each.min() / each.max() for each in parts) >= DOMINATED:
+        return None
+    return np.where(lengths > 0, lengths, parts[0].min())
 
 
 def _blocks(

@@ -227,18 +227,21 @@ class _Search:
         if not np.isfinite(position.beta).all():
             beta, missed = np.zeros_like(beta), probes(*missed.shape) / scales
         left, values, _ = scipy.linalg.svd(scales * missed, full_matrices=False, lapack_driver="gesvd")
-        null = left[:, values > _VANISHED] / scales
+        null = left[:, values > _VANISHED]
+        # A column that no dependency involves has only rounding error here, which its scale could magnify.
+        involved = norms(null, axis=1) > _NEGLIGIBLE
+        null = null * involved[:, None] / scales
         counted = null.shape[1] + _SPARE_PROBES <= count or null.shape[1] == np.count_nonzero(self._live)
         basis = orthonormal(null.copy()) if counted and len(scales) > 1 else null[:, :0]
         beta = beta - basis @ adjoint_times(basis, beta)
         # The last check, and in the same pass that of the missing directions.
         together = np.hstack([beta, basis, missed[:, norms(scales * missed) > _VANISHED]])
-        whole = normal.slope(together, np.append(self._targets, [-1] * (together.shape[1] - sides)))
+        whole = normal.slope(together, np.append(self._targets, np.full(together.shape[1] - sides, -1)))
         slope, (leaks, leftovers) = (
             Slope(*(part[..., :sides] for part in whole)),
             np.split(whole.residuals[sides:], [basis.shape[1]]),
         )
-        smallest, least = self._smallest(), float(scales.min())
+        smallest = self._smallest()
         found = evidence(normal, damping, beta, self._targets, slope, Curvature(smallest, scales))
         if not self._trusted(together[:, sides + basis.shape[1] :], leftovers, scales):
             verdict = decide(replace(found, estimate=found.estimate + found.size, misfit=np.inf), tol)
@@ -246,7 +249,8 @@ class _Search:
         unseen = np.zeros(sides)
         if null.size:
             # Rounding, and the error of the basis, tilt the directions that were taken out or avoided.
-            tilt = float(np.hypot.reduce(np.append(leaks, 0))) / (smallest * least)
+            tilt = float(np.hypot.reduce(np.append(leaks, 0))) / smallest
+            tilt /= float(np.broadcast_to(scales[:, 0], len(involved))[involved].min())
             unseen = tilt * norms(position.beta[:, :sides])
             if damping:
                 # A ridge gives a direction of singular value s a coefficient of up to s ‖r‖ / λ, however small s is.
@@ -319,10 +323,9 @@ class _Search:
             return False
         if not missed.size:
             return True
-        allowed = np.minimum(
-            _NEGLIGIBLE * position.high**0.5 * norms(normal.sizes * missed),
-            _SMALLEST_SHARE * components.min(initial=np.inf) * norms(missed),
-        )
+        allowed = _NEGLIGIBLE * position.high**0.5 * norms(normal.sizes * missed)
+        if problem.v_tall is not None or len(scales) == 1:
+            allowed = np.minimum(allowed, _SMALLEST_SHARE * components.min(initial=np.inf) * norms(missed))
         # Rows that dwarf the rest would make whatever they do not see look like zero.
         return bool((leftovers <= allowed).all()) and (
             levelling_weights(normal.rows, normal.u_sizes, run.rng(3)) is None
