@@ -242,8 +242,8 @@ def test_a_column_in_nanoseconds_without_room_for_k_by_k(ridge, normal, monkeypa
     assert solution.status == "converged" and error(solution.beta, Exact(u, None, y, ridge).beta) < 1e-7
     u[:, 4] = u[:, 5]
     solution = quietly(u, None, y, ridge=ridge)
-    assert solution.status == ("converged" if ridge else "not_converged")
-    assert not ridge or error(solution.beta, Exact(u, None, y, ridge).beta) < 1e-7
+    assert solution.status == "converged"
+    assert error(solution.beta, Exact(u, None, y, ridge).beta) < 1e-7
 
 
 @pytest.mark.parametrize("n", [None, 50, 400])

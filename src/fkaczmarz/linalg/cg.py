@@ -29,7 +29,8 @@ class Krylov:
 
     @classmethod
     def start(cls, rhs: Array) -> "Krylov":
-        """At x = 0."""
+        """At x = 0. Columns are contiguous, since each has its own step length."""
+        rhs = np.asfortranarray(rhs)
         return cls(np.zeros_like(rhs), rhs, rhs, squares(rhs))
 
     def extremes(self) -> tuple[float, float]:
@@ -97,16 +98,27 @@ def iterate(
     The caller may change an array ``enough`` between steps. A step that is cut to ``longest`` starts the
     directions afresh. The loop also ends if no curvature is positive.
     """
-    while (active := (energy := squares(state.residual)) > enough).any():
-        image = apply(state.direction)
+    energy = squares(state.residual)
+    while (active := energy > enough).any():
+        image = np.asfortranarray(apply(state.direction))
         with np.errstate(all="ignore"):
             best = energy / inner_products(state.direction, image)
             length = np.where(active & np.isfinite(best) & (best > 0), np.minimum(best, longest), 0.0)
             if not length.any():
                 return
-            state.x, state.residual = state.x + length * state.direction, state.residual - length * image
-            cg_beta = np.where((length > 0) & (length == best), squares(state.residual) / energy, 0.0)
-        state.direction = state.residual + cg_beta * state.direction
+            state.x = _plus(state.x, length, state.direction)
+            state.residual = _plus(state.residual, -length, image)
+            before, energy = energy, squares(state.residual)
+            cg_beta = np.where((length > 0) & (length == best), energy / before, 0.0)
+        state.direction = _plus(state.residual, cg_beta, state.direction)
+        del image
         state.step_lengths.append(length.tolist())
         state.cg_betas.append(cg_beta.tolist())
         yield length
+
+
+def _plus(base: Array, factors: Array, vectors: Array) -> Array:
+    """``base`` + ``factors`` × ``vectors``, in one fresh array."""
+    total: Array = np.multiply(vectors, factors, dtype=np.result_type(base, vectors))
+    total += base
+    return total

@@ -15,7 +15,7 @@ from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, share_done
 from fkaczmarz.engine.matrix_free.normal import Normal
 from fkaczmarz.engine.matrix_free.probes import resumed
 from fkaczmarz.engine.matrix_free.ranges import u_normal, v_normal
-from fkaczmarz.engine.matrix_free.solving import ILL_CONDITIONED, solve_normal
+from fkaczmarz.engine.matrix_free.solving import ILL_CONDITIONED, has_digits, solve_normal
 from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times
@@ -114,4 +114,4 @@ def _factor_by_factor(run: Run, centred: Run, examiner: ProbeExaminer) -> Outcom
     run.watch(beta.copy)
     verdict = examiner.examine(beta)
     run.record(verdict.error, verdict.residuals)
-    return Outcome(beta.copy(), verdict, None if verdict.acceptable else ILL_CONDITIONED)
+    return Outcome(beta.copy(), verdict, None if has_digits(verdict) else ILL_CONDITIONED)

@@ -141,8 +141,9 @@ class Normal:
         run, x = self.run, np.ascontiguousarray(v_times(self.run, beta))
         job = Slopes(x, self.intercepts(x, targets), targets, self.height(x))
         gradient, totals, energy = run.runtime.sweep(job, self.rows, (rows_of or self).spans(x))
+        gradient = np.asfortranarray(gradient)
         if self.intercept:
-            gradient -= self.means[0].conj()[:, None] * totals
+            gradient -= np.multiply.outer(totals, self.means[0].conj()).T
         if run.problem.v_tall is not None:
             gradient = v_adjoint_times(run, gradient)
         return Slope(gradient, np.sqrt(energy), np.abs(totals) * self.intercept / self.weight**0.5)
@@ -158,13 +159,14 @@ class Normal:
         rows, plan = self.rows, self.run.plan
         least = rows.piece_height(x.dtype, x.shape[1])
         # A block may be converted, weighted and shifted, each into a copy.
-        size = min(_BLOCK_SHARE * x.nbytes, block_room(self.run) // (4 * plan.workers))
+        copies = 1 if rows.as_stored else 4
+        size = min(_BLOCK_SHARE * x.nbytes, block_room(self.run) // (copies * plan.workers))
         return max(least, size // (rows.converted_row_bytes + 3 * x[0].nbytes))
 
     def spans(self, x: Array) -> list[Span]:
         """The tasks of such a pass. They depend on the shapes alone, so sums round alike on any number of workers."""
         u = self.run.problem.u
-        wanted = min(_BLOCK_SHARE * x.nbytes // u.stored_row_bytes, -(-u.shape[0] // 4))
+        wanted = min(_BLOCK_SHARE * x.nbytes // u.stored_row_bytes, -(-u.shape[0] // 2))
         spans = min(tasks(u), tasks(u, rows=max(1, wanted)), key=len)
         if len(self.used) == len(self.edges) - 1:
             return spans

@@ -34,6 +34,9 @@ _VANISHED, _SPARE_PROBES = 1e-4, 2
 _NEGLIGIBLE, _SMALLEST_SHARE = 1e-12, 1e-8
 #: The shortest answer is worth this many times the steps that the best fit took.
 _PATIENCE = 10
+#: With more columns than rows, only those are scaled that are this many times as large as all but a few others.
+#: On real text, any more scaling took 10% to 150% more steps.
+_OUTSIZED = 30.0
 #: Below this norm, the square of a column underflows.
 _TINY = 1e-150
 _ACTIVITIES = {
@@ -85,6 +88,11 @@ def solve_normal(normal: Normal, damping: float, targets: Array, most_steps: flo
     if most_steps is None:
         most_steps = math.inf if run.runtime.limits.given else MOST_STEPS
     return _Search(normal, damping, targets, most_steps).outcome()
+
+
+def has_digits(verdict: Verdict) -> bool:
+    """Whether β is good enough to return. With fewer than two digits, a factorization may well do better."""
+    return verdict.converged or (verdict.at_floor and verdict.error < 0.01)
 
 
 def forget_search(normal: Normal) -> None:
@@ -182,6 +190,7 @@ class _Search:
                 LEAST_PROBES if len(scales) == 1 else min(_PROBES, LEAST_PROBES + spare_vectors(self._run))
             )
             beta = np.hstack([beta, probes(len(beta), count or usual) * self._live / scales])
+        beta = np.asfortranarray(beta)
         self._position = checkpoint.keep("cg.search.position", Position(beta, np.full(beta.shape[1], np.inf)))
         self._stage = checkpoint.keep("cg.search.stage", _Stage(name, most_steps))
 
@@ -199,7 +208,11 @@ class _Search:
 
     def _by_ridge(self) -> Outcome:
         normal, damping, targets, tol = self._normal, self._damping, self._targets, self._run.settings.tol
-        curvature = Curvature.of_ridge(damping)
+        curvature, scales = Curvature.of_ridge(damping), self._scaled
+        if len(scales) > 1 and np.count_nonzero(self._live) > (rows := self._run.problem.shape[0]):
+            # X then lacks most directions. They share the eigenvalue λ, and cost no step unless scaling spreads them.
+            sizes = np.sort(scales[self._live])[::-1]
+            scales = np.maximum(scales, sizes[sizes <= _OUTSIZED * sizes[rows // 100]][0])
 
         def shortfall(beta: Array, slope: Slope) -> Array:
             found = evidence(normal, damping, beta, targets, slope, curvature)
@@ -208,12 +221,12 @@ class _Search:
 
         def expected(beta: Array, gradient: Array) -> Array:
             # Half the tolerance, so that the true gradient passes too.
-            return ratio(norms(self._scaled * gradient), tol / 2 * damping**2 * norms(beta))
+            return ratio(norms(scales * gradient), tol / 2 * damping**2 * norms(beta))
 
-        slope = self._settle(self._scaled, targets, Goal(shortfall, expected))
+        slope = self._settle(scales, targets, Goal(shortfall, expected))
         beta = self._position.beta
         verdict = proven_by_ridge(normal, damping, beta, targets, slope)
-        return Outcome(beta, verdict, None if verdict.acceptable else ILL_CONDITIONED)
+        return Outcome(beta, verdict, None if has_digits(verdict) else ILL_CONDITIONED)
 
     def _by_probes(self) -> tuple[Outcome, float]:
         """The outcome of this stage, and about how many directions X lacks if they outnumber the probes, or else 0."""
@@ -262,8 +275,7 @@ class _Search:
                 unseen += _beyond_the_shortest(beta, scales)
         verdict = decide(replace(found, floor=found.floor + unseen), tol)
         # Only a β that may be too long is returned with so few digits, and its fit is then the best.
-        fitting = decide(found, tol)
-        usable = verdict.at_floor and (fitting.converged or not verdict.hopeless)
+        usable = has_digits(verdict) or (not damping and decide(found, tol).converged)
         self._stage.dependent |= usable and bool(null.size)
         nullity = 0.0 if counted or damping or len(scales) == 1 else float(squares(scales * missed).mean())
         return Outcome(beta, verdict, None if usable else ILL_CONDITIONED), nullity

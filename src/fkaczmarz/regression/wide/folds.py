@@ -2,7 +2,9 @@
 
 Each fold is one more column of the same passes, and one Krylov space serves every ridge. Only the predictions for the
 rows that were left out are kept. With the gradient g, they err by at most ‖X_held‖ ‖g‖ / λ, and the steps go on
-until that proves four digits of each mean squared error. A ridge for which it cannot, such as 0, is fitted alone.
+until that proves four digits of each mean squared error. On text it overstates the error some 10⁵ times, so they
+also end once it proves the first digit, and four have stood still while it fell tenfold. A ridge for which rounding
+rules the proof out, such as 0, is fitted alone.
 """
 
 import math
@@ -21,6 +23,8 @@ from fkaczmarz.passes.centring import FoldSlopes
 
 #: The relative error of a root mean square whose square has four digits.
 _ACCURACY = 5e-5
+#: Errors that stand still are trusted if the bound is within this factor of that, and has fallen by the second.
+_UNPROVEN, _FALL = 1000.0, 10.0
 #: The automatic grid has this many values in each decade. It starts at this share of a typical squared singular value,
 #: since the steps grow with the inverse root of the ridge, and ends at this many times their sum.
 _PER_DECADE, _LOWEST, _HIGHEST, _MOST_DECADES = 2, 1e-2, 10.0, 24
@@ -41,6 +45,8 @@ class _Scores:
 class _Start:
     #: What the mean of the other folds leaves of each row of y, m × r.
     residuals: Array
+    #: The errors and the norms of the gradients after each step, steps × 2 × ridges × r.
+    history: Array
     #: The largest eigenvalue that has shown in any fold.
     high: float = 0.0
 
@@ -98,10 +104,13 @@ class _SharedSteps:
 
     def __init__(self, normal: Normal, dampings: Array) -> None:
         self._normal, self._run, self._ridges = normal, normal.run, dampings**2
-        self._others = [normal.without(fold) for fold in normal.used]
+        others = [normal.without(fold) for fold in normal.used]
         self._edges, self._sides = np.array(normal.edges), normal.rows.sides
-        self._means = np.array([each.means[0] for each in self._others])
-        self._target_means = np.concatenate([each.means[1] for each in self._others])
+        self._means = np.array([each.means[0] for each in others])
+        self._target_means = np.concatenate([each.means[1] for each in others])
+        self._y_norms = np.array([each.rounded_y_norms for each in others])
+        self._whole = frobenius(normal.rounded_sizes)
+        del others
         self._roots = np.sqrt(normal.columns.weight)[:, None]
         # The rows of a fold are centred on the means of the others, which adds to their norm.
         gaps = np.array([normal.only(fold).means[0] for fold in normal.used]) - self._means
@@ -111,7 +120,7 @@ class _SharedSteps:
     def errors(self) -> Array:
         """Ridges × folds × r, with NaN for a ridge whose errors were not proven."""
         run, checkpoint, ridges = self._run, self._run.checkpoint, self._ridges
-        count, sides = len(self._others), self._sides
+        count, sides = len(self._means), self._sides
         owners = np.repeat(np.arange(count * sides).reshape(count, sides), np.diff(self._edges), axis=0)
         if (start := checkpoint.recall("cg.path.start", _Start)) is None:
             zeros = np.zeros((run.problem.shape[2], count * sides), run.problem.dtype)
@@ -119,7 +128,9 @@ class _SharedSteps:
                 "cg.path.steps", Krylov.start(self._pass(zeros, np.tile(np.arange(sides), count)))
             )
             checkpoint.keep("cg.path.shifted", Shifted.start(len(ridges), count * sides, self._image))
-            start = checkpoint.keep("cg.path.start", _Start(self._image))
+            start = checkpoint.keep(
+                "cg.path.start", _Start(self._image, np.zeros((0, 2, len(ridges), sides)))
+            )
         state, shifted = (
             checkpoint.recall("cg.path.steps", Krylov),
             checkpoint.recall("cg.path.shifted", Shifted),
@@ -149,35 +160,43 @@ class _SharedSteps:
         """X*r for each fold's fit. The residuals of the rows that were left out are put aside."""
         run, normal = self._run, self._normal
         x = np.ascontiguousarray(v_times(run, beta))
-        by_fold = (len(x), len(self._others), self._sides)
         intercepts = self._target_means * (targets >= 0)
-        if normal.intercept:
-            intercepts -= np.einsum("fk,kfr->fr", self._means, x.reshape(by_fold)).ravel()
+        columns = np.arange(len(targets))
+        intercepts -= np.dot(self._means, x)[columns // self._sides, columns]
         job = FoldSlopes(x, intercepts, targets, normal.height(x), self._edges)
         gradient, totals, _, self._image = run.runtime.sweep(job, normal.rows, normal.spans(x))
-        if normal.intercept:
-            gradient -= (self._means.T.conj()[:, :, None] * totals.reshape(by_fold[1:])).reshape(x.shape)
+        gradient = np.asfortranarray(gradient)
+        for column, total in enumerate(totals if normal.intercept else ()):
+            gradient[:, column] -= total * self._means[column // self._sides].conj()
         return gradient if run.problem.v_tall is None else v_adjoint_times(run, gradient)
 
     def _review(self, start: _Start, state: Krylov, shifted: Shifted) -> tuple[Array, Array, float]:
         """The errors, for which ridges they are proven, and the worst shortfall among those that still can be."""
         normal, ridges = self._normal, self._ridges[:, None, None]
-        shape = len(self._ridges), len(self._others), self._sides
+        shape = len(self._ridges), len(self._means), self._sides
         sums = [
             np.add.reduceat(np.abs(start.residuals + each) ** 2, self._edges[:-1]) for each in shifted.images
         ]
-        errors, whole = np.sqrt(sums) / self._roots, frobenius(normal.rounded_sizes)
+        errors, whole = np.sqrt(sums) / self._roots, self._whole
         # Any fold is among the rows of another fold's fit, whose norm shows within a few steps.
         high = 2 * start.high if len(state.step_lengths) > 2 else whole**2
-        y_norms = np.array([each.rounded_y_norms for each in self._others])
         with np.errstate(all="ignore"):
             reach = (high**0.5 + self._gaps) / self._roots / ridges
-            bound = reach * (shifted.shares * norms(state.residual)).reshape(shape)
+            gradients = (shifted.shares * norms(state.residual)).reshape(shape)
+            bound, gradients = reach * gradients, np.hypot.reduce(gradients, axis=1)
             # No ridge lets ‖β‖ exceed ‖y‖ / 2√λ.
-            floor = reach * EPS * y_norms * (whole + DRIFT * high / (2 * ridges**0.5))
+            floor = reach * EPS * self._y_norms * (whole + DRIFT * high / (2 * ridges**0.5))
             bound, floor, size = (np.hypot.reduce(part, axis=1) for part in (bound, floor, errors))
             spread = normal.y_norms / normal.weight**0.5
             allowed = _ACCURACY * size + normal.run.settings.tol * spread
             hopeful = (floor <= allowed / 2).all(axis=1) | (len(state.step_lengths) <= 2)
-            short = ratio(bound + floor, allowed).max(axis=1)
+            history = start.history = np.concatenate(
+                [start.history[: len(state.step_lengths)], [[size, gradients]]]
+            )
+            # The steps back to the last one whose gradient was so much larger, which is included.
+            larger = np.logical_or.accumulate(history[::-1, 1] >= _FALL * gradients)
+            recent = np.concatenate([np.ones_like(larger[:1]), ~larger[:-1]])
+            moved = np.where(larger[-1], (recent * np.abs(history[::-1, 0] - size)).max(axis=0), np.inf)
+            error = np.minimum(bound, np.maximum(bound / _UNPROVEN, moved))
+            short = ratio(error + floor, allowed).max(axis=1)
         return errors, short <= 1, float(short[hopeful].max(initial=0))

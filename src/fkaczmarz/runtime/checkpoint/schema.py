@@ -46,7 +46,7 @@ _SCHEMA = {
     r"cg\.search\.round": "residuals",
     r"cg\.search\.best|cg\.fitted\.\d+": "beta converged error residuals",
     r"cg\.scores": "errors shared",
-    r"cg\.path\.start": "residuals high",
+    r"cg\.path\.start": "residuals history high",
     r"cg\.path\.shifted": "images directions last shares changes",
     # A fit.
     r"fit\.scores": "errors folds",
