@@ -26,6 +26,7 @@ SUITES: dict[str, str] = {
     "logistic": "logistic",
     "text": "text",
     "factor": "factoring",
+    "wide": "wide",
 }
 #: The columns that the results are kept under.
 OURS, PEERS = "suite", "suite-peer"
