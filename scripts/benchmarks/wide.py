@@ -49,7 +49,9 @@ def write_fixed_effects(rows: int) -> None:
     others = np.column_stack([rng.integers(18, 80, rows), np.round(rng.lognormal(10.5, 0.6, rows))])
     u = scipy.sparse.hstack([*groups, scipy.sparse.csr_array(others)], format="csr")
     scipy.sparse.save_npz("u.npz", u, compressed=False)
-    np.save("y.npy", u @ np.append(rng.standard_normal(u.shape[1] - 2), [0.02, 1e-5]) + rng.standard_normal(rows))
+    np.save(
+        "y.npy", u @ np.append(rng.standard_normal(u.shape[1] - 2), [0.02, 1e-5]) + rng.standard_normal(rows)
+    )
 
 
 def _load(source: str) -> tuple[Any, np.ndarray]:

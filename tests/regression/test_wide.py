@@ -212,4 +212,5 @@ def test_few_rows_are_updated_from_a_small_file_until_they_are_many(
         )
         assert error(model.beta, beta) < 1e-7 and model.intercept == pytest.approx(constant, rel=1e-6)
         with h5py.File(path) as file:
-            assert ("summary" in file) == (stop == 170) != (path.stat().st_size < 75_000)
+            name, most = ("summary", 101) if stop == 170 else ("short_summary", stop + 1)
+            assert {"summary", "short_summary"} & set(file) == {name} and len(file[name]["triangle"]) <= most
