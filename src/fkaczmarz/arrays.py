@@ -75,8 +75,10 @@ def inner_products(first: Array, second: Array) -> Array:
 
 def norms(matrix: Array, axis: int = 0) -> Array:
     """Euclidean norms along ``axis``, right even where the squares overflow or underflow."""
+    result: Array = np.sqrt(squares(matrix, axis))
+    if not result.size or (result.min() > 1e-140 and result.max() < 1e140):
+        return result
     with np.errstate(all="ignore"):
-        result: Array = np.sqrt(squares(matrix, axis))
         doubtful = np.flatnonzero(~((result > 1e-140) & (result < 1e140)))
         if doubtful.size and matrix.size:
             sizes = np.abs(np.take(matrix, doubtful, axis=1 - axis))

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, lstsq
+from scipy.linalg import bandwidth, get_lapack_funcs, lstsq
 
 from fkaczmarz.arrays import EPS, Array, adjoint, norms
 from fkaczmarz.linalg.triangles import merge_triangles, rank_cut, scaled_extremes, solve_upper
@@ -40,7 +40,7 @@ class Factor:
     @property
     def triangular(self) -> bool:
         """False where a wide matrix, which no QR would make smaller, stands for its own R."""
-        return not any(self.triangle[row, :row].any() for row in range(1, len(self.triangle)))
+        return not bandwidth(self.triangle)[0]
 
     @property
     def target_norms(self) -> Array:

@@ -74,6 +74,17 @@ def withstands_plain_solve(
         excused = excused + claim.dropped**0.5 * chance + leak
     if not damping and (loss <= excused + noise * y_norms).all():
         return True
+    if damping and space.left_out is None and not rule.rcond:
+        # The loss curves by at least d², so its gradient bounds both how much it can fall and the error of t.
+        gradient = norms(
+            space.adjoint_times(adjoint_times(factor.triangle, c - factor.triangle @ claim.x))
+            - damping**2 * t
+        )
+        on_t = norms(factor.triangle @ (claim.x - space.times(t))) + damping * np.abs(
+            claim.lengths - norms(t)
+        )
+        if (gradient / damping + on_t <= np.minimum(excused, damping * claim.error * norms(t))).all():
+            return True
     if right is not None and space.left_out is not None:
         count = space.left_out.shape[1]
         right, scales = np.hstack([right, space.left_out]), np.append(scales, np.full(count, whole))

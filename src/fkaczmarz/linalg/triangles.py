@@ -1,15 +1,18 @@
 """Making triangular factors, solving with them, and estimating their extreme singular values."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, qr_multiply
+from scipy.linalg import bandwidth, get_lapack_funcs, qr_multiply
 
 from fkaczmarz.arrays import EPS, Array, DType, Sums, adjoint, adjoint_times, norms
 
 Operator = Callable[[Array], Array]
 #: Columns that LAPACK reflects at a time.
 PANEL = 64
+#: Up to this many columns, singular values are computed sooner than they are estimated.
+_SMALL = 64
 
 
 def solve_upper(triangle: Array, vectors: Array, *, adjoint: bool = False) -> Array:
@@ -30,7 +33,14 @@ def solve_upper(triangle: Array, vectors: Array, *, adjoint: bool = False) -> Ar
 
 def probes(rows: int, count: int) -> Array:
     """Fixed Gaussian vectors, so that estimates are reproducible."""
+    return (_gaussian_kept if rows <= _SMALL else _gaussian)(rows, count).copy()
+
+
+def _gaussian(rows: int, count: int) -> Array:
     return np.random.default_rng(rows).standard_normal((rows, count))
+
+
+_gaussian_kept = lru_cache(16)(_gaussian)
 
 
 def operator_norm(forward: Operator, backward: Operator, size: int, steps: int = 4) -> float:
@@ -50,6 +60,9 @@ def scaled_extremes(triangle: Array, scales: Array | None = None, steps: int = 4
     """The smallest and largest singular values of R after dividing its columns by ``scales`` (their norms)."""
     sizes = (norms(triangle) if scales is None else scales)[:, None]
     sizes = np.where(sizes > 0, sizes, 1.0)
+    if len(sizes) <= _SMALL and np.isfinite(scaled := triangle / sizes.T).all():
+        values = np.linalg.svd(scaled, compute_uv=False)
+        return float(values[-1]), float(values[0])
     largest = operator_norm(
         lambda x: triangle @ (x / sizes), lambda x: adjoint_times(triangle, x) / sizes, len(sizes), steps
     )
@@ -103,11 +116,13 @@ def stacked_qr(top: Array, matrix: Array, targets: Array) -> tuple[Array, Array,
     Both matrices are overwritten if they are in Fortran order. The result is accurate however large ``top`` is.
     """
     factor, apply = get_lapack_funcs(("tpqrt", "tpmqrt"), (matrix,))
+    # Two triangles take a third of the work.
+    trapezoid = len(top) if len(matrix) == len(top) and bandwidth(matrix)[0] == 0 else 0
     triangle, reflectors, panels, _ = factor(
-        0, min(32, len(top)), top, matrix, overwrite_a=True, overwrite_b=True
+        trapezoid, min(PANEL, len(top)), top, matrix, overwrite_a=True, overwrite_b=True
     )
     zeros = np.zeros((len(top), targets.shape[1]), targets.dtype)
-    rotated, rest, _ = apply(0, reflectors, panels, zeros, targets, trans=adjoint_flag(matrix))
+    rotated, rest, _ = apply(trapezoid, reflectors, panels, zeros, targets, trans=adjoint_flag(matrix))
     return triangle, rotated, rest
 
 

@@ -1,11 +1,12 @@
 """Passes on this machine's cores."""
 
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 from threadpoolctl import ThreadpoolController
@@ -87,6 +88,12 @@ class _Blas:
     original: ClassVar[list[tuple[Any, int]]] = []
 
 
+@lru_cache(1)
+def _blas_libraries(modules: int) -> list[Any]:
+    """Finding them takes milliseconds. A new one comes with an import, so the number of ``modules`` dates the list."""
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
     """Hold every BLAS library that was loaded at the outermost call to ``count`` threads."""
@@ -98,7 +105,7 @@ def blas_threads(count: int) -> Iterator[None]:
 
     with _Blas.lock:
         if not _Blas.requests:
-            libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            libraries = _blas_libraries(len(sys.modules))
             _Blas.original = [(library, library.num_threads) for library in libraries]
         _Blas.requests[token] = count
         apply()

@@ -5,8 +5,10 @@ import numbers
 import os
 import re
 import sys
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TypeVar
 
 from fkaczmarz import machine
@@ -38,13 +40,15 @@ class Budget:
     def resolve(cls, memory: int | str | None, threads: int | None) -> "Budget":
         if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
             raise InputError(f"`threads` is {threads!r}, but it must be a whole number, at least 1.")
-        cores = int(threads or machine.allowed_cores())
+        cores = int(threads or _recent(machine.allowed_cores))
         held = machine.resident_memory()
         baseline = _baseline(held)
         if memory is None:
             # A power of two, so that small changes in what is free do not change the plan, and so the bits.
             return cls(
-                baseline + 2 ** int(math.log2(max(machine.free_memory() * 0.6, _STEP))), cores, baseline
+                baseline + 2 ** int(math.log2(max(_recent(machine.free_memory) * 0.6, _STEP))),
+                cores,
+                baseline,
             )
         cap = parse_size(memory)
         if baseline > INTERPRETER and held > INTERPRETER and baseline + _STEP > cap > INTERPRETER:
@@ -96,6 +100,16 @@ def parse_size(size: int | str) -> int:
         raise InputError(f"`memory` is {size!r}, which is not a size. Write it as 512MB or 2GiB.")
     power = " kmgt".index((match[2] or " ").lower())
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+
+
+def _recent(measure: Callable[[], int]) -> int:
+    """What ``measure`` gave within this second. It reads a dozen files, which takes longer than a small fit."""
+    return _measured(measure, int(time.monotonic()))
+
+
+@lru_cache(2)
+def _measured(measure: Callable[[], int], second: int) -> int:
+    return measure()
 
 
 def _baseline(held: int) -> int:

@@ -6,7 +6,7 @@ its meaning, add a step to migration.py. A new section, or a new field with a de
 """
 
 import re
-from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 FORMAT_VERSION = 3
@@ -78,7 +78,8 @@ _SCHEMA = {
 }
 
 
-def require_declared(name: str, fields: Iterable[str]) -> None:
+@lru_cache(256)
+def require_declared(name: str, fields: tuple[str, ...]) -> None:
     """Keep a change to a class from changing the format unnoticed."""
     known = "|".join(entry for pattern, entry in _SCHEMA.items() if re.fullmatch(pattern, name))
     if unknown := [field for field in fields if not re.fullmatch(known.replace(" ", "|"), field)]:

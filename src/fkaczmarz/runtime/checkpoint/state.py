@@ -54,7 +54,7 @@ class Checkpoint:
         return None if fields is None else self.keep(name, kind(**fields))
 
     def keep(self, name: str, piece: T) -> T:
-        require_declared(name, vars(piece))
+        require_declared(name, tuple(vars(piece)))
         self._sections[name] = vars(piece)
         return piece
 
