@@ -127,8 +127,3 @@ def _identity(path: str) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_ino, status.st_mtime_ns
-
-
-def summarize(report: dict[str, Any], before: dict[str, Any], after: dict[str, Any]) -> None:
-    """For fk info: print the summary of the model that the row ``source`` of ``before`` names."""
-    click.echo(fk.load_model(before["source"]).summary(before=before, after=after))

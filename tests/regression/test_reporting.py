@@ -15,7 +15,7 @@ from click.testing import CliRunner
 import fkaczmarz as fk
 from commands import fk as command
 from fkaczmarz.regression.fitting import Fit
-from fkaczmarz.sklearn import Regressor
+from fkaczmarz.sklearn import Classifier, Regressor
 from fkaczmarz.solution import Status
 from fkaczmarz_cli.main import commands
 from regressions import answer, deny_summary, factors
@@ -126,10 +126,11 @@ def test_the_command_line_says_each_thing_once(tmp_path):
     assert np.isnan(found["s3"]) and found["s4"] == pytest.approx(intercept + u[4] @ beta)
 
 
-DOCUMENTED = [fk.fit, fk.solve, fk.predict, fk.load_model, fk.Model, fk.Solution, Regressor]
+DOCUMENTED = [fk.fit, fk.solve, fk.predict, fk.load_model, fk.Model, fk.Solution, Regressor, Classifier]
+DOCUMENTED += [fk.factor, fk.generate, fk.info, fk.open, fk.pack]
 DOCUMENTED += [
     method
-    for owner in (fk.Model, fk.Solution, Regressor)
+    for owner in (fk.Model, fk.Solution, Regressor, Classifier)
     for name, method in vars(owner).items()
     if inspect.isfunction(method) and not name.startswith("_") and method.__module__.startswith("fkaczmarz")
 ]

@@ -88,16 +88,13 @@ class Inverse:
             return whole
         # Blocks treat all classes alike, and the gradient of the first is minus the sum of the others.
         each = np.hstack([-gradient.sum(axis=1, keepdims=True), gradient]) if many else gradient
-        step: Array
         if self.shape == "blocks":
             step = (root @ (each.T[:, None] @ root).mT)[:, :, 0].T
         else:
             means, inverses = root
             step = inverses * (each - means * each[:1])
             step[0] -= (means * step).sum(axis=0)
-        if many:
-            step = step[:, 1:] - step[:, :1]
-        return step
+        return np.asarray(step[:, 1:] - step[:, :1] if many else step)
 
 
 def invert(shape: Shape, grams: Array, classes: int, coordinates: Coordinates, ridge: float) -> Inverse:

@@ -38,7 +38,7 @@ _SMALLEST_SAMPLE = 2048
 #: Newton's method takes 4 to 8 steps on such a sample, unless that is separable.
 _SAMPLE_STEPS = 10
 #: Passes in which the gradient must halve: at the limit of precision, and with the exact Hessian or part of it.
-_PATIENCE_AT_FLOOR, _PATIENCE_EXACT, _PATIENCE = 2, 50, 200
+_PATIENCE_AT_FLOOR, _PATIENCE_EXACT, _PATIENCE = 4, 50, 200
 #: Each step adds about 1 to the margins of nearly separable classes, and exp(−45) is lost in rounding.
 _MOST_WITHOUT_RIDGE = 45
 #: Between separable classes, Newton's steps keep raising margins by about 1, while the probability that they take
