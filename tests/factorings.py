@@ -122,8 +122,11 @@ def check_case(seed, out):
     """Factor a hard case, and hold the result to LAPACK's. Returns the report, or None if X was rightly refused."""
     x, k, options = hard_case(seed)
     a = standardized(x, options["center"], options["scale"])
+    # The extra steps that improve the vectors would hide a bound that is too low.
+    steps = mock.patch("fkaczmarz.svd.lanczos._POLISHED_STEPS", 0) if seed % 3 else nullcontext()
     try:
-        report = factor(x, k, out, **options)
+        with steps:
+            report = factor(x, k, out, **options)
     except fk.InputError as error:
         sizes = np.abs(a).max(axis=0)
         uneven = options["scale"] and ((sizes > 1e60) | ((sizes > 0) & (sizes < 1e-60))).any()

@@ -25,7 +25,7 @@ from fkaczmarz.svd.wide import by_transpose
 
 _METHODS = {"summary": by_summary, "transpose": by_transpose, "lanczos": by_lanczos}
 _CAPACITY = "--memory (which decides the method and the size of its basis)"
-#: The number of columns from which dense work on the summary or the basis gains from several BLAS threads.
+#: The side from which dense work on a square matrix gains from several BLAS threads. Lanczos uses our own.
 _THREADED = 1500
 #: An error of ``tol`` in the last singular value can turn its vector by about ``tol`` over the gap to the next. So a
 #: gap of this many times ``tol`` leaves it one digit.
@@ -79,7 +79,8 @@ def set_up(
         origins = None if source.origins is None else source.origins.tolist()
         saved.bind({"X": mark, "origin of its columns": origins, **options, _CAPACITY: plan.capacity})
     runtime.start(plan.workers)
-    stack.enter_context(blas_threads(threads if (m if plan.method == "transpose" else n) >= _THREADED else 1))
+    side = {"summary": n, "transpose": m, "lanczos": 0}[plan.method]
+    stack.enter_context(blas_threads(threads if side >= _THREADED else 1))
     runtime.resume(saved)
     runtime.pass_bytes, runtime.density = problem.x.nbytes, x.stored_bytes / x.nbytes
     if staged is not x:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, MB, Array, norms, ratio, spans
+from fkaczmarz.arrays import EPS, Array, norms, ratio, spans
 from fkaczmarz.passes.rows import tasks
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.svd.columns import Columns, Moments, measure_columns, refuse_range, sum_error
-from fkaczmarz.svd.normal import Normal, orthonormalize
+from fkaczmarz.svd.normal import Normal, orthonormalize, over_rows
 from fkaczmarz.svd.plan import PANEL, Plan
 from fkaczmarz.svd.problem import Problem
 from fkaczmarz.svd.ritz import Ritz
@@ -109,7 +109,7 @@ class _Lanczos:
         block = state.basis[:, state.used : state.used + self._plan.block]
         block[...], state.reach = 0, 0.0
         self._add_noise(block, 1.0)
-        orthonormalize(block, state.basis[:, : state.used], 0)
+        orthonormalize(block, state.basis[:, : state.used], 0, self._runtime.local.pool)
 
     def _extend(self) -> tuple[Array, Array]:
         """Multiply the next block by A*A. Returns N and C: the part of the product outside the basis is N C."""
@@ -132,7 +132,7 @@ class _Lanczos:
         # Noise at the level of rounding gives the block new directions once the Krylov space is exhausted.
         self._add_noise(product, 2 * EPS * max(size, (EPS * columns.size) ** 2) / len(product) ** 0.5)
         state.projected[:high, low:high], coupling = orthonormalize(
-            product, state.basis[:, :high], 2 * plan.block
+            product, state.basis[:, :high], 2 * plan.block, self._runtime.local.pool
         )
         return product, coupling
 
@@ -159,8 +159,11 @@ class _Lanczos:
         """Replace the vectors that are not locked by their ``count`` leading Ritz vectors."""
         state, first = self._state, len(self._state.locked)
         old, new, rotation = slice(first, state.used), slice(first, first + count), ritz.vectors[:, :count]
-        for low, high in spans(0, len(state.basis), max(1, MB // (8 * state.used))):
-            state.basis[low:high, new] = state.basis[low:high, old] @ rotation
+
+        def rotate(rows: slice) -> None:
+            state.basis[rows, new] = (rotation.T @ state.basis[rows, old].T).T
+
+        list(over_rows(self._runtime.local.pool, state.basis[:, old], rotate))
         state.projected[:first, new] = state.projected[:first, old] @ rotation
         state.projected[new, new], state.used = np.diag(ritz.values[:count]), first + count
 

@@ -1,14 +1,16 @@
 """One step of block Lanczos: a pass with both products by X, and making its result orthonormal."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import Array, Sums, adjoint_times, norms
+from fkaczmarz.arrays import MB, Array, Sums, adjoint, norms, spans
+from fkaczmarz.passes.base import T
 from fkaczmarz.passes.blocks.base import Block, threads_of_block
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows
@@ -42,32 +44,51 @@ class Normal(Summed):
         return (total,)
 
 
-def orthonormalize(block: Array, basis: Array, recent: int) -> tuple[Array, Array]:
+def over_rows(pool: Executor, matrix: Array, work: Callable[[slice], T]) -> Iterator[T]:
+    """``work`` on each piece of the rows of ``matrix``, in order. The pieces do not depend on the threads."""
+    # Results wait in memory for their turn, so there are few of them.
+    height = max(8 * matrix.shape[1], 2 * MB // matrix[:1].nbytes)
+    return pool.map(work, (slice(low, high) for low, high in spans(0, len(matrix), height)))
+
+
+def orthonormalize(block: Array, basis: Array, recent: int, pool: Executor) -> tuple[Array, Array]:
     """Overwrite ``block`` (n × b, in Fortran order) with an orthonormal N that is orthogonal to ``basis`` (n × p).
 
     Returns H and C, for which the block was basis · H + N C. The first round removes only the ``recent`` last vectors
     of the basis, where a Lanczos product mostly lies. The rounds end with one that cancelled little, and so was right.
     """
-    (multiply,) = scipy.linalg.get_blas_funcs(("gemm",), (block,))
     count, width = basis.shape[1], block.shape[1]
     inside, outside = np.zeros((count, width), block.dtype), np.eye(width, dtype=block.dtype)
     low, first = max(0, count - recent), True
     while True:
         if low < count:
-            coordinates = adjoint_times(basis[:, low:], block)
-            multiply(-1, basis[:, low:], coordinates, 1, block, overwrite_c=True)
-            inside[low:] += coordinates @ outside
-        triangle = _qr(block)
+            inside[low:] += _project(block, basis[:, low:], pool) @ outside
+        triangle = _qr(block, pool)
         outside = triangle @ outside
         if not first and scipy.linalg.svdvals(triangle)[-1] > 0.5:
             return inside, outside
         low, first = 0, False
 
 
-def _qr(block: Array) -> Array:
+def _inner_products(first: Array, second: Array, pool: Executor) -> Array:
+    return reduce(np.add, over_rows(pool, first, lambda rows: adjoint(first[rows]) @ second[rows]))
+
+
+def _project(block: Array, basis: Array, pool: Executor) -> Array:
+    """Remove from ``block`` its part in ``basis``, and return the coordinates of that part."""
+    coordinates = _inner_products(basis, block, pool)
+
+    def remove(rows: slice) -> None:
+        block[rows] -= (coordinates.T @ basis[rows].T).T
+
+    list(over_rows(pool, basis, remove))
+    return coordinates
+
+
+def _qr(block: Array, pool: Executor) -> Array:
     """Overwrite ``block`` with Q, and return R. Householder's method takes several times as long as Cholesky's."""
     with suppress(np.linalg.LinAlgError, ValueError):
-        triangle: Array = scipy.linalg.cholesky(adjoint_times(block, block))
+        triangle: Array = scipy.linalg.cholesky(_inner_products(block, block, pool))
         if np.linalg.cond(triangle / norms(triangle)) < _WORST_FOR_CHOLESKY:
             (solve,) = scipy.linalg.get_blas_funcs(("trsm",), (block,))
             solve(1, triangle, block, side=1, overwrite_b=True)
