@@ -119,7 +119,7 @@ def hard_case(seed):
 
 
 def check_case(seed, out):
-    """Factor a hard case, and hold the result to LAPACK's. Returns the report, or None if X was rightly refused."""
+    """Factor a hard case, and hold the result to LAPACK's. Returns the report, or None if it rightly gave none."""
     x, k, options = hard_case(seed)
     a = standardized(x, options["center"], options["scale"])
     # The extra steps that improve the vectors would hide a bound that is too low.
@@ -133,6 +133,10 @@ def check_case(seed, out):
         assert ("no components" in str(error) and not a.any()) or (
             "too wide a range" in str(error) and uneven
         ), error
+        return None
+    if report["status"] == "not_converged":
+        values = np.linalg.svd(a / np.abs(a).max(), compute_uv=False)
+        assert "has not halved" in report["warnings"][-1] and values[k + 10] > 0.99 * values[k - 1]
         return None
     size = np.abs(a).max()
     truth, found = np.linalg.svd(a / size, compute_uv=False), arrays(out)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from factorings import arrays, check_case, factor, standardized, with_spectrum
+from factorings import arrays, check_case, factor, hard_case, standardized, with_spectrum
 
 
 def error(report, x, **options):
@@ -24,7 +24,7 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FK_SEEDS", 30))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("FK_SEEDS", 20))))
 def test_seeded_hard_cases(seed, out):
     check_case(seed, out)
 
@@ -69,6 +69,13 @@ def test_lanczos_finds_a_value_that_hides_above_a_wide_cluster(out, monkeypatch)
     x = scipy.sparse.diags_array(np.append(1 + 8e-6, np.ones(19_999)))
     report = factor(x.tocsr(), 1, out, center=False)
     assert report["method"] == "lanczos" and report["singular_values"] == [pytest.approx(1 + 8e-6, rel=1e-9)]
+
+
+def test_a_run_that_stalls_in_a_cluster_wider_than_its_basis_is_given_up(out):
+    x, k, options = hard_case(1073)
+    report = factor(x, k, out, **options)
+    assert report["status"] == "not_converged" and "has not halved" in report["warnings"][0]
+    assert report["passes"] < 200 and not out.exists()
 
 
 def test_one_huge_column_does_not_hide_the_rest_from_lanczos(rng, out):

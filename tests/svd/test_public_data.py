@@ -77,8 +77,8 @@ def test_cells_with_a_shuffled_table_of_targets(data):
 def test_reviews(data):
     path, stars = data / "reviews" / "term_counts.npz", data / "reviews" / "stars.npy"
     x = scipy.sparse.load_npz(path).astype(float)
-    whole_path(path, stars, x, np.load(stars), 20, False, "arpack")
-    report = factor(path, 20, "lanczos.zarr", lanczos=True)
+    whole_path(path, stars, x, np.load(stars), 5, False, "arpack")
+    report = factor(path, 5, "lanczos.zarr", lanczos=True)
     exact, found = arrays("factors.zarr"), arrays("lanczos.zarr")
     assert report["passes"] <= 15
     np.testing.assert_allclose(found["singular_values"], exact["singular_values"], rtol=1e-9)

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 import zarr
+from click.testing import CliRunner
 
 import fkaczmarz as fk
 from clusters import cluster, shared_cluster  # noqa: F401
 from commands import fk as command
 from factorings import arrays, factor, standardized, with_spectrum
+from fkaczmarz_cli.main import commands
 
 
 def tall(rng):
@@ -100,7 +102,8 @@ def test_the_command_line(tmp_path):
     done = command(tmp_path, "factor", "--x", "x.npy", "--k", 4, "--no-center", "--names", "names.txt")
     assert done.stderr.count("warning: X has rank 3") == 1 and "neither centred nor scaled" in done.stdout
     values = ", ".join(f"{value:.7g}" for value in np.linalg.svd(x, compute_uv=False))
-    assert values in done.stdout and values in command(tmp_path, "info", "factors.zarr").stdout
+    described = CliRunner().invoke(commands, ["info", str(tmp_path / "factors.zarr")])
+    assert values in done.stdout and values in described.stdout
     assert (
         "cannot be guaranteed"
         in command(tmp_path, "factor", "--x=x.npy", "--k=1", "--tol=1e-17", code=3).stderr

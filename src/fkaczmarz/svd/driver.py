@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz import machine
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import MB, Array
 from fkaczmarz.engine.verdict import Verdict
 from fkaczmarz.inputs.fingerprint import matrix_fingerprint
 from fkaczmarz.passes.threads import blas_threads
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.runtime import PathName, Runtime
-from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.sparse.sorting import by_rows
-from fkaczmarz.storage.staging import stage_rows, staging_bytes
+from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, stage_rows, staging_bytes
 from fkaczmarz.svd.columns import Columns, Moments
 from fkaczmarz.svd.lanczos import by_lanczos
 from fkaczmarz.svd.plan import Plan, make_plan
@@ -30,6 +30,8 @@ _THREADED = 1500
 #: An error of ``tol`` in the last singular value can turn its vector by about ``tol`` over the gap to the next. So a
 #: gap of this many times ``tol`` leaves it one digit.
 _CLOSE = 10
+#: What making a scratch copy may leave resident, in buffers and libraries: one step of the budget.
+_LEFT_BY_A_COPY = 16 * MB
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,18 @@ def set_up(
     """Lay X out for scans, plan the memory, start the threads, and go on from ``checkpoint`` if that exists."""
     (m, n), stack, threads = source.shape, runtime.stack, runtime.budget.threads
     task = f"find {request.k} components of a {m} × {n} matrix"
-    if source.decoded and not source.sparse:
-        runtime.project(lambda spare: spare * 3 // 4 >= staging_bytes(source), task)
+    if (
+        source.decoded
+        and not source.sparse
+        and source.scan_bytes > max(runtime.workspace.memory, STAGED_SCAN_BYTES)
+    ):
+        # The copy is slow, so a cap that the rest cannot meet is refused first.
+        copy = ArrayStore(source.name, np.broadcast_to(source.dtype.type(0), source.shape))
+        copy.overhead, wanted = STAGED_SCAN_BYTES + _LEFT_BY_A_COPY, request.wanted(source.shape)
+        runtime.project(
+            lambda spare: spare * 3 // 4 >= staging_bytes(source) and make_plan(copy, wanted, spare, threads),
+            task,
+        )
     runtime.announce("checking the input", None)
     x = stack.enter_context(by_rows(source, runtime.workspace))
     staged = x if x.sparse else stack.enter_context(stage_rows(x, runtime.workspace))

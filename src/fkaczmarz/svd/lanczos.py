@@ -5,12 +5,14 @@ largest eigenvalue. So where the wanted values span a wide range, the large ones
 iteration starts anew on what is orthogonal to them.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, spans
 from fkaczmarz.passes.rows import tasks
+from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.svd.columns import Columns, Moments, measure_columns, refuse_range, sum_error
 from fkaczmarz.svd.normal import Normal, orthonormalize, over_rows
@@ -25,6 +27,8 @@ _LOCKED_RANGE, _LOCKED_RESIDUAL = 1e-4, 16 * EPS
 #: Vectors have only half the digits of their values. So a run that converges in fewer steps than this goes on until the
 #: residuals meet the tolerance too. On real text that adds three steps to nine, and three digits to the vectors.
 _POLISHED_STEPS = 13
+#: A run whose bound has not halved in this many steps is given up, unless the user has set limits of their own.
+_PATIENCE = 50
 
 
 @dataclass
@@ -41,6 +45,9 @@ class _State:
     used: int = 0
     #: The sum of (|q|·sizes)² over the vectors q since the last lock. Rounding in a product grows with it.
     reach: float = 0.0
+    #: The bound, over the largest value that is not locked, when it last halved, and the step at which it did.
+    milestone: float = math.inf
+    milestone_step: int = 0
 
 
 def by_lanczos(runtime: Runtime, problem: Problem, plan: Plan) -> tuple[Moments, Spectrum]:
@@ -68,6 +75,7 @@ class _Lanczos:
         tol, note = self._problem.request.tol, ""
         while True:
             runtime.before_iteration()
+            self._require_progress()
             runtime.announce(f"Lanczos step {runtime.tally.iterations + 1}{note}")
             following, coupling = self._extend()
             runtime.tally.iterations += 1
@@ -91,6 +99,8 @@ class _Lanczos:
             if finished and not (lockable or polishing):
                 del following
                 return self._spectrum(ritz, truncation, rounding)
+            if (progress := float(truncation.max() / values[0])) < state.milestone / 2:
+                state.milestone, state.milestone_step = progress, runtime.tally.iterations
             note = f", error {min(verdict.error, 1):.0e}"
             if lockable and lengths[:large].max() <= _LOCKED_RESIDUAL * ritz.values[0]:
                 self._compress(ritz, large)
@@ -103,11 +113,20 @@ class _Lanczos:
                 state.basis[:, state.used : state.used + block] = following
             del following
 
+    def _require_progress(self) -> None:
+        runtime = self._runtime
+        if runtime.tally.iterations - self._state.milestone_step >= _PATIENCE and not runtime.limits.given:
+            raise Stop(
+                f"The bound has not halved in {_PATIENCE} steps, since too many singular values lie close to the last "
+                "that is wanted. Change `k`, or raise `tol` or `memory`. To go on as it is, set `max_passes`."
+            )
+
     def _start(self) -> None:
         """Put a random block after the locked vectors."""
         state = self._state
         block = state.basis[:, state.used : state.used + self._plan.block]
         block[...], state.reach = 0, 0.0
+        state.milestone, state.milestone_step = math.inf, self._runtime.tally.iterations
         self._add_noise(block, 1.0)
         orthonormalize(block, state.basis[:, : state.used], 0, self._runtime.local.pool)
 

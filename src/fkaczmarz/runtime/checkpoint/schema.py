@@ -63,7 +63,7 @@ _SCHEMA = {
     # Factoring X.
     r"svd\.route": "by_qr",
     r"svd\.moments": "means spreads sizes rounding",
-    r"svd\.lanczos": "basis projected locked locked_errors used reach",
+    r"svd\.lanczos": "basis projected locked locked_errors used reach milestone milestone_step",
     r"svd\.(left|result)": "values vectors truncation rounding following",
     # Kaczmarz steps. The number is the side: 0 for U, and 1 for V.
     r"kaczmarz\.course": "tol strictness least_rounds last_shortfall pause ignored_stalls",
