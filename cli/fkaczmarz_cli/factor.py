@@ -23,7 +23,7 @@ _METHODS = {
     cls=Command,
     short_help="Factor a large X into U and V: a PCA or a truncated SVD.",
     example="fk factor --x cells.h5ad::X --k 50 --scale --out factors.zarr\n"
-    "fk fit --factors factors.zarr --y cells.csv::age --align",
+    "fk factor --x counts.npz --k 100 --no-center --names words.txt",
 )
 @options.source("--x", "The matrix, m x n, dense or sparse.", required=True)
 @click.option("--k", type=int, required=True, metavar="K", help="The number of components.")

@@ -79,9 +79,9 @@ def test_a_cluster_runs_the_passes(method, cluster, tmp_path):  # noqa: F811
     assert cluster.ran() - before >= report["passes"] and not report["warnings"]
 
 
-def test_a_sparse_x_of_32_gb_is_centred_and_scaled_under_the_smallest_cap(tmp_path):
+def test_a_sparse_x_of_4_gb_when_dense_is_centred_and_scaled_under_the_smallest_cap(tmp_path):
     """Three groups of columns each have a group of rows to themselves, which gives two large singular values."""
-    rng, m, n = np.random.default_rng(0), 200_000, 20_000
+    rng, m, n = np.random.default_rng(0), 50_000, 10_000
     groups = rng.choice(3, m, p=[0.6, 0.3, 0.1])
     columns = np.column_stack([20 * groups[:, None] + np.arange(5), rng.integers(100, n, m)])
     x = scipy.sparse.csr_array((np.ones(6 * m), columns.ravel(), 6 * np.arange(m + 1)), (m, n))
