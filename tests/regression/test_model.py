@@ -4,7 +4,7 @@ import csv
 import json
 import pickle
 import shutil
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import h5py
@@ -46,7 +46,8 @@ def assert_same(first, second, rel=0):
 
 def test_format_1_is_read_and_updated():
     model, (u, v, y) = fk.load_model(FIXTURE), kept_problem()
-    assert_same(model, first_half(), 1e-9)
+    # Its two targets took a pass each for their robust errors, and now share one.
+    assert_same(replace(model, passes=model.passes - 1), first_half(), 1e-9)
     weights = np.append(np.arange(20) % 3 + 1, np.ones(20))
     intercept, beta = answer(u @ v.to_numpy(), y.to_numpy(), 5, weights)
     updated = fk.fit(u[20:], v, y[20:], update=FIXTURE, ridge=5)
