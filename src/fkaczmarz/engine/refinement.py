@@ -69,7 +69,7 @@ def refine(system: System, solver: Solver, t: Array, verdict: Verdict) -> tuple[
 
 def _evaluate(system: System, solver: Solver, t: Array) -> _Refinement:
     system.run.runtime.announce("refining in extended precision")
-    gradient, residuals = system.precise_gradient(solver.space.times(t))
+    gradient, residuals = system.precise_gradient(t)
     with np.errstate(all="ignore"):
         correction = solver.step(solver.half_solve(gradient, t)) + solver.damped_part(gradient, t)
     return _Refinement(t, gradient, residuals, correction, 1, np.ones(t.shape[1], bool))

@@ -15,7 +15,7 @@ from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.triangles import graded_qr
 from fkaczmarz.passes.graded import GradedQR
 from fkaczmarz.passes.kernels import FirstColumn, Gradient
-from fkaczmarz.passes.precise import PreciseGradient
+from fkaczmarz.passes.precise import PreciseGradient, precise_product
 from fkaczmarz.passes.rows import Rows
 
 #: The rank rule allows 16 ε for a computed column. An offset is only rounded, so it counts this many times less.
@@ -54,9 +54,14 @@ class System:
         sizes: Array = np.sqrt(self.run.runtime.sweep(Gradient(coefficients), self.rows)[1])
         return sizes[self.targets]
 
-    def precise_gradient(self, x: Array) -> tuple[Array, Array]:
-        """U*r (k × r) for the centred U, and ‖r‖, from one pass in extended precision."""
-        large, small, energy = self.run.runtime.sweep(PreciseGradient(self._coefficients(x)), self.rows)
+    def precise_gradient(self, t: Array) -> tuple[Array, Array]:
+        """U*r (k × r) for the centred U, and ‖r‖, at x = L t, from one pass in extended precision."""
+        right = self.factorization.space.matrix
+        x, lost = (t, 0 * t) if right is None else precise_product(right, t)
+        coefficients = self._coefficients(x)
+        error = np.zeros_like(coefficients)
+        error[self.summary.constant :, self.targets] = lost
+        large, small, energy = self.run.runtime.sweep(PreciseGradient(coefficients, error), self.rows)
         with np.errstate(all="ignore"):
             gradient = (large + small)[:, self.targets]
             if self.summary.constant:

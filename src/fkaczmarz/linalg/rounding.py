@@ -78,9 +78,7 @@ class Rounding:
             solver.u_scales[:, None] * space.times(t) if solver.chained else solver.scales[:, None] * t
         )
         forming, multiplying = (PRECISE_RESIDUAL, PRECISE_PRODUCT) if precise else (1.0, 1.0)
-        # A precise gradient is still taken at a rounded Vβ. Only a V that was reduced has its own term for that.
-        at_point = forming if space.matrix is None or space.noise else 1.0
-        fit = noise * self._of_fit * (forming * y_norms + at_point * size + residuals)
+        fit = noise * self._of_fit * (forming * (y_norms + size) + residuals)
         # The ridge's own rows have the residual d t. Rounding t leaves one too, which an inexact H turns into error.
         r = multiplying * np.hypot(residuals, solver.damping * norms(t)) + precise * EPS * size
         terms = [fit, noise * self._of_residual * r]

@@ -23,10 +23,11 @@ class PreciseGradient(Summed):
     """(g₁, g₂, ‖r‖² by column), where g₁ + g₂ = A*r for r = b − Ax. Each entry of r is still rounded once.
 
     It works from the stored values, so neither a shift nor a weight nor a long integer rounds A. ``means`` are not
-    applied.
+    applied. ``x_error`` is what rounding took from x.
     """
 
     x: Array
+    x_error: Array | float = 0.0
     label = "PreciseGradient"
 
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
@@ -45,7 +46,7 @@ class PreciseGradient(Summed):
                         np.insert(part, 0, first, axis=1) for part, first in zip(matrix, (1, 0), strict=True)
                     ]
                 targets = _scaled(rows.targets.rows(row, end), scaling.target_shift, scaling.target, x, roots)
-                for part in _gradient_parts(matrix, targets, roots, x, bits):
+                for part in _gradient_parts(matrix, targets, roots, x, self.x_error, bits):
                     sums = self.merge(sums, part)
         return sums
 
@@ -54,6 +55,16 @@ class PreciseGradient(Summed):
         with np.errstate(all="ignore"):
             total, error = two_sum(first[0], second[0])
             return total, first[1] + second[1] + error, first[2] + second[2]
+
+
+def precise_product(matrix: Array, vectors: Array) -> tuple[Array, Array]:
+    """``matrix`` times ``vectors``, and five digits of what rounding took from that."""
+    bits, sizes = (51 - math.ceil(math.log2(len(vectors)))) // 2, _powers_above(matrix.T)[:, None]
+    (head, tail), (z_head, z_rest) = (
+        _split(matrix / sizes, 1.0, bits),
+        _split(vectors, _powers_above(vectors), bits),
+    )
+    return two_sum(sizes * (head @ z_head), sizes * (head @ z_rest + tail @ vectors))
 
 
 def _scaled(
@@ -66,7 +77,12 @@ def _scaled(
 
 
 def _gradient_parts(
-    matrix: list[Array], targets: list[Array], roots: Array | None, x: Array, bits: int
+    matrix: list[Array],
+    targets: list[Array],
+    roots: Array | None,
+    x: Array,
+    x_error: Array | float,
+    bits: int,
 ) -> list[Sums]:
     sizes = _powers_above(matrix[0])
     head, tail = _split(matrix[0] / sizes, 1.0, bits)
@@ -75,6 +91,7 @@ def _gradient_parts(
         part += matrix[1] / sizes
     z = x * sizes[:, None]
     z_head, z_rest = _split(z, _powers_above(z), bits)
+    z_rest += x_error * sizes[:, None]
     residual = (targets[0] - np.dot(head, z_head)) - (np.dot(head, z_rest) + np.dot(tail, z) - targets[1])
     energy = squares(residual if roots is None else residual * roots)
     # Weighting a row would round it, so the weights go into the residual instead.
