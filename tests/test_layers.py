@@ -50,3 +50,13 @@ def test_a_folder_can_be_read_at_a_glance():
 def test_the_command_line_uses_only_the_public_interface():
     for path in (ROOT / "cli").rglob("*.py"):
         assert not [name for name in imported(path) if name.startswith("fkaczmarz.")], path
+
+
+def test_the_numerics_take_arrays():
+    for module in MODULES:
+        if module.startswith("linalg.") or module == "engine.verdict":
+            assert {name.split(".")[0] for name in dependencies(module)} <= {
+                "linalg",
+                "arrays",
+                "solution",
+            }, module

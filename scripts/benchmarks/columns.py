@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from benchmarks.measure import Bench
+from benchmarks.measure import Bench, module
 from benchmarks.regression import choosing_a_ridge
+from benchmarks.without import ROUTES
 
 
 def peers(bench: Bench) -> None:
@@ -28,6 +29,12 @@ def kaczmarz(bench: Bench) -> None:
     replace(bench, workload=replace(bench.workload, consistent=False)).ours("--method", "rek-rk")
 
 
+def routes(bench: Bench) -> None:
+    """What each route earns: ``auto`` with one of them switched off."""
+    for name in ROUTES:
+        bench.ours(name=f"without {name}", program=module("without", name))
+
+
 def tenth(bench: Bench) -> None:
     smaller = bench.shrunk(10)
     smaller.make()
@@ -46,6 +53,8 @@ COLUMNS: dict[str, Callable[[Bench], None]] = {
     "methods": methods,
     "kaczmarz": kaczmarz,
     "other-peers": other_peers,
+    "routes": routes,
+    "tol-1e-4": lambda bench: bench.ours("--tol", "1e-4", within=1e-3),
     "scaling": tenth,
     "fit": choosing_a_ridge,
     "cold": cold(Bench.ours),

@@ -115,12 +115,29 @@ class Bench(Timer):
         self.run_unless(product, "variants", name)
 
     def ours(
-        self, *options: str, u: str = "", y: str = "", truth: str = "", within: float = 1e-7, name: str = ""
+        self,
+        *options: str,
+        u: str = "",
+        y: str = "",
+        truth: str = "",
+        within: float = 1e-7,
+        name: str = "",
+        program: Sequence[str] = FK,
     ) -> None:
         """Time ``fk solve``. The files are the workload's own, unless others are named."""
         load, u = self.workload, u or self.workload.u
         sources = ["--u", u, "--y", y or load.y, *(["--v", load.v] if load.v else [])]
-        command = [*FK, "solve", *sources, "--out", _ANSWER, "--memory", self.memory, "--json", "--quiet"]
+        command = [
+            *program,
+            "solve",
+            *sources,
+            "--out",
+            _ANSWER,
+            "--memory",
+            self.memory,
+            "--json",
+            "--quiet",
+        ]
         name = name or " ".join(options).removeprefix("--method ") or "auto"
         result, output = self._time(name, [*command, *options], lambda: self._cache(u))
         report = json.loads(output)

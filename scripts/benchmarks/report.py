@@ -45,6 +45,7 @@ _CONDITIONS: dict[str, Cell] = {
     "Bare read": of("read"),
     "Best named method": of("methods", named),
     "Under 256MB": of("256MB"),
+    "To 1e-4": of("tol-1e-4"),
     "A tenth of the rows": of("scaling"),
     "Cold": of("cold"),
     "Cold, bare read": of("cold-read"),
@@ -64,7 +65,11 @@ def tables(results: Results) -> str:
         for cells in (_AGAINST_PEERS, _CONDITIONS)
     ]
     header = ["Case", "Contender", "Seconds", "Passes", "Peak MB", "Error"]
-    rest = [result for result in results.all if result.column in ("extra", "kaczmarz", "other-peers", "fit")]
+    rest = [
+        result
+        for result in results.all
+        if result.column in ("extra", "kaczmarz", "other-peers", "fit", "routes")
+    ]
     grids.append(_table(header, map(_figures, rest)))
     suites = [result for result in results.all if result.column in (OURS, PEERS)]
     suites.sort(key=lambda result: (result.case, result.column))

@@ -58,7 +58,7 @@ def trial(system: System) -> str:
     peer = _lapack(u @ v, y, ridge, _cut(system) if truncated else 1e-14)
     chance = 1.0
     if truncated:
-        least = _clear_rank(u @ v, _cut(system))
+        least = _clear_rank(u, v, _cut(system))
         rank = least if found.rank is None else found.rank
         require(rank >= least, f"the rank is {rank}, but {least} directions are clear of rounding")
         # A direction that is dropped may hold up to six standard deviations of y.
@@ -89,13 +89,14 @@ def _cut(system: System) -> float:
     return max(16 * min(epsilon, 2.0**-23), 0.6 * epsilon, max(len(system.y), 64) * EPS)
 
 
-def _clear_rank(x: Array, cut: float) -> int:
-    """How many singular values are clearly over the ``cut``, with the columns scaled to one size.
+def _clear_rank(u: Array, v: Array, cut: float) -> int:
+    """How many singular values are clearly over the ``cut``, with the columns of UV scaled to one size.
 
-    The margin is 2√n, since norms of a matrix with n columns differ by up to √n.
+    That is the size of a column's terms, at which it is rounded even if they cancel. The margin is 2√n, since norms
+    of a matrix with n columns differ by up to √n.
     """
-    scaled = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-    return int(np.linalg.matrix_rank(scaled, rtol=2 * x.shape[1] ** 0.5 * cut))
+    scaled = u @ v / np.maximum(np.linalg.norm(np.linalg.norm(u, axis=0)[:, None] * v, axis=0), 1e-300)
+    return int(np.linalg.matrix_rank(scaled, rtol=2 * v.shape[1] ** 0.5 * cut))
 
 
 def _lapack(x: Array, y: Array, ridge: float, cut: float) -> Array:
