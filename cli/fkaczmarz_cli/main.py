@@ -22,6 +22,14 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except click.NoSuchOption as error:
+            meant = {"--x": "--u", "--u": "--x"}.get(error.option_name)
+            if error.ctx and any(meant in option.opts for option in error.ctx.command.params):
+                message = (
+                    f"No such option '{error.option_name}'. This command takes the rows of X as {meant}."
+                )
+                raise click.UsageError(message, error.ctx) from None
+            raise
         except click.UsageError as error:
             if error.message.startswith("Got unexpected extra argument"):
                 hint = "If the shell expanded a pattern of parts, put it in quotes: 'part_*.npy'."

@@ -34,7 +34,23 @@ class Record(TypedDict):
 
 @dataclass(frozen=True)
 class Iterate:
-    """What a callback is shown. ``beta`` is its own to keep."""
+    """What the ``callback`` of a solve is shown.
+
+    Attributes
+    ----------
+    iteration : int
+        Steps or passes so far, by method.
+    beta : ndarray
+        The current β, n or n × r. It is the callback's own to keep.
+
+    Examples
+    --------
+    >>> import fkaczmarz as fk
+    >>> seen = []
+    >>> _ = fk.solve([[1, 0], [0, 2], [1, 2]], [1, 4, 5], method="rk-rk", callback=seen.append)
+    >>> seen[-1].beta.round(3).tolist()
+    [1.0, 2.0]
+    """
 
     iteration: int
     beta: Array

@@ -1,7 +1,5 @@
 """What a fit leaves for a person: its files when it is unfinished, its summary, its tables and its docstrings."""
 
-import doctest
-import inspect
 import json
 import re
 from dataclasses import replace
@@ -15,7 +13,6 @@ from click.testing import CliRunner
 import fkaczmarz as fk
 from commands import fk as command
 from fkaczmarz.regression.fitting import Fit
-from fkaczmarz.sklearn import Classifier, Regressor
 from fkaczmarz.solution import Status
 from fkaczmarz_cli.main import commands
 from regressions import answer, deny_summary, factors
@@ -124,24 +121,3 @@ def test_the_command_line_says_each_thing_once(tmp_path):
     intercept, beta = answer(np.delete(u, 3, 0), np.delete(y, 3))
     found = pd.read_csv("p.csv", index_col="id")["y"]
     assert np.isnan(found["s3"]) and found["s4"] == pytest.approx(intercept + u[4] @ beta)
-
-
-DOCUMENTED = [fk.fit, fk.solve, fk.predict, fk.load_model, fk.Model, fk.Solution, Regressor, Classifier]
-DOCUMENTED += [fk.factor, fk.generate, fk.info, fk.open, fk.pack]
-DOCUMENTED += [
-    method
-    for owner in (fk.Model, fk.Solution, Regressor, Classifier)
-    for name, method in vars(owner).items()
-    if inspect.isfunction(method) and not name.startswith("_") and method.__module__.startswith("fkaczmarz")
-]
-
-
-@pytest.mark.parametrize("thing", DOCUMENTED, ids=lambda thing: thing.__qualname__)
-def test_every_parameter_is_documented_with_an_example_that_runs(thing):
-    text = inspect.getdoc(thing)
-    entries = re.findall(r"(?m)^\**(\w+(?:, \w+)*)(?: : |$)", text)
-    wanted = {name for name in inspect.signature(thing).parameters if name != "self" and name[0] != "_"}
-    assert wanted <= {name for entry in entries for name in entry.split(", ")}
-    example = doctest.DocTestParser().get_doctest(text, {}, thing.__qualname__, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed

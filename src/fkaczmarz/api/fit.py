@@ -14,7 +14,7 @@ from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.inputs.settings import Settings
-from fkaczmarz.regression.class_sources import as_class_source
+from fkaczmarz.regression.class_sources import as_class_source, repeats_words
 from fkaczmarz.regression.design.features import Features, read_features
 from fkaczmarz.regression.design.record import Design, describe_inputs
 from fkaczmarz.regression.fitting import Fit
@@ -198,6 +198,7 @@ def fit(
     )
     if logistic := family == "logistic":
         refuse_linear_options(update, rcond)
+    if logistic or repeats_words(y):
         y = as_class_source(y)
     limits = Limits(max_iter, max_passes, max_time)
     require_number("`checkpoint_every`", checkpoint_every, "a number of seconds, at least 0", zero=True)
@@ -216,7 +217,13 @@ def fit(
         outputs.check(local_paths(u, v, y, weights, s, x_mean, x_scale, listed), checkpoint)
         lenient = missing == "drop" or (weights is not None and not align)
         opener = opener_for(
-            runtime, on, na, lenient=lenient, centres_u=bool(intercept) and not transpose_u, classes=logistic
+            runtime,
+            on,
+            na,
+            lenient=lenient,
+            centres_u=bool(intercept) and not transpose_u,
+            classes=logistic,
+            fitting=True,
         )
         inputs = opener.system(u, v, y, weights, transpose_u, transpose_v, s, align)
         data = drop_missing(runtime, inputs) if missing == "drop" else CompleteCases(inputs, 0, np.arange(0))

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, InputWarning
 from fkaczmarz.formats.sources import Handle, open_source
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.storage.base import Store
@@ -16,7 +16,24 @@ from fkaczmarz.storage.packed import PackedStore
 
 
 class Matrix(Handle):
-    """An open source. A vector is seen as one column. Use it in a ``with`` block, or close it."""
+    """An open source. A vector is seen as one column. Use it in a ``with`` block, or close it.
+
+    ``fk.open`` makes it. The other functions take it as a source.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The numbers of rows and of columns.
+    dtype : numpy.dtype
+        The type in which its values are read.
+
+    Examples
+    --------
+    >>> import fkaczmarz as fk
+    >>> with fk.open([1.5, 2.5, 3.5]) as matrix:
+    ...     matrix
+    <fkaczmarz matrix, 3 × 1, float64>
+    """
 
     def __init__(self, source: Any, store: Store) -> None:
         super().__init__(source)
@@ -26,7 +43,25 @@ class Matrix(Handle):
         self._told: set[str] = set()
 
     def rows(self, start: int, stop: int) -> Array:
-        """A copy of A[start:stop, :]."""
+        """A copy of A[start:stop, :].
+
+        Parameters
+        ----------
+        start, stop : int
+            The rows from ``start`` up to but not including ``stop``. As in a slice, they may count from the end.
+
+        Returns
+        -------
+        ndarray
+            Dense, with every column, of the type ``dtype``.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> with fk.open([[1, 2], [3, 4], [5, 6]]) as matrix:
+        ...     matrix.rows(1, 3).tolist()
+        [[3, 4], [5, 6]]
+        """
         store, start, stop = self._range(start, stop, 0)
         out = np.empty((stop - start, self.shape[1]), self.dtype)
         if out.size:
@@ -36,7 +71,25 @@ class Matrix(Handle):
         return out
 
     def columns(self, start: int, stop: int) -> Array:
-        """A copy of A[:, start:stop], from the column copy if there is one."""
+        """A copy of A[:, start:stop], from the column copy if there is one.
+
+        Parameters
+        ----------
+        start, stop : int
+            The columns from ``start`` up to but not including ``stop``. As in a slice, they may count from the end.
+
+        Returns
+        -------
+        ndarray
+            Dense, with every row, of the type ``dtype``.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> with fk.open([[1, 2], [3, 4], [5, 6]]) as matrix:
+        ...     matrix.columns(1, 2).tolist()
+        [[2], [4], [6]]
+        """
         store, start, stop = self._range(start, stop, 1)
         out = np.empty((self.shape[0], stop - start), self.dtype, "F")
         if out.size and isinstance(store, PackedStore) and "columns" in store.parts:
@@ -49,6 +102,16 @@ class Matrix(Handle):
         return out
 
     def close(self) -> None:
+        """Release its files and any temporary copy. Closing it again does nothing.
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> matrix = fk.open([[1, 2]])
+        >>> matrix.close()
+        >>> matrix.shape
+        (1, 2)
+        """
         if self._store is not None:
             self._store.close()
         self._store = None
@@ -66,7 +129,7 @@ class Matrix(Handle):
         """Pass on each warning once. A URL's absent chunks are found only as they are read."""
         for note in [note for note in store.warnings if note not in self._told]:
             self._told.add(note)
-            warnings.warn(note, stacklevel=3)
+            warnings.warn(note, InputWarning, stacklevel=3)
 
     def _range(self, start: int, stop: int, axis: int) -> tuple[Store, int, int]:
         if self._store is None:

@@ -120,6 +120,11 @@ def predict(
         v, beta = None, v
     if isinstance(beta, Model) and model is None:
         beta, model = None, beta
+    if beta is None and model is None and v is not None:
+        raise InputError(
+            "A prediction needs either `beta` or `model`, and has only U and V. Coefficients for rows without a V "
+            "are passed by name, as `beta`."
+        )
     if (beta is None) == (model is None):
         raise InputError("A prediction needs either `beta` or `model`, and not both.")
     if model is not None:

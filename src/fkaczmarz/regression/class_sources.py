@@ -32,6 +32,13 @@ def as_class_source(y: Any) -> Any:
     return y if parts else np.array(y, object)
 
 
+def repeats_words(y: Any) -> bool:
+    """Whether ``y`` is a list of strings that repeat and name no file, and so is no list of parts."""
+    if not (isinstance(y, list | tuple) and all(isinstance(entry, str) for entry in y)):
+        return False
+    return len(set(y)) < len(y) and not (is_url(y[0]) or os.path.exists(split_source(y[0])[0]))
+
+
 def require_classes(y: Store) -> None:
     """Refuse a y whose shape or type cannot be that of classes."""
     if y.dtype.kind == "c":

@@ -134,7 +134,19 @@ class Model:
 
     @property
     def family(self) -> str:
-        """The ``family`` of the fit that gave this model."""
+        """The ``family`` of the fit that gave this model.
+
+        Returns
+        -------
+        str
+            "linear" or "logistic".
+
+        Examples
+        --------
+        >>> import fkaczmarz as fk
+        >>> fk.fit([[0], [1], [2]], [1, 3, 5]).family
+        'linear'
+        """
         return "linear" if self.classes is None else "logistic"
 
     def predict(self, u: Any = None, v: Any = None, **options: Any) -> Any:

@@ -1,19 +1,22 @@
 """What the user asked for besides the settings of a solve, validated."""
 
+import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, TextError
 from fkaczmarz.inputs.opening import Opener
 from fkaczmarz.inputs.settings import require_choice
+from fkaczmarz.regression import model_file
 from fkaczmarz.regression.class_sources import open_words
 from fkaczmarz.runtime.limits import require_number
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.container import Role
+from fkaczmarz.storage.container import Role, SeveralArraysError
 from fkaczmarz.svd.store import factor_sources
 
 
@@ -77,20 +80,31 @@ def parse_na(na: Any) -> tuple[float, ...]:
 
 
 def opener_for(
-    runtime: Runtime, on: Any, na: Any, *, lenient: bool, centres_u: bool = False, classes: bool = False
+    runtime: Runtime,
+    on: Any,
+    na: Any,
+    *,
+    lenient: bool,
+    centres_u: bool = False,
+    classes: bool = False,
+    fitting: bool = False,
 ) -> Opener:
     """For the options ``on`` and ``na``. If ``lenient``, a missing value is read as NaN.
 
     ``centres_u`` says that the caller centres U's columns, and reads its ``origins``. With ``classes``, y may hold
-    text, and the ``codebook`` of the opener's workspace then says what its numbers stand for.
+    text, and the ``codebook`` of the opener's workspace then says what its numbers stand for. ``fitting``
+    says that the caller has the option ``family``.
     """
     workspace = replace(runtime.workspace, missing_as_nan=lenient, na=parse_na(na))
     workspace = replace(workspace, allow_origins=centres_u, codebook={} if classes else None)
-    return _ModelOpener(runtime.stack, workspace, on)
+    return _ModelOpener(runtime.stack, workspace, on, fitting)
 
 
+@dataclass(frozen=True)
 class _ModelOpener(Opener):
-    """Keeps origins to the columns of U, and the codebook to y."""
+    """Keeps origins to the columns of U, and the codebook to y. A refusal names the option that was meant."""
+
+    fitting: bool = False
 
     def open(self, source: Any, label: str, role: Role, *others: Any, **named: Any) -> Store:
         workspace = replace(
@@ -100,7 +114,31 @@ class _ModelOpener(Opener):
         )
         if workspace.codebook is not None:
             source = open_words(source, workspace) or source
-        return Opener.open(replace(self, workspace=workspace), source, label, role, *others, **named)
+        try:
+            return Opener.open(replace(self, workspace=workspace), source, label, role, *others, **named)
+        except TextError as error:
+            if label == "y" and self.fitting and workspace.codebook is None:
+                raise TextError(f"{error} If y holds classes, pass `family='logistic'`.") from None
+            raise
+        except SeveralArraysError:
+            if label == "U" and _is_factor_store(source):
+                raise SeveralArraysError(
+                    f"{source} holds several arrays, which fk factor wrote. Pass it as `factors`, or name one, as "
+                    f"in {source}::u."
+                ) from None
+            if label == "beta" and isinstance(source, str | os.PathLike) and model_file.is_model(source):
+                raise SeveralArraysError(
+                    f"{source} is a model. Pass it as `model`, or for its coefficients without the intercept name "
+                    f"{source}::beta."
+                ) from None
+            raise
+
+
+def _is_factor_store(source: Any) -> bool:
+    with suppress(InputError):
+        factor_sources(source)
+        return True
+    return False
 
 
 def factor_arguments(
@@ -110,6 +148,8 @@ def factor_arguments(
     if factors is None:
         if u is None:
             raise InputError("U is None, but an array or the path of one is needed. Pass `u`, or `factors`.")
+        if isinstance(u, Mapping) and _is_factor_store(u):
+            raise InputError("U is the report of fk.factor. Pass it by name, as in fit(factors=report, y=y).")
         return u, v, x_mean, x_scale
     given = {"u": u, "v": v, "x_mean": x_mean, "x_scale": x_scale, **others}
     for option in (name for name, value in given.items() if value is not None and value is not False):

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from fkaczmarz.arrays import KB, MB, Array, DType, aligned_empty, ceil_div, spans
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, TextError
 from fkaczmarz.storage.labels.base import Axis, names_of
 
 #: A ``scipy.sparse.csr_array``, which is imported only when one is made. Indices in a row may be in any order,
@@ -427,5 +427,6 @@ def numeric_type(name: str, dtype: Any) -> DType:
         what = {"O": "Python objects", "V": "records", "M": "dates", "m": "durations"}.get(
             found.kind, "strings"
         )
-        raise InputError(f"{name} holds {what} ({found}), not numbers. Save it as a numeric array.")
+        error = InputError if found.kind in "VMm" else TextError
+        raise error(f"{name} holds {what} ({found}), not numbers. Save it as a numeric array.")
     return found.newbyteorder("=")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from fkaczmarz.arrays import GB, show_bytes
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, TextError
 from fkaczmarz.storage.base import EmptyError, Store
 
 #: What a wrong path or a wild offset in a damaged file gives. Any other number is the machine's fault.
@@ -80,7 +80,7 @@ def unreadable(name: str, kind: str, cause: str) -> InputError:
 
 
 def categorical(name: str) -> InputError:
-    return InputError(f"{name} holds categories or strings, not numbers. Encode them as numbers first.")
+    return TextError(f"{name} holds categories or strings, not numbers. Encode them as numbers first.")
 
 
 def place(row: int, column: int, vector: bool) -> str:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType, spans
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, TextError
 from fkaczmarz.formats.tables.roles import Roles, assign_roles
 from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Kind, Schema
 from fkaczmarz.formats.tables.titles import may_name_labels
@@ -150,7 +150,8 @@ def numeric_roles(table: TypedTable, selection: str, role: Role, workspace: Work
     roles = assign_roles(schema, selection, role, workspace)
     for j in roles.data:
         if schema.kinds[j] not in ("numbers", "lists"):
-            raise InputError(
+            error = TextError if schema.kinds[j] == "text" else InputError
+            raise error(
                 f"The {schema.called([j]).removeprefix('the ')} of {schema.name} holds "
                 f"{table.type_name(j)}, not numbers. Convert it to numbers, or {schema.leave_out(j, selection)}."
             )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, TextError
 from fkaczmarz.formats.tables.matrix import EXACT_INTEGERS
 from fkaczmarz.formats.tables.roles import Roles
 from fkaczmarz.formats.text.cells import (
@@ -213,7 +213,8 @@ class Values:
             remedy = "A cell with several numbers is read if it is a list in square brackets, in quotes"
         elif is_value(cell) or (cell.strip()[0].isdigit() and cell.strip()[-1].isalpha()):
             remedy = "Save it with no thousands separators, units or symbols"
-        return InputError(f"{roles.name} has {shown(cell)} on {where}, which is not a number. {remedy}.")
+        error = TextError if kind == "text" else InputError
+        return error(f"{roles.name} has {shown(cell)} on {where}, which is not a number. {remedy}.")
 
 
 def exactly(cells: list[str], values: Array) -> Array:

@@ -84,6 +84,9 @@ def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
         "rank": "not found" if report["rank"] is None else report["rank"],
     }
     if "classes" in report:
+        if report["rank"] is None:
+            # With a ridge it was not sought, which "not found" would show as a failure.
+            del rows["rank"]
         return rows | _class_scores(report)
     if (count := _count(report)) is None:
         return rows | _scores(report)
