@@ -1,11 +1,14 @@
 """The files that the manual's commands name, laid out as their producers write them."""
 
+import csv
+
 import anndata
 import h5py
 import numpy as np
 import pandas as pd
 import zarr
 from safetensors.numpy import save_file
+from scipy import sparse
 from sklearn.decomposition import PCA
 
 
@@ -33,6 +36,7 @@ def write_examples(folder):
     cells = anndata.AnnData(obs=pd.DataFrame({"n_genes": y}, index=ids.astype(str)), shape=(m, n))
     cells.obs["cell_type"] = pd.qcut(y, 3, ["B cell", "T cell", "monocyte"])
     cells.obsm["X_pca"], cells.varm["PCs"] = u, v.T
+    cells.var["mean"] = pca.mean_
     cells.write_h5ad(folder / "cells.h5ad")
     for name, labels, rows in (
         ("userFactors", ids[shuffled], u[shuffled]),
@@ -48,6 +52,23 @@ def write_examples(folder):
     people = pd.DataFrame({"#FID": ids // 6, "IID": ids})
     people.assign(**scores).to_csv(folder / "plink2.eigenvec", sep="\t", index=False)
     people.assign(height=y).iloc[shuffled].to_csv(folder / "pheno.tsv", sep="\t", index=False)
+    components, features = list(scores), [f"V{j + 1}" for j in range(n)]
+    from_r = {
+        "x": pd.DataFrame(u, [str(i + 1) for i in range(m)], components),
+        "rotation": pd.DataFrame(v.T, features, components),
+        "center": pd.DataFrame({"x": pca.mean_}, features),
+    }
+    for name, frame in from_r.items():
+        frame.to_csv(folder / f"{name}.csv", quoting=csv.QUOTE_NONNUMERIC)
+
+    counts = sparse.csr_array(rng.poisson(0.3, (m, 20)))
+    stars = np.clip(3 + counts[:, [0]].toarray() - counts[:, [1]].toarray(), 2, 4).ravel()
+    for prefix, rows in (("", slice(150)), ("new_", slice(150, None))):
+        sparse.save_npz(folder / f"{prefix}counts.npz", counts[rows])
+        np.save(folder / f"{prefix}stars.npy", stars[rows])
+    sparse.save_npz(folder / "tfidf.npz", counts[:150] / 2)
+    (folder / "words.txt").write_text("".join(f"word{j}\n" for j in range(20)))
+
     tables = {name: {"id": ids, **scores, "price": y} for name in ("table", "new_table", "today")}
     tables |= {"spend": {"id": ids, "spend": y}, "wine": {"quality": y}}
     tables["hour"] = {"season": u[:, 0], "temp": u[:, 1], "windspeed": u[:, 2], "cnt": y}

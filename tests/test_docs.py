@@ -73,6 +73,11 @@ def test_commands(page, among_examples):
         run(line)
 
 
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((docs/.*?)\) \|", PAGES[0].read_text(), re.MULTILINE)
+    assert sorted(ROOT / page for page in listed) == PAGES[1:]
+
+
 def test_the_batch_script(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ((_, script),) = blocks(ROOT / "docs" / "batch-jobs.md", "bash")
@@ -107,9 +112,9 @@ def test_links(page):
             )
 
 
-@pytest.mark.parametrize("name", ["solve", "fit", "predict"])
+@pytest.mark.parametrize("name", ["solve", "fit", "predict", "factor"])
 def test_every_option_is_documented(name):
-    manual = (ROOT / "docs" / "cli.md").read_text()
+    manual = (ROOT / "docs" / ("factoring.md" if name == "factor" else "cli.md")).read_text()
     assert not [
         option.opts for option in commands.commands[name].params if f"`{option.opts[0]}`" not in manual
     ]
