@@ -158,7 +158,9 @@ def html_table(title: str, rows: Iterable[tuple[str, object]]) -> str:
     """Two columns for a notebook. All of it is shown as text: neither as HTML, nor as TeX between dollar signs."""
 
     def cell(tag: str, value: object) -> str:
-        return f'<{tag} style="text-align: left">{html.escape(printable(str(value)))}</{tag}>'
+        # A long name is wrapped, or it would push the values out of view.
+        style = "text-align: left; max-width: 40em; overflow-wrap: break-word"
+        return f'<{tag} style="{style}">{html.escape(printable(str(value)))}</{tag}>'
 
     body = "".join(f"<tr>{cell('th', name)}{cell('td', value)}</tr>" for name, value in rows)
     return f'<table class="tex2jax_ignore mathjax_ignore">{cell("caption", title)}{body}</table>'
