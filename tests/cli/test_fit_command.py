@@ -66,8 +66,8 @@ def test_the_smallest_cap_works(shape, options, tmp_path):
     assert error(fkaczmarz.load_model(tmp_path / "model.h5").beta, beta) < 1e-7
     assert (report["cv_errors"] is None) == (len(options) == 1)
     if len(options) == 1:
-        refusal = fk(tmp_path, "fit", *SYSTEM, "--folds=2", f"--memory={cap}MB", code=2).stderr
-        assert re.search(r"with --folds\. The smallest that would work is --memory \d+MB", refusal)
+        refusal = fk(tmp_path, "fit", *SYSTEM, "--errors=classical", f"--memory={cap}MB", code=2).stderr
+        assert re.search(r"with --errors\. The smallest that would work is --memory \d+MB", refusal)
 
 
 def test_a_full_disk_leaves_the_old_model(tmp_path):

@@ -61,9 +61,13 @@ def test_a_huge_weight_beside_huge_columns_hides_no_row(seed):
     assert searching.solve(case).rank == case.u.shape[1]
 
 
-@pytest.mark.parametrize("seed", [10147, 12548, 13877, 14394, 15451, 18714, 22347, 23442, 26295, 28962])
+@pytest.mark.parametrize("seed", [12548, 13877, 14394, 15451, 18714, 22347, 23442, 26295, 28962])
 def test_the_estimate_allows_for_rounding_that_refinement_and_levelling_leave(seed):
     assert searching.trial(draw(seed)).startswith(("refused", "precision_limit"))
+
+
+def test_refinement_is_not_misled_by_the_rounding_of_an_ill_conditioned_v():
+    assert searching.trial(draw(10147)) == "converged"
 
 
 @pytest.mark.parametrize("lie", [{"beta": 1.001}, {"residual_norm": 0.99}])
