@@ -68,6 +68,8 @@ def test_a_ridge_on_one_hot_columns_under_kernel_weights(centre, width, bike):
     model, right = fk.fit(x, None, y, weights=weights, ridge=1.0), Ridge(1.0).fit(x, y, weights)
     assert model.status == "converged" and error(model.beta, right.coef_) < 1e-10
     assert model.r2 == pytest.approx(right.score(x, y, weights), rel=1e-10)
+    chosen = fk.fit(x, None, y, weights=weights, ridge="auto")
+    assert chosen.status != "not_converged" and chosen.r2 == pytest.approx(model.r2, abs=0.01)
 
 
 def clock_and_signal():
@@ -194,9 +196,10 @@ def test_a_fit_copes_with_pinned_rows_as_a_solve_does(pinned, dtype, ridge):
     assert model.status == "converged" and error(model.beta, exact(u, y, ridge, weights)) < 1e-8
 
 
-def test_pinned_rows_that_hide_the_others_leave_no_standard_errors_but_keep_beta():
+@pytest.mark.parametrize("options", [{"errors": "classical"}, {"ridge": "auto"}])
+def test_pinned_rows_that_hide_the_others_leave_no_errors_or_choice_but_keep_beta(options):
     u, _, y = factors(100)
     weights = np.where(np.arange(100) < 3, 1e36, 1)
     with pytest.warns(fk.ConvergenceWarning, match="hide the others"):
-        model = fk.fit(u, None, y, weights=weights, errors="classical")
+        model = fk.fit(u, None, y, weights=weights, **options)
     assert model.standard_errors is None and error(model.beta, exact(u, y, weights=weights)) < 1e-8

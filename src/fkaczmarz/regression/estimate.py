@@ -16,7 +16,7 @@ from fkaczmarz.engine.reduction import Folds, Summarizer, within
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.engine.system import System, join, row_space, sums_with_ones
-from fkaczmarz.engine.uneven_rows import UNEVEN
+from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank
 from fkaczmarz.engine.v_products import v_times
 from fkaczmarz.engine.verdict import explain_precision, judge_summary
 from fkaczmarz.errors import InputError
@@ -131,7 +131,7 @@ class Estimator:
         run.runtime.announce("fitting", None)
         joined = join(run, self._space, summary, ones=self._ones)
         whole = System(run, summary, joined, folds.rows, readable=self.earlier is None)
-        ridges = request.ridges or path.automatic_ridges(joined, problem.with_ridge(1.0).damping)
+        ridges = request.ridges or self._automatic_ridges(whole)
         dampings = [problem.with_ridge(ridge).damping for ridge in ridges]
         scores = (
             self._held_out(folds, dampings)
@@ -173,6 +173,14 @@ class Estimator:
                 else str(stop)
             )
         return found
+
+    def _automatic_ridges(self, whole: System) -> tuple[float, ...]:
+        """A grid from the spectrum, or 0 alone if that is the spectrum of a few rows that hide all the others."""
+        mass, joined = whole.summary.mass, whole.factorization
+        few = mass.rows * mass.evenness < joined.count(False) + whole.summary.constant + 1
+        if few and hides_rank(whole, Solver(joined)):
+            return (0.0,)
+        return path.automatic_ridges(joined, self.run.problem.with_ridge(1.0).damping)
 
     def _answer(self, system: System, solver: Solver, final: bool) -> Outcome:
         """Unless ``final``, it may ask for a QR factorization instead."""

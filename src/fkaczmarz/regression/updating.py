@@ -28,8 +28,8 @@ def past_of(old: Model) -> UpdateState:
     if old._past is None:
         raise InputError(
             "The model to update holds no summary of its rows, because one did not fit the memory cap when it was "
-            "fitted, or because a sparse U was far quicker to fit without. Fit all the rows anew with "
-            "`errors='classical'`, which always makes a summary, and with enough `memory`."
+            "fitted, because a sparse U was far quicker to fit without, or because a few rows dwarfed the rest. Fit "
+            "all the rows anew. In the first two cases, `errors='classical'` and enough `memory` make a summary."
         )
     return old._past
 
