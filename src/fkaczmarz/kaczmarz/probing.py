@@ -24,13 +24,18 @@ class ProbeExaminer:
         self.v = run.checkpoint.recall("range.V", Range) or run.checkpoint.keep("range.V", probe_v(run))
         #: The diagonal of D E: the size of each component of the product.
         self.components = self.u.divisors * self.v.divisors
-        self.caveat = (
+        self._caveat = (
             f"Matrices of size k × k (k = {run.problem.shape[1]}) do not fit the memory cap, so nothing was "
             "factored. The rank and the smallest singular values, on which the error estimate rests, are "
             + ("estimated from random probes, not verified." if self.regular else "not verified.")
             + " Raise `memory` for a verified answer."
         )
-        run.runtime.warn(self.caveat)
+        run.runtime.warn(self._caveat)
+
+    def withdraw(self) -> None:
+        """Take back its warning, since another route will say for itself what it has verified."""
+        runtime = self._run.runtime
+        runtime.warnings = [each for each in runtime.warnings if each != self._caveat]
 
     @property
     def regular(self) -> bool:

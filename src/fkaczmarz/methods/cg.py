@@ -68,10 +68,12 @@ def solve_by_cg(normal: Normal, damping: float, targets: Array, most_steps: floa
     run = normal.run
     run.method, (m, k, n) = "cg", run.problem.shape
     separable = run.problem.v_tall is not None and k <= min(m, n) and len(targets) == normal.rows.sides
-    if separable and not damping and most_steps is None:
+    if separable and not (damping or most_steps or run.checkpoint.holds("cg.search.stage")):
         centred = _centred(normal)
-        if (examiner := ProbeExaminer(centred)).regular:
-            return _factor_by_factor(run, centred, examiner)
+        examiner = ProbeExaminer(centred)
+        if examiner.regular and not (outcome := _factor_by_factor(run, centred, examiner)).failure:
+            return outcome
+        examiner.withdraw()
     return solve_normal(normal, damping, targets, most_steps)
 
 

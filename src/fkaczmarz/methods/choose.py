@@ -99,8 +99,8 @@ def _without_factors(run: Run, choice: _Choice) -> Outcome:
         if outcome := solve_interlaced(run, examiner, _ROW_STEPS, trial=True):
             return outcome
         choice.move(run, "cg", f"{reason}, and rk-rk stalled")
-    # The steps on the product say for themselves what they have verified.
-    run.runtime.warnings = [each for each in run.runtime.warnings if not examiner or each != examiner.caveat]
+    if examiner:
+        examiner.withdraw()
     return solve_unfactored(run)
 
 

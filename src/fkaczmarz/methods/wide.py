@@ -13,7 +13,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, adjoint, norms, spans
 from fkaczmarz.engine.factoring import Factorizer
-from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.outcome import UNFITTING, Outcome
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.uneven_rows import DOMINATED
 from fkaczmarz.engine.v_products import v_adjoint_times
@@ -23,6 +23,9 @@ from fkaczmarz.passes.rows import Rows, Scaling
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.scratch import ScratchStore
 
+#: A column this much smaller than another has at most four digits in a sum of both.
+_GRADED = 1e-12
+
 
 @dataclass(frozen=True)
 class Turned:
@@ -31,16 +34,25 @@ class Turned:
     run: Run
     #: The p × k scaled rows of the first U whose product with the first V is the new V, if the plan keeps them.
     rows: Array | None
+    #: Whether some columns of X are lost in the rounding of others.
+    graded: bool
+
+    def failure(self, error: float) -> str | None:
+        """For an answer of this estimated error. The engine's last check lets a fit be off by the rounding of V's
+        rows, which excuses too much where that hides whole columns and β has no digits.
+        """
+        return UNFITTING if self.graded and error >= 0.01 else None
 
 
 def solve_wide(run: Run) -> Outcome:
     if run.settings.method == "auto":
         run.method, run.reason = "direct", "U has fewer rows than columns"
-    inner = turn(run).run
+    turned = turn(run)
     try:
-        return solve_direct(Factorizer(inner))
+        outcome = solve_direct(Factorizer(turned.run))
     finally:
-        run.take_over(inner)
+        run.take_over(turned.run)
+    return replace(outcome, failure=outcome.failure or turned.failure(outcome.verdict.error))
 
 
 def turn(
@@ -73,7 +85,7 @@ def turn(
         )
     else:
         product = ArrayStore("UV", held)
-    row, lengths = 0, np.zeros(count)
+    row, lengths, sizes = 0, np.zeros(count), np.zeros(n)
     for rows in _blocks(run, centre, taken, above):
         end, image = (
             row + len(rows),
@@ -83,6 +95,7 @@ def turn(
             scratch.write(row, 0, image)
         else:
             held[row:end], kept[row:end] = image, rows
+        sizes = np.hypot(sizes, norms(image))
         row, lengths[end - len(rows) : end] = end, norms(image, axis=1)
 
     picks = np.zeros((m, count), np.int8)
@@ -101,7 +114,7 @@ def turn(
         for section in ("reduction", "pass", "row space", "fit", "levelled", "graded", "refinement"):
             run.checkpoint.forget(section)
         run.checkpoint.keep("turned", _Turned(count))
-    return Turned(replace(run, problem=inner), kept)
+    return Turned(replace(run, problem=inner), kept, bool((sizes[sizes > 0] < _GRADED * sizes.max()).any()))
 
 
 @dataclass

@@ -5,13 +5,13 @@ value of [X; √λ I] D⁻¹, that gives ‖error‖ ≤ ‖D⁻¹g‖ / (σ² m
 from probes. Nothing else that the steps computed is used, and the means are checked too: the residual must sum to 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio
 from fkaczmarz.engine.matrix_free.normal import Normal, Slope, frobenius
-from fkaczmarz.engine.verdict import PROMISE, Evidence, Verdict, decide
+from fkaczmarz.engine.verdict import PROMISE, Evidence
 from fkaczmarz.linalg.plain import ROUNDING_MARGIN
 
 
@@ -53,6 +53,12 @@ def evidence(
     return Evidence(bound, bound, floor, size, 0 * size, natural, slope.residuals, misfit)
 
 
-def proven_by_ridge(normal: Normal, damping: float, beta: Array, targets: Array, slope: Slope) -> Verdict:
-    found = evidence(normal, damping, beta, targets, slope, Curvature.of_ridge(damping))
-    return decide(found, normal.run.settings.tol)
+def final_evidence(
+    normal: Normal, damping: float, beta: Array, targets: Array, slope: Slope, curvature: Curvature
+) -> Evidence:
+    """``evidence`` once steps no longer help. A bound that the rounding of β itself explains is then the limit."""
+    found, sizes = evidence(normal, damping, beta, targets, slope, curvature), normal.rounded_sizes
+    with np.errstate(all="ignore"):
+        gradient = EPS * frobenius(sizes / curvature.scales) * norms(sizes * beta)
+        explained = ratio(gradient, curvature.smallest**2 * curvature.scales.min())
+    return replace(found, floor=np.maximum(found.floor, np.minimum(found.bound, explained)))

@@ -158,8 +158,8 @@ class Normal:
         """Rows in a block that is multiplied with ``x``."""
         rows, plan = self.rows, self.run.plan
         least = rows.piece_height(x.dtype, x.shape[1])
-        # A block may be converted, weighted and shifted, each into a copy.
-        copies = 1 if rows.as_stored else 4
+        # A block is read while the last is alive, and may be converted, weighted and shifted into copies.
+        copies = 2 if rows.as_stored else 4
         size = min(_BLOCK_SHARE * x.nbytes, block_room(self.run) // (copies * plan.workers))
         return max(least, size // (rows.converted_row_bytes + 3 * x[0].nbytes))
 

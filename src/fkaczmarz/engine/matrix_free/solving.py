@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import EPS, Array, adjoint_times, inner_products, norms, ratio, squares
-from fkaczmarz.engine.matrix_free.check import Curvature, evidence, proven_by_ridge
+from fkaczmarz.engine.matrix_free.check import Curvature, evidence, final_evidence
 from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, Descent, Goal, Position
 from fkaczmarz.engine.matrix_free.normal import Normal, Slope, spare_vectors
 from fkaczmarz.engine.matrix_free.probes import RITZ_MARGIN
@@ -225,7 +225,7 @@ class _Search:
 
         slope = self._settle(scales, targets, Goal(shortfall, expected))
         beta = self._position.beta
-        verdict = proven_by_ridge(normal, damping, beta, targets, slope)
+        verdict = decide(final_evidence(normal, damping, beta, targets, slope, curvature), tol)
         return Outcome(beta, verdict, None if has_digits(verdict) else ILL_CONDITIONED)
 
     def _by_probes(self) -> tuple[Outcome, float]:
@@ -255,7 +255,7 @@ class _Search:
             np.split(whole.residuals[sides:], [basis.shape[1]]),
         )
         smallest = self._smallest()
-        found = evidence(normal, damping, beta, self._targets, slope, Curvature(smallest, scales))
+        found = final_evidence(normal, damping, beta, self._targets, slope, Curvature(smallest, scales))
         if not self._trusted(together[:, sides + basis.shape[1] :], leftovers, scales):
             verdict = decide(replace(found, estimate=found.estimate + found.size, misfit=np.inf), tol)
             return Outcome(beta, verdict, ILL_CONDITIONED), 0

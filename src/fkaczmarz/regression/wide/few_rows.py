@@ -57,6 +57,8 @@ def estimate_turned(
         found = Estimator(inner, request, edges, before, x_mean).estimate()
     finally:
         run.take_over(inner)
+    if failure := turned.failure(found.error):
+        found.fail(failure)
     if found.means is not None and centre is not None:
         with run.runtime.uninterrupted():
             found.means = centre, found.means[1] - found.means[0] @ v_times(inner, found.beta)

@@ -68,8 +68,11 @@ def automatic_ridges(normal: Normal) -> tuple[float, ...]:
     return tuple(10.0 ** (step / _PER_DECADE) for step in steps)
 
 
-def held_out_errors(normal: Normal, dampings: Array) -> Array:
-    """The roots (ridges × r) of the mean, over the folds, of the mean squared error of a fit to the others."""
+def held_out_errors(normal: Normal, dampings: Array, most_steps: float | None = None) -> Array:
+    """The roots (ridges × r) of the mean, over the folds, of the mean squared error of a fit to the others.
+
+    ``most_steps`` limits the shared steps, and as many for each fold those of all the fits alone together.
+    """
     run, count, sides = normal.run, len(normal.used), normal.rows.sides
     scores = run.checkpoint.resume("cg.scores", _Scores(np.full((len(dampings), count, sides), np.nan)))
     order = np.argsort(-dampings, kind="stable")[: np.count_nonzero(dampings)]
@@ -79,17 +82,20 @@ def held_out_errors(normal: Normal, dampings: Array) -> Array:
     share = 1 / (1 + count * (len(dampings) - len(order)))
     for low, high in spans(scores.shared, len(order), together) if together > 0 else ():
         with run.runtime.part(share * low / len(order), share * high / len(order)):
-            scores.errors[order[low:high]] = _SharedSteps(normal, dampings[order[low:high]]).errors()
+            scores.errors[order[low:high]] = _SharedSteps(normal, dampings[order[low:high]]).errors(
+                most_steps
+            )
         scores.shared = high
         run.checkpoint.forget("cg.path")
     missing, targets = np.argwhere(np.isnan(scores.errors).any(axis=2)), np.arange(sides)
+    each = most_steps and most_steps * count / max(count, len(missing))
     marks = np.linspace(share * (together > 0), 1, len(missing) + 1)
     for index, (ridge, fold) in enumerate(missing.tolist()):
         if np.isinf(scores.errors[ridge]).any():
             continue
         others, own = normal.without(fold), normal.only(fold)
         with run.runtime.part(marks[index], marks[index + 1]):
-            outcome = solve_normal(others, float(dampings[ridge]), targets)
+            outcome = solve_normal(others, float(dampings[ridge]), targets, each)
         if outcome.failure or not (outcome.verdict.converged or outcome.verdict.error <= _ACCURACY / 10):
             scores.errors[ridge] = np.inf
         else:
@@ -117,7 +123,7 @@ class _SharedSteps:
         self._gaps = self._roots * norms(v_adjoint_times(self._run, gaps.T.conj()))[:, None]
         self._image = np.empty(0)
 
-    def errors(self) -> Array:
+    def errors(self, most_steps: float | None) -> Array:
         """Ridges × folds × r, with NaN for a ridge whose errors were not proven."""
         run, checkpoint, ridges = self._run, self._run.checkpoint, self._ridges
         count, sides = len(self._means), self._sides
@@ -143,6 +149,7 @@ class _SharedSteps:
             return image
 
         most = math.inf if run.runtime.limits.given else min(MOST_STEPS, 10 * len(state.x) + 50)
+        most = most_steps or most
         errors, proven, short = self._review(start, state, shifted)
         for _ in iterate(apply, state) if short > 1 else ():
             shifted.follow(state, ridges - ridges[-1], self._image, owners)

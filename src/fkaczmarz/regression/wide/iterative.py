@@ -35,7 +35,7 @@ class _Fitted:
 
 
 def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: float | None = None) -> Estimate:
-    """For the folds between ``edges``. Each solve takes at most ``most_steps`` steps."""
+    """For the folds between ``edges``. With ``most_steps``, it fails at once where those are not enough."""
     problem, runtime = run.problem, run.runtime
     mass = sum(fold_masses(run, edges), WeightTotals())
     normal = Normal.of(run, edges, intercept=request.intercept)
@@ -55,7 +55,9 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
     runtime.announce("cross-validating, and fitting" if share else ACTIVITY)
     if share:
         with runtime.part(0, share):
-            _choose(normal, request, found)
+            _choose(normal, request, found, most_steps)
+        if found.failure and most_steps:
+            return found
     chosen = np.unique(found.ridge).tolist()
     marks = pairwise(np.linspace(share, 1, len(chosen) + 1))
     for index, (ridge, (low, high)) in enumerate(zip(chosen, marks, strict=True)):
@@ -70,7 +72,7 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
         except Stop as stop:
             with run.finishing():
                 last = run.unfinished_beta()
-            if last is None or last.shape[1] != len(targets):
+            if last is None or not last.any() or last.shape[1] != len(targets):
                 raise
             found.beta[:, targets], found.exponents[targets] = last, ridged.beta_exponents[targets]
             return replace(found, status=Status.NOT_CONVERGED, error=1.0, failure=str(stop), stopped=True)
@@ -85,12 +87,13 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
     return found
 
 
-def _choose(normal: Normal, request: Request, found: Estimate) -> None:
+def _choose(normal: Normal, request: Request, found: Estimate, most_steps: float | None) -> None:
     """Put the folds' errors and the best ridges into ``found``."""
     problem, ridges = normal.run.problem, np.array(found.ridges)
-    scores = folds.held_out_errors(normal, np.array([problem.with_ridge(each).damping for each in ridges]))
+    dampings = np.array([problem.with_ridge(each).damping for each in ridges])
+    scores = folds.held_out_errors(normal, dampings, most_steps)
     known = np.isfinite(scores).all(axis=1)
-    if request.ridges is None and known.any():
+    if request.ridges is None and known.any() and not most_steps:
         ridges, scores = ridges[known], scores[known]
     elif not known.all():
         found.fail(
