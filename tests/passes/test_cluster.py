@@ -18,6 +18,7 @@ import zarr
 
 import fkaczmarz as fk
 from fkaczmarz.passes.cluster import runner as cluster_module
+from regressions import deny_summary
 
 distributed = pytest.importorskip("distributed")
 pytest_plugins = ["clusters", "servers"]
@@ -80,6 +81,16 @@ def test_a_fit_matches_threads(cluster, system):
         there.predict(system.folder / "u.zarr", system.v, client=cluster.client),
         here.predict(system.u, system.v),
     )
+
+
+def test_folds_by_conjugate_gradients_match_threads(cluster, system, monkeypatch):
+    deny_summary(monkeypatch)
+    before, options = cluster.ran(), {"ridge": [1e5, 1e7], "folds": 2, "tol": 1e-3}
+    there = fk.fit(system.folder / "u.zarr", None, system.y, client=cluster.client, **options)
+    here = fk.fit(system.folder / "u.zarr", None, system.y, **options)
+    assert cluster.ran() > before and there.status == "converged"
+    assert_close(there.beta, here.beta, 1e-9)
+    assert_close(there.cv_errors, here.cv_errors, 1e-9)
 
 
 def test_weights(cluster, system):

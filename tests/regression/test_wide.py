@@ -111,7 +111,9 @@ def test_folds_score_every_ridge_to_four_digits(case, cramped, monkeypatch):
     u = u + 1j * words(150, 40, seed=1)[0] if case == "complex" else u
     ridges += [0.0] * (case == "with 0")
     if room := {"in groups": 13 * y.nbytes, "alone": 1}.get(case):
-        monkeypatch.setattr("fkaczmarz.regression.wide.folds.vector_room", lambda run: room)
+        monkeypatch.setattr(
+            "fkaczmarz.engine.matrix_free.normal._held", lambda run, _: (run.problem.rows, room)
+        )
     model, x = fk.fit(u, v, y, ridge=ridges, folds=3, weights=weights), u.toarray() if v is None else u @ v
     scores = fold_errors(x, y, ridges, 3, weights)
     assert model.status == "converged" and model.cv_errors == pytest.approx(scores, rel=1e-4)

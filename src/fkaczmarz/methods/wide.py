@@ -75,7 +75,7 @@ def turn(
     above = np.zeros((0, k)) if above is None else above
     # A row of zeros keeps every array from being empty.
     above = above if len(above) or taken.any() else np.zeros((1, k))
-    count = len(above) + np.count_nonzero(taken)
+    count = len(above) + int(np.count_nonzero(taken))
     held = np.empty((count, n), problem.dtype) if run.plan.holds_rows else None
     kept = held if held is None or problem.v_tall is None else np.empty((count, k), problem.dtype)
     product: Store

@@ -26,6 +26,8 @@ _FAR = 30.0
 #: A block, and a span of blocks, costs a few vectors of k entries. It is made this many times as large as they are.
 _BLOCK_SHARE = 8
 _MOST_BLOCK_BYTES = 32 * MB
+#: Vectors with an entry for each row that a list of about twenty ridges takes.
+_PATH_VECTORS = 50
 
 
 @dataclass
@@ -59,6 +61,8 @@ class Normal:
     columns: Columns
     intercept: bool
     used: tuple[int, ...]
+    #: Bytes for vectors beyond those that the plan declares.
+    room: int
 
     @classmethod
     def of(cls, run: Run, edges: list[int] | None = None, *, intercept: bool = False) -> "Normal":
@@ -72,12 +76,14 @@ class Normal:
             np.zeros(shape, problem.dtype),
             np.zeros(shape),
         )
-        columns, rows = run.checkpoint.resume("cg.columns", fresh), _held(run)
+        columns, (rows, room) = run.checkpoint.resume("cg.columns", fresh), _held(run, count > 1)
         run.runtime.announce("measuring the columns of U", None)
         while True:
             shift, target_shift = (part if part.any() else None for part in np.split(columns.shift, [k]))
             scaling = replace(rows.scaling, shift=shift, target_shift=target_shift)
-            normal = cls(run, replace(rows, scaling=scaling), edges, columns, intercept, tuple(range(count)))
+            normal = cls(
+                run, replace(rows, scaling=scaling), edges, columns, intercept, tuple(range(count)), room
+            )
             normal._measure()
             far = normal._raw > _FAR * normal._centred
             if columns.moves == 2 or not far.any():
@@ -102,6 +108,11 @@ class Normal:
     def weight(self) -> float:
         """Σw."""
         return float(self.columns.weight[list(self.used)].sum())
+
+    @property
+    def spare_vectors(self) -> int:
+        """For how many probes ``room`` is enough, besides the least number."""
+        return max(0, self.room // _vector_bytes(self.run) - 1)
 
     @property
     def means(self) -> tuple[Array, Array]:
@@ -160,7 +171,7 @@ class Normal:
         least = rows.piece_height(x.dtype, x.shape[1])
         # A block is read while the last is alive, and may be converted, weighted and shifted into copies.
         copies = 2 if rows.as_stored else 4
-        size = min(_BLOCK_SHARE * x.nbytes, block_room(self.run) // (copies * plan.workers))
+        size = min(_BLOCK_SHARE * x.nbytes, _block_room(self.run) // (copies * plan.workers))
         return max(least, size // (rows.converted_row_bytes + 3 * x[0].nbytes))
 
     def spans(self, x: Array) -> list[Span]:
@@ -213,33 +224,26 @@ def frobenius(sizes: Array) -> float:
     return float(norms(sizes)[0])
 
 
-def block_room(run: Run) -> int:
+def _block_room(run: Run) -> int:
     """The part of the plan's room that is for the blocks of all workers."""
     return min(run.plan.room // 2, _MOST_BLOCK_BYTES * run.plan.workers)
 
 
-def vector_room(run: Run) -> int:
-    """The part that is for vectors beyond those that the plan declares."""
-    return run.plan.room // 2
-
-
-def spare_vectors(run: Run) -> int:
-    """For how many more right-hand sides that is enough."""
+def _vector_bytes(run: Run) -> int:
     _, k, n = run.problem.shape
-    return max(0, vector_room(run) // vector_bytes(k, n, run.problem.dtype.itemsize, run.plan.workers) - 1)
+    return vector_bytes(k, n, run.problem.dtype.itemsize, run.plan.workers)
 
 
-def _held(run: Run) -> Rows:
-    """The rows with U in memory, if it fits beside all else. A cluster's workers read it for themselves."""
-    rows, u = run.problem.rows, run.problem.u
-    spare = run.plan.idle - block_room(run) - vector_room(run)
-    if u.in_memory or run.runtime.runner.distributed or u.stored_bytes > spare:
-        return rows
-    run.runtime.announce("reading U", None)
-    if not u.sparse:
-        return replace(rows, matrix=load(u))
+def _held(run: Run, folded: bool) -> tuple[Rows, int]:
+    """The rows, with U in memory if it fits, and the room that is left. A cluster's workers read U for themselves."""
+    rows, u, dtype = run.problem.rows, run.problem.u, run.problem.dtype
+    room, free = run.plan.room - _block_room(run), run.plan.idle - _block_room(run)
+    # A probe comes first, and so do the ridges that share passes, which save more than reading does.
+    wanted = max(_vector_bytes(run), folded * _PATH_VECTORS * u.shape[0] * rows.sides * dtype.itemsize)
     # Converted values save a copy in every pass. Long integers must be shifted before they are converted.
-    for dtype in (u.dtype if is_long_integer(u.dtype) else run.problem.dtype, u.dtype):
-        if held_bytes(u, dtype) <= spare:
-            return replace(rows, matrix=HeldSparse(u, dtype))
-    return rows
+    for kind in (dtype, u.dtype) if u.sparse and not is_long_integer(u.dtype) else (u.dtype,):
+        size = held_bytes(u, kind) if u.sparse else u.nbytes
+        if size <= free - min(room, wanted) and not (u.in_memory or run.runtime.runner.distributed):
+            run.runtime.announce("reading U", None)
+            return replace(rows, matrix=HeldSparse(u, kind) if u.sparse else load(u)), min(room, free - size)
+    return rows, room

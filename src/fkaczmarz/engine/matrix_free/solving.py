@@ -14,7 +14,7 @@ import scipy.linalg
 from fkaczmarz.arrays import EPS, Array, adjoint_times, inner_products, norms, ratio, squares
 from fkaczmarz.engine.matrix_free.check import Curvature, evidence, final_evidence
 from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, Descent, Goal, Position
-from fkaczmarz.engine.matrix_free.normal import Normal, Slope, spare_vectors
+from fkaczmarz.engine.matrix_free.normal import Normal, Slope
 from fkaczmarz.engine.matrix_free.probes import RITZ_MARGIN
 from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.uneven_rows import levelling_weights
@@ -139,7 +139,9 @@ class _Search:
                 return self._ended(outcome)
             # The estimate of the nullity errs by its square root or so.
             count = math.ceil(nullity + 2 * nullity**0.5) + _SPARE_PROBES
-            if self._stage.name == "scaled" and count <= min(_MOST_PROBES, LEAST_PROBES + spare_vectors(run)):
+            if self._stage.name == "scaled" and count <= min(
+                _MOST_PROBES, LEAST_PROBES + self._normal.spare_vectors
+            ):
                 self._next("again", outcome, outcome.beta, count)
             else:
                 self._next("unscaled", outcome, 0 * outcome.beta, most_steps=_PATIENCE * self._position.steps)
@@ -187,7 +189,7 @@ class _Search:
         if name != "ridge":
             # Unscaled steps keep β clear of the missing directions, so those need not be counted.
             usual = (
-                LEAST_PROBES if len(scales) == 1 else min(_PROBES, LEAST_PROBES + spare_vectors(self._run))
+                LEAST_PROBES if len(scales) == 1 else min(_PROBES, LEAST_PROBES + self._normal.spare_vectors)
             )
             beta = np.hstack([beta, probes(len(beta), count or usual) * self._live / scales])
         beta = np.asfortranarray(beta)
@@ -282,7 +284,7 @@ class _Search:
 
     def _smallest(self) -> float:
         """σ, from the smallest Ritz value. Once the probes have vanished, it is close to the smallest eigenvalue."""
-        return RITZ_MARGIN * min(self._position.low, 1.0) ** 0.5
+        return RITZ_MARGIN * math.sqrt(min(self._position.low, 1.0))
 
     def _goal(self, scales: Array) -> Goal:
         """Probes go on until they vanish or X sends them to zero, and β until σ proves the tolerance."""

@@ -96,7 +96,7 @@ def _short(summary: Summary, rows: Array, shift: Array | None, means: Array | No
     ``means``.
     """
     factor, constant = summary.factor, summary.constant
-    live = factor.triangle.any(axis=1)
+    live = np.count_nonzero(factor.triangle, axis=1) > 0
     live[0] = True
     picks = factor.triangle[live]
     triangle = np.empty((len(picks), constant + rows.shape[1]), rows.dtype)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, spans, squares
 from fkaczmarz.engine.matrix_free.descent import DRIFT, MOST_STEPS, share_done
-from fkaczmarz.engine.matrix_free.normal import Normal, frobenius, vector_room
+from fkaczmarz.engine.matrix_free.normal import Normal, frobenius
 from fkaczmarz.engine.matrix_free.solving import forget_search, solve_normal
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.errors import InputError
@@ -76,7 +76,7 @@ def held_out_errors(normal: Normal, dampings: Array, most_steps: float | None = 
     run, count, sides = normal.run, len(normal.used), normal.rows.sides
     scores = run.checkpoint.resume("cg.scores", _Scores(np.full((len(dampings), count, sides), np.nan)))
     order = np.argsort(-dampings, kind="stable")[: np.count_nonzero(dampings)]
-    vectors = vector_room(run) // (run.problem.shape[0] * sides * run.problem.dtype.itemsize)
+    vectors = normal.room // (run.problem.shape[0] * sides * run.problem.dtype.itemsize)
     together = (vectors - _ROW_VECTORS) // 2
     # A fit alone takes about as many passes as the shared steps, but for one fold.
     share = 1 / (1 + count * (len(dampings) - len(order)))
