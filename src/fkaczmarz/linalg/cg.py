@@ -44,6 +44,13 @@ class Krylov:
                 low, high = min(low, values[0]), max(high, values[-1])
         return max(float(low), 0.0), float(high)
 
+    def null_gain(self) -> Array:
+        """For each column, the factor by which the steps turn a part of b that A sends to zero into a part of x."""
+        gain, direction = np.zeros(len(self.initial)), np.ones(len(self.initial))
+        for length, cg_beta in zip(self.step_lengths, self.cg_betas, strict=True):
+            gain, direction = gain + direction * length, 1 + direction * cg_beta
+        return gain
+
     def last_curvatures(self) -> Array:
         """For each column, the Rayleigh quotient of the residual before the last step, or 0 if it took none."""
         lengths = np.array(self.step_lengths[-2:])

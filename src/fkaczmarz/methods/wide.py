@@ -34,14 +34,17 @@ class Turned:
     run: Run
     #: The p × k scaled rows of the first U whose product with the first V is the new V, if the plan keeps them.
     rows: Array | None
-    #: Whether some columns of X are lost in the rounding of others.
+    #: Whether columns of X that its rank needs are lost in the rounding of others.
     graded: bool
 
     def failure(self, error: float) -> str | None:
-        """For an answer of this estimated error. The engine's last check lets a fit be off by the rounding of V's
-        rows, which excuses too much where that hides whole columns and β has no digits.
+        """For an answer of this estimated error.
+
+        The engine allows for rounding at the size of V's rows. Where that hides whole columns, it excuses too much
+        for a β without digits, and is not enough for rows that are levelled.
         """
-        return UNFITTING if self.graded and error >= 0.01 else None
+        doubtful = error >= 0.01 or self.run.checkpoint.holds("graded.0")
+        return UNFITTING if self.graded and doubtful else None
 
 
 def solve_wide(run: Run) -> Outcome:
@@ -100,7 +103,9 @@ def turn(
 
     picks = np.zeros((m, count), np.int8)
     picks[np.flatnonzero(taken), np.arange(len(above), count)] = 1
-    picker, product.epsilon = ArrayStore(problem.u.name, picks), problem.rank_rule(None).epsilon
+    # Rows mix all columns, so only what is within the rounding of the finest can be taken for noise.
+    product.epsilon = max(float(problem.inputs.u.epsilons.min()), problem.inputs.v.epsilon if problem.inputs.v else 0.0)
+    picker = ArrayStore(problem.u.name, picks)
     inner = replace(
         problem,
         inputs=replace(problem.inputs, u=picker, v=product),
@@ -114,7 +119,8 @@ def turn(
         for section in ("reduction", "pass", "row space", "fit", "levelled", "graded", "refinement"):
             run.checkpoint.forget(section)
         run.checkpoint.keep("turned", _Turned(count))
-    return Turned(replace(run, problem=inner), kept, bool((sizes[sizes > 0] < _GRADED * sizes.max()).any()))
+    sizes = np.sort(sizes[sizes > 0])[-count:]
+    return Turned(replace(run, problem=inner), kept, bool((sizes < _GRADED * sizes.max(initial=0)).any()))
 
 
 @dataclass

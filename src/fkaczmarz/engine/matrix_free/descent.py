@@ -29,6 +29,8 @@ class Position:
     low: float = math.inf
     high: float = 1.0
     steps: int = 0
+    #: How far rounding may have moved each scaled column along directions that X lacks, where no gradient shows it.
+    drift: Array | float = 0.0
 
 
 class Goal(NamedTuple):
@@ -75,6 +77,7 @@ class Descent:
             if state.step_lengths:
                 low, high = state.extremes()
                 position.low, position.high = min(position.low, low), max(position.high, high)
+            position.drift = position.drift + EPS * position.high * state.null_gain() * norms(state.x)
             position.beta = position.beta + state.x / self.scales
             checkpoint.forget("cg.search.steps")
 

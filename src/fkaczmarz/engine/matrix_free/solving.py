@@ -46,8 +46,8 @@ _ACTIVITIES = {
 }
 
 ILL_CONDITIONED = (
-    "The problem is too ill-conditioned to solve without k × k matrices. Raise `memory`, or add a larger "
-    "`ridge`."
+    "The problem is too ill-conditioned to solve without k × k matrices. Raise `memory` or `tol`, or add a "
+    "larger `ridge`."
 )
 
 
@@ -91,8 +91,8 @@ def solve_normal(normal: Normal, damping: float, targets: Array, most_steps: flo
 
 
 def has_digits(verdict: Verdict) -> bool:
-    """Whether β is good enough to return. With fewer than two digits, a factorization may well do better."""
-    return verdict.converged or (verdict.at_floor and verdict.error < 0.01)
+    """Whether β is good enough to return. With fewer than six digits, a factorization may well do better."""
+    return verdict.converged or (verdict.at_floor and verdict.error < 1e-6)
 
 
 def forget_search(normal: Normal) -> None:
@@ -267,6 +267,8 @@ class _Search:
             tilt = float(np.hypot.reduce(np.append(leaks, 0))) / smallest
             tilt /= float(np.broadcast_to(scales[:, 0], len(involved))[involved].min())
             unseen = tilt * norms(position.beta[:, :sides])
+            if not basis.size:
+                unseen += np.broadcast_to(position.drift, sides + count)[:sides] / scales.min()
             if damping:
                 # A ridge gives a direction of singular value s a coefficient of up to s ‖r‖ / λ, however small s is.
                 reach = ratio(
@@ -277,7 +279,7 @@ class _Search:
                 unseen += _beyond_the_shortest(beta, scales)
         verdict = decide(replace(found, floor=found.floor + unseen), tol)
         # Only a β that may be too long is returned with so few digits, and its fit is then the best.
-        usable = has_digits(verdict) or (not damping and decide(found, tol).converged)
+        usable = has_digits(verdict) or (len(scales) > 1 and not damping and decide(found, tol).converged)
         self._stage.dependent |= usable and bool(null.size)
         nullity = 0.0 if counted or damping or len(scales) == 1 else float(squares(scales * missed).mean())
         return Outcome(beta, verdict, None if usable else ILL_CONDITIONED), nullity

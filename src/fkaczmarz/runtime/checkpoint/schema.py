@@ -42,7 +42,7 @@ _SCHEMA = {
     r"cg\.columns": "shift weight sums squares done moves",
     r"cg\.earlier": "x scales on_u",
     r"cg\.search\.stage": "name most_steps settled dependent",
-    r"cg\.search\.position": "beta left low high steps",
+    r"cg\.search\.position": "beta left low high steps drift",
     r"cg\.search\.round": "residuals",
     r"cg\.search\.best|cg\.fitted\.\d+": "beta converged error residuals",
     r"cg\.scores": "errors shared",
