@@ -13,6 +13,7 @@ from fkaczmarz.engine.matrix_free.normal import Normal
 from fkaczmarz.inputs.plan import make_plan
 from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
 from fkaczmarz.storage.sparse.store import SparseStore
+from honesty_search.exact import Exact
 from problems import error, gaussian
 from regressions import answer, deny_summary, fold_errors, operator
 
@@ -197,6 +198,17 @@ def test_few_rows_have_folds_and_errors(n, intercept, held, monkeypatch):
     noise = (y - design @ linear @ y) ** 2 * model.rows / (model.rows - np.trace(design @ linear))
     found = np.append(model.intercept_error, model.standard_errors)
     assert found == pytest.approx(np.sqrt(linear**2 @ noise), rel=1e-6)
+
+
+@pytest.mark.parametrize("ridge", [0, 1])
+def test_few_rows_lose_no_digits_to_outsized_columns(ridge, monkeypatch):
+    monkeypatch.setattr("fkaczmarz.inputs.plan._NARROW", 0)
+    u, _, y, _ = few_rows(8, 20)
+    u[:, 3], u[:, 9] = 1.7e18 + 1e16 * u[:, 3], 1.7e9 + 1e7 * u[:, 9]
+    truth = Exact(u, None, y, ridge).beta
+    first = fk.fit(u[:5], None, y[:5], ridge=ridge, intercept=False)
+    for found in fk.solve(u, None, y, ridge=ridge), fk.fit(u[5:], None, y[5:], intercept=False, update=first):
+        assert found.status == "converged" and error(found.beta, truth) < 1e-8
 
 
 @pytest.mark.parametrize(("n", "intercept", "ridge"), [(None, True, 0), (None, False, 3), (120, True, 3)])

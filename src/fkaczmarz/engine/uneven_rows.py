@@ -60,7 +60,7 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
         system.rows, np.append([summary.mass.root] * summary.constant, solver.u_scales), run.rng(3)
     )
     if (picked := run.problem.picked_norms) is not None:
-        level = np.append([picked.min()] * summary.constant, picked)
+        level = np.append([picked[picked > 0].min()] * summary.constant, picked)
     if level is None:
         return None
     run.runtime.announce("factoring U with its rows scaled to one size")

@@ -89,6 +89,11 @@ def vector_bytes(k: int, n: int, itemsize: int, workers: int) -> int:
     return itemsize * (12 * n + (4 + 3 * workers) * k)
 
 
+def most_outsized(rows: int) -> int:
+    """How many columns may be taken apart from so few ``rows``. Each adds to the size of the m × m matrices."""
+    return 16 + rows // 16
+
+
 def _with_squares(sizes: Sizes, width: int) -> Sizes:
     squares = sizes.itemsize * sizes.squares * (width + 1) * (width + 1 + sizes.sides)
     return replace(sizes, held=sizes.held + squares)
@@ -96,8 +101,9 @@ def _with_squares(sizes: Sizes, width: int) -> Sizes:
 
 def _plan_for_few_rows(sizes: Sizes, rows: int, settings: Settings, spare: int, threads: int) -> Plan | None:
     # A few rows of U and of UV are on their way at a time, and a band of the transpose of UV is read at once.
-    turned = replace(_with_squares(sizes, rows), k=rows, per_worker=sizes.per_worker + 8 * MB)
-    streamed = turned.held + sizes.itemsize * (rows * rows + (8 + sizes.sides) * (sizes.k + sizes.n))
+    width = rows + most_outsized(rows)
+    turned = replace(_with_squares(sizes, width), k=width, per_worker=sizes.per_worker + 8 * MB)
+    streamed = turned.held + sizes.itemsize * (rows * width + (8 + sizes.sides) * (sizes.k + sizes.n))
     # UV, the rows of U, and their summary on its way to a file.
     kept = sizes.itemsize * rows * (sizes.n + 3 * sizes.k)
     for held in (streamed + kept, streamed):

@@ -3,6 +3,9 @@
 X = UV is also the product of the identity (m × m) and of X itself. With those as its factors the problem has m
 components, and the usual engine solves it: it reduces the transpose of X to m × m as it would any V. So U is read
 once, to write X to memory or to the scratch folder.
+
+The engine copes with columns of any size in U, but not in V. So a few *outsized* columns of X, such as times, stay in
+the left factor, beside the identity.
 """
 
 import math
@@ -16,7 +19,8 @@ from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.outcome import UNFITTING, Outcome
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.uneven_rows import DOMINATED
-from fkaczmarz.engine.v_products import v_adjoint_times
+from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes
+from fkaczmarz.inputs.plan import most_outsized
 from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.rows import Rows, Scaling
@@ -25,6 +29,8 @@ from fkaczmarz.storage.scratch import ScratchStore
 
 #: A column this much smaller than another has at most four digits in a sum of both.
 _GRADED = 1e-12
+#: A column is outsized from this factor over the p-th largest on. Below it, the Gram matrix of X still serves.
+_OUTSIZED = 100.0
 
 
 @dataclass(frozen=True)
@@ -34,17 +40,21 @@ class Turned:
     run: Run
     #: The p × k scaled rows of the first U whose product with the first V is the new V, if the plan keeps them.
     rows: Array | None
-    #: Whether columns of X that its rank needs are lost in the rounding of others.
+    #: The outsized columns of that product, p × b. The new U is its picks times [this, I].
+    outsized: Array
+    #: Whether columns of X that its rank needs are lost in the rounding of others: with the outsized ones, and without.
+    spread: bool
     graded: bool
 
-    def failure(self, error: float) -> str | None:
-        """For an answer of this estimated error.
+    def failure(self, error: float, rows: int) -> str | None:
+        """For an answer of this estimated error, to so many ``rows`` less the intercept.
 
         The engine allows for rounding at the size of V's rows. Where that hides whole columns, it excuses too much
-        for a β without digits, and is not enough for rows that are levelled.
+        for a lower rank, for a β without digits, and for rows that were levelled.
         """
+        lower = (self.run.rank or 0) < min(rows, self.run.problem.shape[2])
         doubtful = error >= 0.01 or self.run.checkpoint.holds("graded.0")
-        return UNFITTING if self.graded and doubtful else None
+        return UNFITTING if (self.spread and lower) or (self.graded and doubtful) else None
 
 
 def solve_wide(run: Run) -> Outcome:
@@ -55,7 +65,7 @@ def solve_wide(run: Run) -> Outcome:
         outcome = solve_direct(Factorizer(turned.run))
     finally:
         run.take_over(turned.run)
-    return replace(outcome, failure=outcome.failure or turned.failure(outcome.verdict.error))
+    return replace(outcome, failure=outcome.failure or turned.failure(outcome.verdict.error, len(turned.outsized)))
 
 
 def turn(
@@ -101,26 +111,56 @@ def turn(
         sizes = np.hypot(sizes, norms(image))
         row, lengths[end - len(rows) : end] = end, norms(image, axis=1)
 
-    picks = np.zeros((m, count), np.int8)
-    picks[np.flatnonzero(taken), np.arange(len(above), count)] = 1
+    ranked = np.argsort(-sizes, kind="stable")[: min(count, np.count_nonzero(sizes))]
+    least = sizes[ranked].min(initial=np.inf)
+    columns = ranked[sizes[ranked] > _OUTSIZED * least][: most_outsized(count)]
+    outsized, ranked = np.empty((count, len(columns)), problem.dtype), ranked[len(columns) :]
+    spread, graded = (bool((_GRADED * each > least).any()) for each in (sizes, sizes[ranked]))
+    for index, column in enumerate(columns.tolist()):
+        product.read_into(0, column, outsized[:, index : index + 1])
+    picks = np.zeros((m, count + len(columns)), problem.dtype)
+    picks[np.flatnonzero(taken), len(columns) + np.arange(len(above), count)] = 1
+    picks[taken, : len(columns)] = outsized[len(above) :]
+    picker, right = ArrayStore(problem.u.name, picks), _Without(product, columns) if len(columns) else product
     # Rows mix all columns, so only what is within the rounding of the finest can be taken for noise.
-    product.epsilon = max(float(problem.inputs.u.epsilons.min()), problem.inputs.v.epsilon if problem.inputs.v else 0.0)
-    picker = ArrayStore(problem.u.name, picks)
+    right.epsilon = max(float(problem.inputs.u.epsilons.min()), problem.inputs.v.epsilon if problem.inputs.v else 0.0)
+    picker.epsilon = 0.0
     inner = replace(
         problem,
-        inputs=replace(problem.inputs, u=picker, v=product),
+        inputs=replace(problem.inputs, u=picker, v=right),
         rows=Rows(picker, problem.y, weights, replace(problem.rows.scaling, matrix=1.0), name="U"),
-        v_tall=Rows(product.T, scaling=Scaling(problem.dtype), name="V"),
+        v_tall=Rows(right.T, scaling=Scaling(problem.dtype), name="V"),
         v_wide=None,
-        picked_norms=_if_uneven(lengths, None if weights is None else weights.rows(0, m, lengths.dtype)),
     )
+    if len(columns):
+        lengths = v_sizes(replace(run, problem=inner), np.ones(picks.shape[1]))[0][-count:]
+    if (level := _if_uneven(lengths, None if weights is None else weights.rows(0, m, lengths.dtype))) is not None:
+        inner = replace(inner, picked_norms=np.append(np.zeros(len(columns)), level))
     if run.checkpoint.recall("turned", _Turned) is None:
         # A checkpoint of an earlier format may have begun to reduce U to k × k.
         for section in ("reduction", "pass", "row space", "fit", "levelled", "graded", "refinement"):
             run.checkpoint.forget(section)
         run.checkpoint.keep("turned", _Turned(count))
-    sizes = np.sort(sizes[sizes > 0])[-count:]
-    return Turned(replace(run, problem=inner), kept, bool((sizes < _GRADED * sizes.max(initial=0)).any()))
+    return Turned(replace(run, problem=inner), kept, outsized, spread, graded)
+
+
+class _Without(Store):
+    """``base`` with zeros in its ``columns``, below the row of the identity for each of those.
+
+    With those rows first, reflections keep them exactly orthogonal to the others.
+    """
+
+    def __init__(self, base: Store, columns: Array) -> None:
+        super().__init__(base.name, (base.shape[0] + len(columns), base.shape[1]), base.dtype)
+        self._base, self._columns = base, columns
+
+    def read_into(self, row: int, column: int, out: Array) -> None:
+        top, inside = max(0, len(self._columns) - row), self._columns - column
+        if top < len(out):
+            self._base.read_into(row + top - len(self._columns), column, out[top:])
+        out[:top] = 0
+        for index in np.flatnonzero((inside >= 0) & (inside < out.shape[1])):
+            out[:, inside[index]] = np.arange(row, row + len(out)) == index
 
 
 @dataclass

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import Array, norms
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
@@ -53,11 +53,11 @@ def estimate_turned(
         raw = v_adjoint_times(run, centre.conj()[:, None])[:, 0].conj() / unit
         x_mean = raw if x_mean is None else x_mean + raw
     try:
-        before = earlier and _picking(earlier, inner.problem.shape[1])
+        before = earlier and _picking(earlier, turned.outsized)
         found = Estimator(inner, request, edges, before, x_mean).estimate()
     finally:
         run.take_over(inner)
-    if failure := turned.failure(found.error):
+    if failure := turned.failure(found.error, found.mass.rows - request.intercept):
         found.fail(failure)
     if found.means is not None and centre is not None:
         with run.runtime.uninterrupted():
@@ -78,17 +78,16 @@ def squared_up(summary: Summary) -> Summary:
     return replace(summary, factor=replace(factor, triangle=whole[:, :width], projected=whole[:, width:]))
 
 
-def _picking(short: Summary, count: int) -> Summary:
-    """The summary of the old rows in a turned problem of ``count`` components, the first of which are ``short``'s."""
-    factor, constant = short.factor, short.constant
+def _picking(short: Summary, outsized: Array) -> Summary:
+    """The summary of the old rows in a turned problem, whose first picks are the rows of ``short``."""
+    factor, constant, count = short.factor, short.constant, sum(outsized.shape)
     height, dtype = len(factor.triangle), factor.triangle.dtype
-    triangle = np.zeros((constant + count,) * 2, dtype)
-    triangle[:height, :height] = np.eye(height)
-    triangle[:constant, :constant] = factor.triangle[:constant, :constant]
-    projected = np.zeros((len(triangle), len(factor.leftover)), dtype)
-    projected[:height] = factor.projected
-    picked = Factor(triangle, projected, factor.leftover, factor.condition)
-    return Summary(picked, short.mass, np.zeros(count, dtype) if constant else None, short.target_shift)
+    apart, own = constant + outsized.shape[1], height - constant
+    rows = np.zeros((height, constant + count), dtype)
+    rows[:constant, :constant] = factor.triangle[:constant, :constant]
+    rows[constant:, constant:apart], rows[constant:, apart : apart + own] = outsized[:own], np.eye(own)
+    picked = Factor(rows, factor.projected, factor.leftover, factor.condition)
+    return squared_up(Summary(picked, short.mass, np.zeros(count, dtype) if constant else None, short.target_shift))
 
 
 def _short(summary: Summary, rows: Array, shift: Array | None, means: Array | None) -> Summary:
@@ -96,16 +95,19 @@ def _short(summary: Summary, rows: Array, shift: Array | None, means: Array | No
     ``means``.
     """
     factor, constant = summary.factor, summary.constant
-    live = np.count_nonzero(factor.triangle, axis=1) > 0
-    live[0] = True
-    picks = factor.triangle[live]
+    picks = np.hstack([factor.triangle[:, :constant], factor.triangle[:, -len(rows) :], factor.projected])
+    # The outsized columns add rows to the triangle, and nothing to the rank.
+    width = constant + len(rows)
+    reduced = np.linalg.qr(picks, mode="r") if len(picks) > width else picks
+    live = np.flatnonzero(np.count_nonzero(reduced[:, :width], axis=1) | (np.arange(len(reduced)) == 0))
+    picks, projected = reduced[live, :width], reduced[:, width:]
     triangle = np.empty((len(picks), constant + rows.shape[1]), rows.dtype)
     if summary.shift is not None:
-        picks[0, 1:] += picks[0, 0] * summary.shift
+        picks[0, 1:] += picks[0, 0] * summary.shift[-len(rows) :]
     triangle[:, :constant] = picks[:, :constant]
     np.matmul(picks[:, constant:], rows, out=triangle[:, constant:])
     if means is not None:
         triangle[0, 1:] += picks[0, 0] * means
-    leftover = np.hypot(factor.leftover, np.hypot.reduce(np.abs(factor.projected[~live]), axis=0))
-    factor = Factor(triangle, factor.projected[live], leftover, factor.condition)
+    leftover = np.hypot(factor.leftover, norms(np.delete(projected, live, axis=0)))
+    factor = Factor(triangle, projected[live], leftover, factor.condition)
     return Summary(factor, summary.mass, shift, summary.target_shift)
