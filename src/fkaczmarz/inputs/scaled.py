@@ -44,6 +44,8 @@ class Problem:
     residual_exponents: Array
     #: Where each row of U picks a row of V, and some of those dwarf the rest: the k norms of V's rows.
     picked_norms: Array | None = None
+    #: As in ``RankRule``.
+    own_units: bool = False
 
     @property
     def u(self) -> Store:
@@ -80,7 +82,7 @@ class Problem:
 
     def rank_rule(self, rcond: float | None) -> RankRule:
         epsilon = max(store.epsilon for store in (self.inputs.u, self.inputs.v) if store is not None)
-        return RankRule(self.shape[0], self.shape[2], epsilon, rcond)
+        return RankRule(self.shape[0], self.shape[2], epsilon, rcond, own_units=self.own_units)
 
     def packed(self, part: str) -> PackedStore | None:
         """U's packed store, if it has ``part``."""

@@ -200,7 +200,8 @@ class Factorization:
             # Scaling would give a real one's say to a column of UV that only surplus components reach.
             found = judge(self.product(), scales, errors=self._errors(self.space.matrix, scales.max()))
             small = found.dropped or found.kept_weak or found.any_absent
-            if not small or (not (found.kept_weak or found.absent_needed) and self._v_is_tame()):
+            doubtful = found.kept_weak or found.absent_needed or self.rule.own_units
+            if not small or (not doubtful and self._v_is_tame()):
                 return found
             del found
             levelled = self._levelled_v(sizes)

@@ -45,6 +45,8 @@ class RankRule:
     rcond: float | None = None
     #: (Σw)² / (m Σw²) for weights w: the share of the rows that noise is averaged over.
     evenness: float = 1.0
+    #: Some components are columns of X in their own units, so the others are not surplus for being smaller.
+    own_units: bool = False
 
     def weak_limit(self, largest: float, typical: float) -> float:
         """The singular value below which a direction is weak, from the largest and their root mean square."""

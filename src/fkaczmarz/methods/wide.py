@@ -65,7 +65,9 @@ def solve_wide(run: Run) -> Outcome:
         outcome = solve_direct(Factorizer(turned.run))
     finally:
         run.take_over(turned.run)
-    return replace(outcome, failure=outcome.failure or turned.failure(outcome.verdict.error, len(turned.outsized)))
+    return replace(
+        outcome, failure=outcome.failure or turned.failure(outcome.verdict.error, len(turned.outsized))
+    )
 
 
 def turn(
@@ -123,7 +125,9 @@ def turn(
     picks[taken, : len(columns)] = outsized[len(above) :]
     picker, right = ArrayStore(problem.u.name, picks), _Without(product, columns) if len(columns) else product
     # Rows mix all columns, so only what is within the rounding of the finest can be taken for noise.
-    right.epsilon = max(float(problem.inputs.u.epsilons.min()), problem.inputs.v.epsilon if problem.inputs.v else 0.0)
+    right.epsilon = max(
+        float(problem.inputs.u.epsilons.min()), problem.inputs.v.epsilon if problem.inputs.v else 0.0
+    )
     picker.epsilon = 0.0
     inner = replace(
         problem,
@@ -131,10 +135,13 @@ def turn(
         rows=Rows(picker, problem.y, weights, replace(problem.rows.scaling, matrix=1.0), name="U"),
         v_tall=Rows(right.T, scaling=Scaling(problem.dtype), name="V"),
         v_wide=None,
+        own_units=bool(len(columns)),
     )
     if len(columns):
         lengths = v_sizes(replace(run, problem=inner), np.ones(picks.shape[1]))[0][-count:]
-    if (level := _if_uneven(lengths, None if weights is None else weights.rows(0, m, lengths.dtype))) is not None:
+    if (
+        level := _if_uneven(lengths, None if weights is None else weights.rows(0, m, lengths.dtype))
+    ) is not None:
         inner = replace(inner, picked_norms=np.append(np.zeros(len(columns)), level))
     if run.checkpoint.recall("turned", _Turned) is None:
         # A checkpoint of an earlier format may have begun to reduce U to k × k.

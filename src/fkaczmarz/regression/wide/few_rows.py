@@ -87,7 +87,9 @@ def _picking(short: Summary, outsized: Array) -> Summary:
     rows[:constant, :constant] = factor.triangle[:constant, :constant]
     rows[constant:, constant:apart], rows[constant:, apart : apart + own] = outsized[:own], np.eye(own)
     picked = Factor(rows, factor.projected, factor.leftover, factor.condition)
-    return squared_up(Summary(picked, short.mass, np.zeros(count, dtype) if constant else None, short.target_shift))
+    return squared_up(
+        Summary(picked, short.mass, np.zeros(count, dtype) if constant else None, short.target_shift)
+    )
 
 
 def _short(summary: Summary, rows: Array, shift: Array | None, means: Array | None) -> Summary:
