@@ -100,7 +100,7 @@ def _short(summary: Summary, rows: Array, shift: Array | None, means: Array | No
     picks = np.hstack([factor.triangle[:, :constant], factor.triangle[:, -len(rows) :], factor.projected])
     # The outsized columns add rows to the triangle, and nothing to the rank.
     width = constant + len(rows)
-    reduced = np.linalg.qr(picks, mode="r") if len(picks) > width else picks
+    reduced: Array = np.asarray(np.linalg.qr(picks, mode="r")) if len(picks) > width else picks
     live = np.flatnonzero(np.count_nonzero(reduced[:, :width], axis=1) | (np.arange(len(reduced)) == 0))
     picks, projected = reduced[live, :width], reduced[:, width:]
     triangle = np.empty((len(picks), constant + rows.shape[1]), rows.dtype)
