@@ -13,6 +13,7 @@ from fkaczmarz.engine.matrix_free.normal import Normal
 from fkaczmarz.inputs.plan import make_plan
 from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
 from fkaczmarz.storage.sparse.store import SparseStore
+from honesty_search import searches
 from honesty_search.exact import Exact
 from problems import error, gaussian
 from regressions import answer, deny_summary, fold_errors, operator
@@ -228,3 +229,10 @@ def test_few_rows_are_updated_from_a_small_file_until_they_are_many(
         with h5py.File(path) as file:
             name, most = ("summary", 101) if stop == 170 else ("short_summary", stop + 1)
             assert {"summary", "short_summary"} & set(file) == {name} and len(file[name]["triangle"]) <= most
+
+
+@pytest.mark.parametrize("seed", [175, 311, 1081, 1179, 4237])
+def test_few_rows_with_hidden_columns_or_pinned_rows_are_not_passed_off(seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fk.InputWarning)
+        assert not searches.examine("fit-wide", seed).outcome.startswith(searches.FINDINGS)

@@ -45,6 +45,8 @@ class Turned:
     #: Whether columns of X that its rank needs are lost in the rounding of others: with the outsized ones, and without.
     spread: bool
     graded: bool
+    #: Whether any column is.
+    hidden: bool
 
     def failure(self, error: float, rows: int) -> str | None:
         """For an answer of this estimated error, to so many ``rows`` less the intercept.
@@ -53,8 +55,9 @@ class Turned:
         for a lower rank, for a β without digits, and for rows that were levelled.
         """
         lower = (self.run.rank or 0) < min(rows, self.run.problem.shape[2])
-        doubtful = error >= 0.01 or self.run.checkpoint.holds("graded.0")
-        return UNFITTING if (self.spread and lower) or (self.graded and doubtful) else None
+        levelled = self.run.checkpoint.holds("graded.0")
+        doubts = self.spread and lower, self.graded and levelled, self.hidden and error >= 0.01
+        return UNFITTING if any(doubts) else None
 
 
 def solve_wide(run: Run) -> Outcome:
@@ -120,6 +123,7 @@ def turn(
     spread, graded = (bool((_GRADED * each > least).any()) for each in (sizes, sizes[ranked]))
     for index, column in enumerate(columns.tolist()):
         product.read_into(0, column, outsized[:, index : index + 1])
+    hidden = bool((sizes[sizes > 0] < _GRADED * sizes.max()).any())
     picks = np.zeros((m, count + len(columns)), problem.dtype)
     picks[np.flatnonzero(taken), len(columns) + np.arange(len(above), count)] = 1
     picks[taken, : len(columns)] = outsized[len(above) :]
@@ -148,7 +152,7 @@ def turn(
         for section in ("reduction", "pass", "row space", "fit", "levelled", "graded", "refinement"):
             run.checkpoint.forget(section)
         run.checkpoint.keep("turned", _Turned(count))
-    return Turned(replace(run, problem=inner), kept, outsized, spread, graded)
+    return Turned(replace(run, problem=inner), kept, outsized, spread, graded, hidden)
 
 
 class _Without(Store):
