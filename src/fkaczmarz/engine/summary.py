@@ -163,7 +163,7 @@ class Summary:
 
 def target_sums(rows: Rows) -> tuple[Array, Array]:
     """Σ w y and the weighted norm, for each column of y as it is shifted and scaled."""
-    sums, sizes = np.zeros(rows.sides, rows.scaling.dtype), np.zeros(rows.sides)
+    sums, sizes = np.zeros(rows.n_targets, rows.scaling.dtype), np.zeros(rows.n_targets)
     for low, high in spans(0, rows.matrix.shape[0], max(1, MB // sums.nbytes)):
         targets, roots = rows.weighted_targets(low, high)
         sums += (targets if roots is None else targets * roots).sum(axis=0)

@@ -71,7 +71,7 @@ class System:
 
     def _coefficients(self, x: Array) -> Array:
         """For the columns of ``rows`` and for all of y."""
-        whole = np.zeros((len(x), self.rows.sides), x.dtype)
+        whole = np.zeros((len(x), self.rows.n_targets), x.dtype)
         whole[:, self.targets] = x
         return self.summary.with_intercept(whole)
 

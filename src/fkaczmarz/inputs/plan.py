@@ -33,7 +33,7 @@ class Sizes:
     m: int
     k: int
     n: int
-    sides: int
+    n_targets: int
     itemsize: int
     u: Footprint
     v: Footprint
@@ -95,7 +95,7 @@ def most_outsized(rows: int) -> int:
 
 
 def _with_squares(sizes: Sizes, width: int) -> Sizes:
-    squares = sizes.itemsize * sizes.squares * (width + 1) * (width + 1 + sizes.sides)
+    squares = sizes.itemsize * sizes.squares * (width + 1) * (width + 1 + sizes.n_targets)
     return replace(sizes, held=sizes.held + squares)
 
 
@@ -103,7 +103,7 @@ def _plan_for_few_rows(sizes: Sizes, rows: int, settings: Settings, spare: int, 
     # A few rows of U and of UV are on their way at a time, and a band of the transpose of UV is read at once.
     width = rows + most_outsized(rows)
     turned = replace(_with_squares(sizes, width), k=width, per_worker=sizes.per_worker + 8 * MB)
-    streamed = turned.held + sizes.itemsize * (rows * width + (8 + sizes.sides) * (sizes.k + sizes.n))
+    streamed = turned.held + sizes.itemsize * (rows * width + (8 + sizes.n_targets) * (sizes.k + sizes.n))
     # UV, the rows of U, and their summary on its way to a file.
     kept = sizes.itemsize * rows * (sizes.n + 3 * sizes.k)
     for held in (streamed + kept, streamed):
@@ -161,7 +161,7 @@ def _attempt(
 
 def _vectors(sizes: Sizes) -> int:
     """For conjugate gradients. One probe is in the room."""
-    return max(sizes.sides * sizes.folds, sizes.sides + LEAST_PROBES - 1)
+    return max(sizes.n_targets * sizes.folds, sizes.n_targets + LEAST_PROBES - 1)
 
 
 def works_in_coordinates(settings: Settings, factored: bool) -> bool:
@@ -174,7 +174,9 @@ def _fixed(sizes: Sizes, settings: Settings, factored: bool) -> int:
     copies = 3 if works_in_coordinates(settings, factored) else 10
     # The paper's schedule keeps a running sum of squared norms for the rows and columns of each matrix.
     draws = 16 * (sizes.m + sizes.n) if settings.steps and settings.schedule == "paper" else 0
-    fixed = sizes.itemsize * (squares * sizes.k**2 + sizes.sides * (copies * sizes.n + 32 * sizes.k)) + draws
+    fixed = (
+        sizes.itemsize * (squares * sizes.k**2 + sizes.n_targets * (copies * sizes.n + 32 * sizes.k)) + draws
+    )
     if factored or settings.steps:
         return fixed
     # The sums and the squares of the columns are kept for each fold.
@@ -185,7 +187,7 @@ def _fixed(sizes: Sizes, settings: Settings, factored: bool) -> int:
 def _longest_row(sizes: Sizes, settings: Settings, factored: bool) -> int:
     """Bytes in a row that is buffered several times over. Rows of n entries come in fewer copies."""
     longest = sizes.k if works_in_coordinates(settings, factored) else max(sizes.k, sizes.n // 4)
-    return sizes.itemsize * (longest + sizes.sides)
+    return sizes.itemsize * (longest + sizes.n_targets)
 
 
 def _factor_room(sizes: Sizes) -> int:

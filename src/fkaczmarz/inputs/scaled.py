@@ -114,16 +114,16 @@ class Problem:
 
 def measure(inputs: Inputs) -> Sizes:
     (m, k), v = inputs.u.shape, inputs.v
-    sides = [_footprint(store) for store in (inputs.y, inputs.weights) if store is not None]
+    beside = [_footprint(store) for store in (inputs.y, inputs.weights) if store is not None]
     return Sizes(
         m=m,
         k=k,
         n=k if v is None else v.shape[1],
-        sides=inputs.y.shape[1],
+        n_targets=inputs.y.shape[1],
         itemsize=inputs.dtype.itemsize,
         u=_footprint(inputs.u),
         v=Footprint() if v is None else _footprint(v.T),
-        y=Footprint(sum(side.whole for side in sides), staging=max(side.staging for side in sides)),
+        y=Footprint(sum(side.whole for side in beside), staging=max(side.staging for side in beside)),
         remote=inputs.u.remote,
     )
 

@@ -1,4 +1,4 @@
-"""Assembling the sides of a method from the stores at hand, within the room that the plan leaves."""
+"""Assembling the subsystems of a method from the stores at hand, within the room that the plan leaves."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -58,7 +58,7 @@ class _Matrix:
 
 
 class Assembly:
-    """Builds the sides for ``steps``, on the pair that ``rebalancing`` describes.
+    """Builds the subsystems for ``steps``, on the pair that ``rebalancing`` describes.
 
     ``reduced`` is L, where the V side works in coordinates. Buffers and copies last as long as ``stack``.
     """
@@ -79,7 +79,7 @@ class Assembly:
         self._room = run.plan.room // 2
         self._copier = Copier(run, self._room, stack)
 
-    def sides(self) -> list[Side]:
+    def subsystems(self) -> list[Side]:
         """U's side and V's; or one side, for a single method on UV or where there is no V."""
         u, v, rebalancing = self._u(), self._v(), self._rebalancing
         if rebalancing.u:
@@ -93,13 +93,15 @@ class Assembly:
         count = max(1, min(_PAPER_STEPS if self._paper else _ROUND_ROWS, count))
         if self._paper and self._steps[0] != "rk":
             count = min(count, self._group(matrices[0].shape[0])[0])
-        sides = [
+        subsystems = [
             self._side(index, matrix, self._steps[index], count) for index, matrix in enumerate(matrices)
         ]
         if v is not None and rebalancing.solve_v:
             state = self._run.checkpoint.resume("kaczmarz.1", Iterates(self._run.problem.zeros(v.shape[1])))
-            sides.append(OrthonormalSide((v.shape[1],) * 2, state, v.shape[1], inward=rebalancing.solve_v))
-        return sides
+            subsystems.append(
+                OrthonormalSide((v.shape[1],) * 2, state, v.shape[1], inward=rebalancing.solve_v)
+            )
+        return subsystems
 
     def _side(self, index: int, matrix: _Matrix, kind: str, count: int) -> Side:
         """Side number ``index``, which takes ``count`` row steps in a round unless its ``kind`` has none."""

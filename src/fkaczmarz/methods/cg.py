@@ -38,10 +38,10 @@ class _Trial:
 
 
 def try_cg(
-    run: Run, attempt: Callable[[int], T | None], sides: int, damped: bool, folds: int = 1
+    run: Run, attempt: Callable[[int], T | None], n_targets: int, damped: bool, folds: int = 1
 ) -> T | None:
     """What ``attempt`` finds in the steps that cost less than factoring. None if it fails, or is not worth making."""
-    vectors = sides * folds + _PROBE_COST * (not damped)
+    vectors = n_targets * folds + _PROBE_COST * (not damped)
     steps = steps_worth_trying(run, vectors, folds + (folds > 1))
     begun = any(map(run.checkpoint.holds, ("auto", "reduction.route", "turned")))
     if not steps or begun or (trial := run.checkpoint.resume("trial", _Trial())).failed:
@@ -60,14 +60,14 @@ def solve_unfactored(run: Run, most_steps: float | None = None) -> Outcome:
     """For a solve, which has one ridge and no intercept."""
     normal = Normal.of(run)
     run.runtime.announce(ACTIVITY)
-    return solve_by_cg(normal, run.problem.damping, np.arange(normal.rows.sides), most_steps)
+    return solve_by_cg(normal, run.problem.damping, np.arange(normal.rows.n_targets), most_steps)
 
 
 def solve_by_cg(normal: Normal, damping: float, targets: Array, most_steps: float | None = None) -> Outcome:
     """β for the columns ``targets`` of y. Each stage on the product takes at most ``most_steps`` steps."""
     run = normal.run
     run.method, (m, k, n) = "cg", run.problem.shape
-    separable = run.problem.v_tall is not None and k <= min(m, n) and len(targets) == normal.rows.sides
+    separable = run.problem.v_tall is not None and k <= min(m, n) and len(targets) == normal.rows.n_targets
     if separable and not (damping or most_steps or run.checkpoint.holds("cg.search.stage")):
         centred = _centred(normal)
         examiner = ProbeExaminer(centred)

@@ -86,7 +86,7 @@ def _without_factoring(run: Run) -> Outcome | None:
 
     if not (run.plan.factored or run.plan.wide) or _has_stored_factor(run):
         return None
-    return try_cg(run, attempt, run.problem.rows.sides, bool(run.problem.damping))
+    return try_cg(run, attempt, run.problem.rows.n_targets, bool(run.problem.damping))
 
 
 def _without_factors(run: Run, choice: _Choice) -> Outcome:

@@ -50,13 +50,13 @@ class Rates:
 
     @classmethod
     def assumed(cls, run: Run) -> "Rates":
-        u, (m, k, _), sides = run.problem.u, run.problem.shape, run.problem.rows.sides
+        u, (m, k, _), n_targets = run.problem.u, run.problem.shape, run.problem.rows.n_targets
         read = u.stored_bytes / (_REMOTE_RATE if u.remote else _DECODED_RATE if u.decoded else _RAW_RATE)
         work = m * (4 if run.problem.dtype.kind == "c" else 1)
-        gradient, gram = 2 * work * k * sides**0.5 / _VECTOR_RATE, work * k * k / 2 / _GRAM_RATE
+        gradient, gram = 2 * work * k * n_targets**0.5 / _VECTOR_RATE, work * k * k / 2 / _GRAM_RATE
         if u.sparse:
             entries = u.stored_row_bytes / (u.dtype.itemsize + 4)
-            gradient = 2 * work * entries * sides / _SPARSE_VECTOR_RATE
+            gradient = 2 * work * entries * n_targets / _SPARSE_VECTOR_RATE
             gram = min(gram, work * entries**2 / _SPARSE_GRAM_RATE)
         read, gradient, gram = (seconds / _cores(run) for seconds in (read, gradient, gram))
         return cls(read, read, gradient, gram, gram if u.sparse else gram / 2)

@@ -85,17 +85,19 @@ class _Attempt:
         #: The bound that the check must meet exceeds the likely error by about this much.
         self._margin = max(2.0, (spectrum.sample_ratio if by_columns else spectrum.sample_ratio**0.5) / 6)
         self._noise = examiner.noise() if trial and not by_columns else None
-        sides = Assembly(run, steps, examiner.reduced, rebalancing, stack).sides()
-        self._last_side = sides[-1]
-        run.watch(lambda: examiner.beta(sides[-1].solution))
-        self._driver = Driver(run, _lanes(sides, spectrum), run.checkpoint.resume("kaczmarz.pace", Pace()))
+        subsystems = Assembly(run, steps, examiner.reduced, rebalancing, stack).subsystems()
+        self._last_side = subsystems[-1]
+        run.watch(lambda: examiner.beta(subsystems[-1].solution))
+        self._driver = Driver(
+            run, _lanes(subsystems, spectrum), run.checkpoint.resume("kaczmarz.pace", Pace())
+        )
         #: Whether only a sample says that the columns are nearly orthogonal. One huge row can belie it.
         self._on_trust = by_columns and rebalancing.uncorrelated and spectrum.sample_ratio > 1 and not trial
         self._most_rounds, expected = math.inf, self._driver.expected_rounds
         if self._on_trust:
             self._most_rounds = _MISJUDGED * expected * max(1.0, math.log(max(tol, EPS), 1e-8))
         elif trial and not by_columns:
-            allowed = max(_TRIAL_ROUNDS, run.problem.shape[0] / 2 / sides[0].row_count)
+            allowed = max(_TRIAL_ROUNDS, run.problem.shape[0] / 2 / subsystems[0].row_count)
             self._most_rounds = allowed if expected < 2 * allowed else 4
 
     def step_and_check(self) -> tuple[Verdict, str] | None:
@@ -187,11 +189,11 @@ class _Attempt:
         return _obstacle(run, self._examiner, steps, self._driver, verdict) or unexplained
 
 
-def _lanes(sides: list[Side], spectrum: Spectrum) -> list[Lane]:
+def _lanes(subsystems: list[Side], spectrum: Spectrum) -> list[Lane]:
     """The kinds of step in the order of a round: for each side its columns, and then its rows."""
     lanes = []
     for side, gain, (by_rows, by_columns) in zip(
-        sides, (spectrum.u_gain, spectrum.v_gain), spectrum.timescales, strict=False
+        subsystems, (spectrum.u_gain, spectrum.v_gain), spectrum.timescales, strict=False
     ):
         if side.column_count:
             # A gradient understates a residual by the smallest singular value.

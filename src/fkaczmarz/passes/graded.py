@@ -20,7 +20,7 @@ class GradedQR(Summed):
 
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
         width, dtype = rows.width, rows.scaling.dtype
-        total: Sums = np.empty((0, width), dtype), np.empty((0, rows.sides), dtype)
+        total: Sums = np.empty((0, width), dtype), np.empty((0, rows.n_targets), dtype)
         rng = np.random.default_rng(start)
         for block, targets in rows.blocks(start, stop, max(width // 2, piece_rows(width, dtype))):
             total = self.merge(

@@ -88,9 +88,12 @@ class Remainders(Summed):
         z, x = self.combinations, self.x
         count = z.shape[1]
         cross, gram, products, slope = (
-            np.zeros(shape, z.dtype) for shape in (z.shape, (count, count), (count, rows.sides), x.shape)
+            np.zeros(shape, z.dtype) for shape in (z.shape, (count, count), (count, rows.n_targets), x.shape)
         )
-        energy, height = np.zeros(rows.sides), max(count, rows.piece_height(z.dtype, count + rows.sides))
+        energy, height = (
+            np.zeros(rows.n_targets),
+            max(count, rows.piece_height(z.dtype, count + rows.n_targets)),
+        )
         with np.errstate(all="ignore"):
             for block, targets in rows.blocks(start, stop, height):
                 remainders, residuals = block.times(z), targets - block.times(x)
@@ -127,7 +130,7 @@ class FirstColumn(Summed):
 
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
         first = np.eye(rows.width, 1, dtype=rows.scaling.dtype)
-        total: Sums = 0 * first, np.zeros((rows.sides, 1), first.dtype)
+        total: Sums = 0 * first, np.zeros((rows.n_targets, 1), first.dtype)
         for block, targets in rows.blocks(start, stop, rows.piece_height(first.dtype)):
             column = block.times(first)
             total = self.merge(total, (block.adjoint_times(column), adjoint_times(targets, column)))

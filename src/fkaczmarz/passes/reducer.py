@@ -56,7 +56,7 @@ class Reducer:
         if self.rows.matrix.sparse:
             # A block costs a pass over a square matrix, and is held by rows and by columns. Threads share a wide one.
             alone |= square >= _WIDE_SQUARE
-            row = self.rows.converted_row_bytes + self.rows.sides * size
+            row = self.rows.converted_row_bytes + self.rows.n_targets * size
             height = max(1, min(max(square, MB), self.room // 8 // (1 if alone else self.workers)) // row)
             if alone:
                 return Gram(height, exclusive=True), tasks(self.rows.matrix, rows=max(height, 64 * MB // row))

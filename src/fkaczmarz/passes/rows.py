@@ -85,7 +85,7 @@ class Rows:
         return {name: store for name, store in found.items() if store is not None}
 
     @property
-    def sides(self) -> int:
+    def n_targets(self) -> int:
         return 0 if self.targets is None else self.targets.shape[1]
 
     @property
@@ -159,16 +159,16 @@ class Rows:
                 yield end - filled, buffer[:filled]
                 filled = 0
 
-    def piece_height(self, dtype: DType, sides: int = 1) -> int:
-        """Rows in a block that stays in the cache while it is multiplied with ``sides`` vectors of ``dtype``."""
+    def piece_height(self, dtype: DType, n_targets: int = 1) -> int:
+        """Rows in a block that stays in the cache while it is multiplied with ``n_targets`` vectors of ``dtype``."""
         width = self.matrix.shape[1]
         if not self.matrix.sparse:
             # A converted block shares the cache with the stored one.
             shared = 1 + (not self.as_stored) * self.matrix.dtype.itemsize / dtype.itemsize
-            return max(1, int(_MULTIPLIED_PIECES * piece_rows(width, dtype, sides) / shared))
+            return max(1, int(_MULTIPLIED_PIECES * piece_rows(width, dtype, n_targets) / shared))
         # Every block also costs a vector of ``width`` entries for each side, and some calls into SciPy.
         size = max(_MULTIPLIED_PIECES * PIECE_BYTES, 12 * width)
-        return max(1, size // (self.converted_row_bytes + 2 * sides * dtype.itemsize))
+        return max(1, size // (self.converted_row_bytes + 2 * n_targets * dtype.itemsize))
 
     @property
     def converted_row_bytes(self) -> int:
@@ -204,9 +204,9 @@ class Rows:
         )
 
 
-def piece_rows(width: int, dtype: DType, sides: int = 1) -> int:
+def piece_rows(width: int, dtype: DType, n_targets: int = 1) -> int:
     """Rows in a cache-sized piece. Matrix products pack their operands, so they get half."""
-    return max(1, PIECE_BYTES // (1 if sides <= 1 else 2) // ((width + sides) * dtype.itemsize))
+    return max(1, PIECE_BYTES // (1 if n_targets <= 1 else 2) // ((width + n_targets) * dtype.itemsize))
 
 
 def tasks(store: Store, start: int = 0, rows: int = 0) -> list[Span]:

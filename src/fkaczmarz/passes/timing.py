@@ -36,10 +36,10 @@ class Timing(Pass[Array]):
 
 def _read_and_multiply(rows: Rows, start: int, stop: int) -> tuple[list[float], float]:
     """The seconds spent waiting for each block, and those spent on all their gradients."""
-    x = np.ones((rows.width, rows.sides), rows.scaling.dtype)
+    x = np.ones((rows.width, rows.n_targets), rows.scaling.dtype)
     waits, multiplying, asked = [], 0.0, time.perf_counter()
     with np.errstate(all="ignore"):
-        for block, targets in rows.blocks(start, stop, rows.piece_height(x.dtype, rows.sides)):
+        for block, targets in rows.blocks(start, stop, rows.piece_height(x.dtype, rows.n_targets)):
             waits.append(time.perf_counter() - asked)
             multiplying += _seconds(partial(block.gradient, x, targets))
             asked = time.perf_counter()

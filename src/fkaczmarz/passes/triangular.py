@@ -25,10 +25,10 @@ class Triangularize(Summed):
     exclusive = True
 
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
-        width, sides, dtype = rows.width, rows.sides, rows.scaling.dtype
+        width, n_targets, dtype = rows.width, rows.n_targets, rows.scaling.dtype
         piece = min(piece_rows(width, dtype), self.height)
         height = max(min(self.height, stop - start), width)
-        matrix, targets = np.empty((height, width), dtype, "F"), np.empty((height, sides), dtype, "F")
+        matrix, targets = np.empty((height, width), dtype, "F"), np.empty((height, n_targets), dtype, "F")
         total: Sums = ()
         filled = 0
         with np.errstate(all="ignore"):

@@ -139,10 +139,10 @@ class Estimator:
             else path.generalized_errors(summary, joined, dampings)
         )
 
-        sides, chosen = folds.rows.sides, np.array(ridges)[scores.argmin(axis=0)]
-        beta, spare, totals = problem.zeros(problem.shape[2]), np.zeros(sides), joined.factor.target_norms
+        n_targets, chosen = folds.rows.n_targets, np.array(ridges)[scores.argmin(axis=0)]
+        beta, spare, totals = problem.zeros(problem.shape[2]), np.zeros(n_targets), joined.factor.target_norms
         found = Estimate(
-            beta, np.zeros(sides, int), chosen, np.zeros(sides), totals, summary.mass, summary.means
+            beta, np.zeros(n_targets, int), chosen, np.zeros(n_targets), totals, summary.mass, summary.means
         )
         found.summary, found.spare, found.ridges, found.scores = summary, spare, ridges, scores
         for ridged, system, solver in self._by_ridge(whole, chosen):
@@ -201,7 +201,7 @@ class Estimator:
     def _held_out(self, folds: Folds, dampings: list[float]) -> Array:
         """The roots of the mean, over the folds, of the mean squared error on each of a fit to the others."""
         run, count = self.run, len(folds.parts)
-        scores = run.checkpoint.resume("fit.scores", _Scores(np.zeros((len(dampings), folds.rows.sides))))
+        scores = run.checkpoint.resume("fit.scores", _Scores(np.zeros((len(dampings), folds.rows.n_targets))))
         for index, (others, own) in enumerate(folds.held_out()):
             if index < scores.folds:
                 continue
@@ -250,12 +250,14 @@ class Estimator:
             )
 
     def _errors(self, found: Estimate, whole: System) -> Array:
-        run, spare, (n, sides) = self.run, found.spare, found.beta.shape
+        run, spare, (n, n_targets) = self.run, found.spare, found.beta.shape
         assert spare is not None
-        state = run.checkpoint.resume("fit.errors", _Errors(np.zeros((n + 1, sides)), np.zeros(sides, bool)))
-        scales = np.broadcast_to(whole.rows.scaling.target, sides)
+        state = run.checkpoint.resume(
+            "fit.errors", _Errors(np.zeros((n + 1, n_targets)), np.zeros(n_targets, bool))
+        )
+        scales = np.broadcast_to(whole.rows.scaling.target, n_targets)
         for problem, system, solver in self._by_ridge(whole, found.ridge):
-            targets, x_mean = np.arange(sides)[system.targets], self.x_mean
+            targets, x_mean = np.arange(n_targets)[system.targets], self.x_mean
             if x_mean is not None:
                 x_mean = x_mean * np.ldexp(scales[targets[0]], problem.beta_exponents[targets[0]])
             uncertainty = Uncertainty(system, solver, x_mean)

@@ -96,7 +96,7 @@ class Fit:
 
         if not (self._needing_a_summary() or _FOR_UPDATES.get()):
             damped, folds = request.ridges is None or all(request.ridges), self._folds_of_cg() or 1
-            if found := try_cg(run, attempt, run.problem.rows.sides, damped, folds):
+            if found := try_cg(run, attempt, run.problem.rows.n_targets, damped, folds):
                 return found
         self.request, run.method = request, "direct"
         earlier = past.summary.rescaled(run.problem.rows.scaling, 1) if past else None
@@ -133,7 +133,7 @@ class Fit:
         if request.folds:
             squares += 2 * request.folds + 2 * math.ceil(math.log2(request.folds)) + _SUMMARY_SQUARES
         squares += 2 * bool(self.old)
-        vectors = sizes.itemsize * sizes.n * (2 + sizes.sides * (1 + 3 * bool(request.errors)))
+        vectors = sizes.itemsize * sizes.n * (2 + sizes.n_targets * (1 + 3 * bool(request.errors)))
         vectors += _NAME_BYTES * sizes.n * bool((inputs.v or inputs.u).column_labels)
         height, width = past.summary.factor.triangle.shape if past else (0, 1)
         # A short summary is held in the user's units and in ours.

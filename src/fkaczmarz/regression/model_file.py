@@ -229,20 +229,20 @@ def _read_design(group: Any, lengths: dict[str, Any]) -> Design:
     return Design(**fields)
 
 
-def _read_past(group: Any, fields: dict[str, Any], sides: int) -> UpdateState:
+def _read_past(group: Any, fields: dict[str, Any], n_targets: int) -> UpdateState:
     width = fields["components"] + fields["fit_intercept"]
     height = width if group.name == "/summary" else min(width, max(1, _member(group, "triangle").shape[0]))
     factor = Factor(
         _dataset(group, "triangle", [height, width], "fc"),
-        _dataset(group, "projected", [height, sides], "fc"),
-        _dataset(group, "leftover", [sides], "f"),
+        _dataset(group, "projected", [height, n_targets], "fc"),
+        _dataset(group, "leftover", [n_targets], "f"),
         _attribute(group, "condition", float),
     )
     roots = (_attribute(group, name, float) for name in ("root_of_weight", "root_of_weight_norm"))
-    shifts = [("shift", width - 1), ("target_shift", sides)] if fields["fit_intercept"] else []
+    shifts = [("shift", width - 1), ("target_shift", n_targets)] if fields["fit_intercept"] else []
     ones = None
     if "weight" in group:
-        sums = _dataset(group, "u_sums", [width, 1], "fc"), _dataset(group, "y_sums", [sides], "fc")
+        sums = _dataset(group, "u_sums", [width, 1], "fc"), _dataset(group, "y_sums", [n_targets], "fc")
         ones = Constant(_dataset(group, "weight", [1], "f").item(), *sums)
     return UpdateState(
         Summary(

@@ -75,9 +75,9 @@ def require_same_design(old: Model, inputs: Inputs) -> None:
         raise InputError(
             f"{inputs.u.titled('U')} has {k} columns, but the model to update has {old.components}."
         )
-    if (sides := len(factor.leftover)) != inputs.y.shape[1]:
+    if (n_targets := len(factor.leftover)) != inputs.y.shape[1]:
         raise InputError(
-            f"{inputs.y.titled('y')} has {inputs.y.shape[1]} columns, but the model to update has {sides}."
+            f"{inputs.y.titled('y')} has {inputs.y.shape[1]} columns, but the model to update has {n_targets}."
         )
     if factor.triangle.dtype.kind == "c" and inputs.dtype.kind != "c":
         raise InputError(

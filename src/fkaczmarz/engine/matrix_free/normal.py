@@ -69,7 +69,7 @@ class Normal:
         """For all rows. It takes a pass, and one or two more if some mean dwarfs its column's spread."""
         problem, edges = run.problem, edges or [0, run.problem.shape[0]]
         k, count = problem.shape[1], len(edges) - 1
-        shape = count, k + problem.rows.sides
+        shape = count, k + problem.rows.n_targets
         fresh = Columns(
             np.zeros(shape[1], problem.dtype),
             np.zeros(count),
@@ -89,7 +89,9 @@ class Normal:
             if columns.moves == 2 or not far.any():
                 return normal
             if columns.moves:
-                scales = np.append(np.full(k, scaling.matrix), np.broadcast_to(scaling.target, rows.sides))
+                scales = np.append(
+                    np.full(k, scaling.matrix), np.broadcast_to(scaling.target, rows.n_targets)
+                )
                 better = columns.shift + normal._means / scales
             else:
                 # One of the column's own values, so that a constant column becomes exactly zero.
@@ -239,7 +241,7 @@ def _held(run: Run, folded: bool) -> tuple[Rows, int]:
     rows, u, dtype = run.problem.rows, run.problem.u, run.problem.dtype
     room, free = run.plan.room - _block_room(run), run.plan.idle - _block_room(run)
     # A probe comes first, and so do the ridges that share passes, which save more than reading does.
-    wanted = max(_vector_bytes(run), folded * _PATH_VECTORS * u.shape[0] * rows.sides * dtype.itemsize)
+    wanted = max(_vector_bytes(run), folded * _PATH_VECTORS * u.shape[0] * rows.n_targets * dtype.itemsize)
     # Converted values save a copy in every pass. Long integers must be shifted before they are converted.
     for kind in (dtype, u.dtype) if u.sparse and not is_long_integer(u.dtype) else (u.dtype,):
         size = held_bytes(u, kind) if u.sparse else u.nbytes

@@ -232,13 +232,13 @@ class _Search:
 
     def _by_probes(self) -> tuple[Outcome, float]:
         """The outcome of this stage, and about how many directions X lacks if they outnumber the probes, or else 0."""
-        normal, damping, sides, run = self._normal, self._damping, len(self._targets), self._run
+        normal, damping, n_targets, run = self._normal, self._damping, len(self._targets), self._run
         position, tol = self._position, run.settings.tol
         scales = self._uniform if self._stage.name == "unscaled" else self._scaled
-        count = position.beta.shape[1] - sides
+        count = position.beta.shape[1] - n_targets
         if tol < self._stage.settled:
             self._settle(scales, np.append(self._targets, [-1] * count), self._goal(scales))
-        beta, missed = np.split(position.beta, [sides], axis=1)
+        beta, missed = np.split(position.beta, [n_targets], axis=1)
         if not np.isfinite(position.beta).all():
             beta, missed = np.zeros_like(beta), probes(*missed.shape) / scales
         left, values, _ = scipy.linalg.svd(scales * missed, full_matrices=False, lapack_driver="gesvd")
@@ -251,24 +251,24 @@ class _Search:
         beta = beta - basis @ adjoint_times(basis, beta)
         # The last check, and in the same pass that of the missing directions.
         together = np.hstack([beta, basis, missed[:, norms(scales * missed) > _VANISHED]])
-        whole = normal.slope(together, np.append(self._targets, np.full(together.shape[1] - sides, -1)))
+        whole = normal.slope(together, np.append(self._targets, np.full(together.shape[1] - n_targets, -1)))
         slope, (leaks, leftovers) = (
-            Slope(*(part[..., :sides] for part in whole)),
-            np.split(whole.residuals[sides:], [basis.shape[1]]),
+            Slope(*(part[..., :n_targets] for part in whole)),
+            np.split(whole.residuals[n_targets:], [basis.shape[1]]),
         )
         smallest = self._smallest()
         found = final_evidence(normal, damping, beta, self._targets, slope, Curvature(smallest, scales))
-        if not self._trusted(together[:, sides + basis.shape[1] :], leftovers, scales):
+        if not self._trusted(together[:, n_targets + basis.shape[1] :], leftovers, scales):
             verdict = decide(replace(found, estimate=found.estimate + found.size, misfit=np.inf), tol)
             return Outcome(beta, verdict, ILL_CONDITIONED), 0
-        unseen = np.zeros(sides)
+        unseen = np.zeros(n_targets)
         if null.size:
             # Rounding, and the error of the basis, tilt the directions that were taken out or avoided.
             tilt = float(np.hypot.reduce(np.append(leaks, 0))) / smallest
             tilt /= float(np.broadcast_to(scales[:, 0], len(involved))[involved].min())
-            unseen = tilt * norms(position.beta[:, :sides])
+            unseen = tilt * norms(position.beta[:, :n_targets])
             if not basis.size:
-                unseen += np.broadcast_to(position.drift, sides + count)[:sides] / scales.min()
+                unseen += np.broadcast_to(position.drift, n_targets + count)[:n_targets] / scales.min()
             if damping:
                 # A ridge gives a direction of singular value s a coefficient of up to s ‖r‖ / λ, however small s is.
                 reach = ratio(
@@ -290,14 +290,19 @@ class _Search:
 
     def _goal(self, scales: Array) -> Goal:
         """Probes go on until they vanish or X sends them to zero, and β until σ proves the tolerance."""
-        normal, damping, sides, tol = self._normal, self._damping, len(self._targets), self._run.settings.tol
+        normal, damping, n_targets, tol = (
+            self._normal,
+            self._damping,
+            len(self._targets),
+            self._run.settings.tol,
+        )
         position, least = self._position, float(scales.min())
         sharp = _NEGLIGIBLE / 10
 
         def shortfall(beta: Array, slope: Slope) -> Array:
-            own, missed = np.split(beta, [sides], axis=1)
+            own, missed = np.split(beta, [n_targets], axis=1)
             first, curvature = (
-                Slope(*(part[..., :sides] for part in slope)),
+                Slope(*(part[..., :n_targets] for part in slope)),
                 Curvature(self._smallest(), scales),
             )
             found = evidence(normal, damping, own, self._targets, first, curvature)
@@ -306,7 +311,7 @@ class _Search:
             )
             short = np.where(own.any(axis=0) | ~first.gradient.any(axis=0), short, np.inf)
             seen = ratio(
-                np.hypot(slope.residuals[sides:], damping * norms(missed)), norms(normal.sizes * missed)
+                np.hypot(slope.residuals[n_targets:], damping * norms(missed)), norms(normal.sizes * missed)
             )
             # The norm of a probe stands in for its leftover, so that one that shrinks counts as progress.
             size = norms(scales * missed) / _VANISHED
@@ -315,16 +320,16 @@ class _Search:
             )
 
         def expected(beta: Array, gradient: Array) -> Array:
-            lengths, slopes = norms(scales * beta[:, sides:]), norms(gradient)
+            lengths, slopes = norms(scales * beta[:, n_targets:]), norms(gradient)
             short = 2 * lengths / _VANISHED
             if position.low < math.inf:
                 smallest = self._smallest()
-                short = np.minimum(short, ratio(slopes[sides:], sharp / 10 * smallest * lengths))
-                wanted = tol / 4 * smallest**2 * least * norms(beta[:, :sides])
+                short = np.minimum(short, ratio(slopes[n_targets:], sharp / 10 * smallest * lengths))
+                wanted = tol / 4 * smallest**2 * least * norms(beta[:, :n_targets])
             else:
-                wanted = tol / 100 * least * norms(beta[:, :sides])
+                wanted = tol / 100 * least * norms(beta[:, :n_targets])
             # Further steps are nearly free while the probes need the passes.
-            return np.append(np.maximum(ratio(slopes[:sides], wanted), short.max()), short)
+            return np.append(np.maximum(ratio(slopes[:n_targets], wanted), short.max()), short)
 
         return Goal(shortfall, expected)
 

@@ -111,8 +111,8 @@ def write_plot(path: str | os.PathLike[str], model: Model) -> None:
     """For the first few columns of y: the error against the ridge, if there was a choice, and the largest of β."""
     from matplotlib.figure import Figure
 
-    sides, curve = np.size(model.intercept), model.cv_errors is not None and len(model.ridges) > 1
-    shown = min(sides, _TARGETS)
+    n_targets, curve = np.size(model.intercept), model.cv_errors is not None and len(model.ridges) > 1
+    shown = min(n_targets, _TARGETS)
     figure = Figure(figsize=(11 if curve else 7, 0.4 + 3.9 * shown), layout="constrained")
     for side, row in enumerate(figure.subplots(shown, 1 + curve, squeeze=False)):
         if curve and side < np.size(model.ridge):
@@ -121,9 +121,9 @@ def write_plot(path: str | os.PathLike[str], model: Model) -> None:
             # All classes share one ridge.
             row[0].remove()
         _draw_largest(row[-1], model, side)
-    if shown < sides:
+    if shown < n_targets:
         figure.suptitle(
-            f"The first {shown} of the {sides} {'columns of y' if model.classes is None else 'classes'}"
+            f"The first {shown} of the {n_targets} {'columns of y' if model.classes is None else 'classes'}"
         )
     with replacing(path) as draft:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=100)

@@ -73,10 +73,10 @@ def held_out_errors(normal: Normal, dampings: Array, most_steps: float | None = 
 
     ``most_steps`` limits the shared steps, and as many for each fold those of all the fits alone together.
     """
-    run, count, sides = normal.run, len(normal.used), normal.rows.sides
-    scores = run.checkpoint.resume("cg.scores", _Scores(np.full((len(dampings), count, sides), np.nan)))
+    run, count, n_targets = normal.run, len(normal.used), normal.rows.n_targets
+    scores = run.checkpoint.resume("cg.scores", _Scores(np.full((len(dampings), count, n_targets), np.nan)))
     order = np.argsort(-dampings, kind="stable")[: np.count_nonzero(dampings)]
-    vectors = normal.room // (run.problem.shape[0] * sides * run.problem.dtype.itemsize)
+    vectors = normal.room // (run.problem.shape[0] * n_targets * run.problem.dtype.itemsize)
     together = (vectors - _ROW_VECTORS) // 2
     # A fit alone takes about as many passes as the shared steps, but for one fold.
     share = 1 / (1 + count * (len(dampings) - len(order)))
@@ -87,7 +87,7 @@ def held_out_errors(normal: Normal, dampings: Array, most_steps: float | None = 
             )
         scores.shared = high
         run.checkpoint.forget("cg.path")
-    missing, targets = np.argwhere(np.isnan(scores.errors).any(axis=2)), np.arange(sides)
+    missing, targets = np.argwhere(np.isnan(scores.errors).any(axis=2)), np.arange(n_targets)
     each = most_steps and most_steps * count / max(count, len(missing))
     marks = np.linspace(share * (together > 0), 1, len(missing) + 1)
     for index, (ridge, fold) in enumerate(missing.tolist()):
@@ -111,7 +111,7 @@ class _SharedSteps:
     def __init__(self, normal: Normal, dampings: Array) -> None:
         self._normal, self._run, self._ridges = normal, normal.run, dampings**2
         others = [normal.without(fold) for fold in normal.used]
-        self._edges, self._sides = np.array(normal.edges), normal.rows.sides
+        self._edges, self._sides = np.array(normal.edges), normal.rows.n_targets
         self._means = np.array([each.means[0] for each in others])
         self._target_means = np.concatenate([each.means[1] for each in others])
         self._y_norms = np.array([each.rounded_y_norms for each in others])
@@ -126,16 +126,18 @@ class _SharedSteps:
     def errors(self, most_steps: float | None) -> Array:
         """Ridges × folds × r, with NaN for a ridge whose errors were not proven."""
         run, checkpoint, ridges = self._run, self._run.checkpoint, self._ridges
-        count, sides = len(self._means), self._sides
-        owners = np.repeat(np.arange(count * sides).reshape(count, sides), np.diff(self._edges), axis=0)
+        count, n_targets = len(self._means), self._sides
+        owners = np.repeat(
+            np.arange(count * n_targets).reshape(count, n_targets), np.diff(self._edges), axis=0
+        )
         if (start := checkpoint.recall("cg.path.start", _Start)) is None:
-            zeros = np.zeros((run.problem.shape[2], count * sides), run.problem.dtype)
+            zeros = np.zeros((run.problem.shape[2], count * n_targets), run.problem.dtype)
             checkpoint.keep(
-                "cg.path.steps", Krylov.start(self._pass(zeros, np.tile(np.arange(sides), count)))
+                "cg.path.steps", Krylov.start(self._pass(zeros, np.tile(np.arange(n_targets), count)))
             )
-            checkpoint.keep("cg.path.shifted", Shifted.start(len(ridges), count * sides, self._image))
+            checkpoint.keep("cg.path.shifted", Shifted.start(len(ridges), count * n_targets, self._image))
             start = checkpoint.keep(
-                "cg.path.start", _Start(self._image, np.zeros((0, 2, len(ridges), sides)))
+                "cg.path.start", _Start(self._image, np.zeros((0, 2, len(ridges), n_targets)))
             )
         state, shifted = (
             checkpoint.recall("cg.path.steps", Krylov),
@@ -144,7 +146,7 @@ class _SharedSteps:
         assert state is not None and shifted is not None
 
         def apply(z: Array) -> Array:
-            image = self._pass(z, np.full(count * sides, -1))
+            image = self._pass(z, np.full(count * n_targets, -1))
             np.subtract(ridges[-1] * z, image, out=image)
             return image
 

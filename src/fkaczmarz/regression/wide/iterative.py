@@ -39,12 +39,12 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
     problem, runtime = run.problem, run.runtime
     mass = sum(fold_masses(run, edges), WeightTotals())
     normal = Normal.of(run, edges, intercept=request.intercept)
-    ridges, sides = request.ridges or folds.automatic_ridges(normal), normal.rows.sides
+    ridges, n_targets = request.ridges or folds.automatic_ridges(normal), normal.rows.n_targets
     found = Estimate(
         problem.zeros(problem.shape[2]),
         problem.beta_exponents.copy(),
-        np.full(sides, ridges[0]),
-        np.full(sides, np.nan),
+        np.full(n_targets, ridges[0]),
+        np.full(n_targets, np.nan),
         normal.y_norms,
         mass,
         _means(normal),
