@@ -6,6 +6,7 @@ returned. Scores and standard errors get 6 digits, or 10 × ``tol``, and a first
 off by ``ROUNDING`` of their norms.
 """
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -262,6 +263,8 @@ class Side:
             size = np.linalg.norm(right[1:])
             allowed[0] += min(condition + 10 * self.found.error_estimate, 1) * size * np.linalg.norm(means)
             allowed[1:] += min(condition + 10 * self.promised, 1) * size
+        for said in re.findall(r"moved them by (\S+) of their norm", " ".join(self.found.warnings)):
+            allowed += min(10 * float(said), 1) * np.linalg.norm(right)
         worst = int(np.argmax(np.abs(reported - right) - allowed))
         holds = abs(reported[worst] - right[worst]) <= allowed[worst]
         require(

@@ -84,7 +84,9 @@ class Rounding:
         terms = [fit, noise * self._of_residual * r]
         if solver.damping and not solver.complete and not solver.directions.truncated:
             terms.append(noise * self._of_null * r / solver.damping / solver.damping)
-        if not (solver.complete or solver.kept.confined or (precise and solver.ridge_holds_the_rest)):
+        # Where too few rows set the rank, what looked like a dependency among a few columns may involve them all.
+        confined = solver.kept.confined and solver.rank < solver.factorization.rule.rows
+        if not (solver.complete or confined or (precise and solver.ridge_holds_the_rest)):
             terms.append(noise * self._of_null * norms(solver.step_adjoint(t)))
         return terms
 

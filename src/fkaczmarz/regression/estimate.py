@@ -32,6 +32,9 @@ from fkaczmarz.regression.uncertainty import Uncertainty
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Status
 
+#: Standard errors are meant to be good to this share, far more than their own sampling error.
+_ERROR_DIGITS = 1e-6
+
 
 @dataclass
 class Estimate:
@@ -193,10 +196,16 @@ class Estimator:
         if not final and rank_needs_qr(solver):
             raise _GramTooRough
         try:
-            return answer(system, solver, (solver.solution, verdict))
+            outcome = answer(system, solver, (solver.solution, verdict))
         except Stop as stop:
             with self.run.finishing():
                 return Outcome(quick_beta(self.run, solver.space, solver.solution), verdict, str(stop))
+        if self.request.errors and verdict.error > max(_ERROR_DIGITS, tol, outcome.verdict.error):
+            self.run.runtime.warn(
+                "β was refined in extended precision, and its standard errors were not. Rounding may have moved them "
+                f"by {min(verdict.error, 1):.1e} of their norm."
+            )
+        return outcome
 
     def _held_out(self, folds: Folds, dampings: list[float]) -> Array:
         """The roots of the mean, over the folds, of the mean squared error on each of a fit to the others."""

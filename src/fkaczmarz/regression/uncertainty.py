@@ -107,7 +107,8 @@ class Uncertainty:
         amplification = np.square(norms(norms(self.system.summary.factor.triangle)[:, None] * whitener)).max(
             initial=0
         )
-        plain = EPS * amplification <= _WORST_ERROR
+        # Along a direction that only the ridge holds, the variance is itself that many times smaller.
+        plain = EPS * amplification ** (2 if self.solver.damping else 1) <= _WORST_ERROR
         height = gram.height if plain else max(1, min(gram.height, share // (2 * k)))
         for low, high in spans(0, count, max(1, share // (k * k))):
             run.runtime.announce("robust standard errors", low / count, high / count)
