@@ -26,10 +26,12 @@ def set_up(
     every: float,
     plan: Plan | None = None,
     identity: dict[str, Any] | None = None,
+    earlier: tuple[float, float] = (0.0, 0.0),
 ) -> Run:
     """A run that goes on from ``checkpoint`` if that exists, and saves it ``every`` so many seconds.
 
     A command other than a solve brings its own ``plan``, and what else goes into the checkpoint's ``identity``.
+    ``earlier`` is as for ``prepare``.
     """
     sizes, threads = measure(inputs), runtime.budget.threads
     task = f"solve this problem (m = {sizes.m}, k = {sizes.k}, n = {sizes.n}) by {settings.method}"
@@ -39,7 +41,7 @@ def set_up(
     runtime.stack.enter_context(blas_threads(threads if min(sizes.m, sizes.k) >= _THREADED_FACTORS else 1))
     runtime.workspace = replace(runtime.workspace, memory=plan.room + plan.scans)
     runtime.announce("checking the inputs", None)
-    problem = prepare(inputs, settings.ridge, plan, runtime.workspace, runtime.stack)
+    problem = prepare(inputs, settings.ridge, plan, runtime.workspace, runtime.stack, earlier)
     if saved.path:
         found = identify(problem, settings, None if plan.wide else plan.factored, saved.identity)
         saved.bind(found | (identity or {}))

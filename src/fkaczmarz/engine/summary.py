@@ -93,6 +93,12 @@ class Summary:
             return None
         return self.shift + self.shifted_means[0], self.target_shift + self.shifted_means[1]
 
+    @property
+    def typical_sizes(self) -> tuple[float, float]:
+        """Of the roots of the weights, and of the entries of U's largest column."""
+        largest = float(norms(self.factor.triangle[:, self.constant :]).max(initial=0.0))
+        return self.mass.root / self.mass.rows**0.5, largest / self.mass.root
+
     def centred(self) -> Factor:
         """The factor of U and y less their means, in which a constant column is exactly zero."""
         whole = self.factor

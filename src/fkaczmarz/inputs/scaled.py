@@ -128,7 +128,16 @@ def measure(inputs: Inputs) -> Sizes:
     )
 
 
-def prepare(inputs: Inputs, ridge: float, plan: Plan, workspace: Workspace, stack: ExitStack) -> Problem:
+def prepare(
+    inputs: Inputs,
+    ridge: float,
+    plan: Plan,
+    workspace: Workspace,
+    stack: ExitStack,
+    earlier: tuple[float, float] = (0.0, 0.0),
+) -> Problem:
+    """In an update, the units must also suit ``earlier``: the size of those rows' roots of weights, and entries."""
+
     def lay_out(store: Store, loaded: bool, staged: bool) -> Store:
         if loaded:
             return load(store)
@@ -151,12 +160,14 @@ def prepare(inputs: Inputs, ridge: float, plan: Plan, workspace: Workspace, stac
         store and lay_out(store, plan.load_y, store.decoded or store.checksummed)
         for store in (inputs.y, inputs.weights)
     )
-    w_exponent = _exponent(math.sqrt(_largest(weights, "weights", signed=False))) if weights else 0
+    heaviest = math.sqrt(_largest(weights, "weights", signed=False)) if weights else 1.0
+    w_exponent = _exponent(max(heaviest, earlier[0])) if weights else 0
     y_exponents, y_norms = _survey_targets(
         Rows(inputs.u, y, weights, Scaling(inputs.dtype, weight=2.0**w_exponent))
     )
     u = lay_out(inputs.u, plan.load_u, plan.stage_u)
-    u_exponent = _exponent(_typical_size(u, weighted=weights is not None), _IN_RANGE)
+    size = _typical_size(u, weighted=weights is not None)
+    u_exponent = _exponent(max(size, math.ldexp(earlier[0], w_exponent) * earlier[1]), _IN_RANGE)
 
     scaling = Scaling(inputs.dtype, 2.0**u_exponent, np.ldexp(1.0, y_exponents), 2.0**w_exponent)
     v_scaling = Scaling(inputs.dtype, 2.0**v_exponent)

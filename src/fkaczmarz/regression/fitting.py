@@ -68,9 +68,8 @@ class Fit:
             coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
             inputs.u.note_column_types(np.maximum(inputs.u.epsilons, coarsest))
         edges = self.data.edges(request.folds or 1)
-        run = set_up(
-            runtime, inputs, self.settings, checkpoint, every, self._plan(past), self._identity(past)
-        )
+        plan, sizes = self._plan(past), past.summary.typical_sizes if past else (0.0, 0.0)
+        run = set_up(runtime, inputs, self.settings, checkpoint, every, plan, self._identity(past), sizes)
         run.method, tall = "direct", run.problem.v_tall
         digest = v_digest(tall.matrix) if tall and (run.plan.factored or run.plan.holds_rows or past) else ""
         if past and inputs.v and digest != past.v_digest:
