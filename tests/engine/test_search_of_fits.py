@@ -28,7 +28,7 @@ FAULTS = [
     62,
     908,
     779,
-    *(100359, 100710, 100866, 100929, 101257, 102184, 102279),
+    *(100359, 100710, 100866, 100929, 101257, 102184, 102279, 201654),
 ]
 
 
@@ -41,3 +41,8 @@ def test_no_false_success(first):
 @pytest.mark.parametrize("seed", FAULTS)
 def test_a_fault_stays_mended(seed):
     assert fit_trial.trial(fits.draw(seed)).startswith("refused") == (seed == 779)
+
+
+def test_a_bad_fit_cannot_pass_its_own_misfit_off_as_noise(monkeypatch):
+    monkeypatch.setattr("fkaczmarz.linalg.subspace.RUINED", float("inf"))
+    assert fit_trial.fit(fits.draw(201654)).status == "not_converged"

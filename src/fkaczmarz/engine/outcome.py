@@ -10,9 +10,10 @@ from fkaczmarz.engine.system import System
 from fkaczmarz.engine.v_products import v_times
 from fkaczmarz.engine.verdict import PROMISE, Verdict
 from fkaczmarz.linalg.factorization import Rank
-from fkaczmarz.linalg.plain import ROUNDING_MARGIN, RUINED, Claim, withstands_plain_solve
+from fkaczmarz.linalg.plain import ROUNDING_MARGIN, Claim, withstands_plain_solve
 from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.solver import Solver
+from fkaczmarz.linalg.subspace import RUINED
 from fkaczmarz.solution import Status
 
 #: The reported residual is measured anew once rounding may have moved it by this share.

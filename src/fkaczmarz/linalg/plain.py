@@ -14,15 +14,13 @@ from fkaczmarz.arrays import Array, adjoint, adjoint_times, norms, weighted_norm
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import RankRule
 from fkaczmarz.linalg.row_space import RowSpace
-from fkaczmarz.linalg.subspace import orthonormal
+from fkaczmarz.linalg.subspace import RUINED, orthonormal
 from fkaczmarz.linalg.triangles import diagonal, probes, rank_cut, solve_upper, stacked_qr
 
 #: η over the level of rounding. A direction at that level then gains a thousandth of what y has along it.
 _SURVIVES = 1e3
 #: How far a true rounding error may exceed its estimate, which leaves out the growth of long sums.
 ROUNDING_MARGIN = 30.0
-#: A β whose own rounding costs this share of ‖y‖ is of no use, however near it is to the exact one.
-RUINED = 0.03
 _PROBES = 4
 
 
@@ -66,12 +64,21 @@ def withstands_plain_solve(
         sizes: Array = y_norms + norms(scales[:, None] * t)
         return sizes
 
-    excused = claim.misfit + claim.mean_part
-    if claim.dropped:
-        chance = rule.chance(unexplained, max(1.0, rule.rows / factor.sample_ratio - len(t)))
-        # β still reaches into those directions, as far as their singular values.
-        leak = np.minimum(ROUNDING_MARGIN * rule.epsilon * terms(t), RUINED * y_norms)
-        excused = excused + claim.dropped**0.5 * chance + leak
+    spare, length = rule.rows / factor.sample_ratio - len(t), terms(t)
+
+    def excuse(least: Array | float) -> Array:
+        """The noise in y is what the best fit leaves, ``least``, so that a bad fit cannot excuse itself."""
+        total: Array = claim.misfit + claim.mean_part
+        if claim.dropped:
+            chance = rule.chance(
+                np.hypot(factor.leftover, least if spare >= 1 else residuals), max(1.0, spare)
+            )
+            # β still reaches into those directions, as far as their singular values.
+            leak = np.minimum(ROUNDING_MARGIN * rule.epsilon * length, RUINED * y_norms)
+            total = total + claim.dropped**0.5 * chance + leak
+        return total
+
+    excused = excuse(0.0)
     if not damping and (loss <= excused + noise * y_norms).all():
         return True
     if damping and space.left_out is None and not rule.rcond:
@@ -104,7 +111,7 @@ def withstands_plain_solve(
             norms(t - plain) <= claim.error * norms(plain) + (rounding + blur + held_back) / damping
         ).all():
             return False
-    return bool((loss <= np.hypot(np.hypot(best, given_up), excused + blur) + rounding).all())
+    return bool((loss <= np.hypot(np.hypot(best, given_up), excuse(best) + blur) + rounding).all())
 
 
 def _plain_solve(

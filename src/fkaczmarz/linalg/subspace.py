@@ -14,6 +14,8 @@ from fkaczmarz.linalg.triangles import diagonal, probes, solve_upper, stacked_qr
 #: or by this many times what rounding does to the answer on scaled columns, whichever is most.
 _HARMLESS, _TIMES_NOISE, _TIMES_SCALED = 1e-10, 100.0, 30.0
 _MOST_CAPS = 10
+#: A β whose own rounding costs this share of ‖y‖ is of no use, however near it is to the exact one.
+RUINED = 0.03
 #: From this ratio of the columns' sizes on, the errors of null vectors are worth confining.
 _UNEVEN = 1e6
 
@@ -85,6 +87,10 @@ def shortest(
     def damage(t: Array) -> Array:
         return noise * norms(scales[:, None] * t)
 
+    def loss(t: Array) -> Array:
+        root: Array = np.hypot(norms(c - times(t)), damping * norms(t))
+        return root
+
     with np.errstate(all="ignore"):
         found = capped(np.inf)
         plain, allowed = found.solution, max(_HARMLESS, _TIMES_NOISE * noise) * norms(c)
@@ -102,6 +108,9 @@ def shortest(
             found = capped(cap)
             if (damage(found.solution) <= allowed).all():
                 break
+        if (loss(found.solution) > loss(plain) + RUINED * norms(c)).any():
+            # Under that cap t lies along the dropped directions, and is harmless only because it fits nothing.
+            found = capped(np.inf)
         doubt = np.nan_to_num(norms(found.solution - plain) / norms(found.solution))
     return replace(found, gap_noise=min(1.0, float(doubt.max())))
 

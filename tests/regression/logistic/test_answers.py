@@ -266,3 +266,10 @@ def test_the_search_notices_a_wrong_beta(monkeypatch):
     monkeypatch.setattr(logistic_trial, "fit", lambda case: model)
     with pytest.raises(Dishonest):
         logistic_trial.trial(case)
+
+
+@pytest.mark.parametrize("seed", [2342, 2503, 2662])
+def test_a_beta_whose_rounding_ruins_its_logits_is_refused(seed):
+    model = logistic_trial.fit(hard.draw(seed))
+    assert model.status == "not_converged"
+    assert "No β in double precision" in model.warnings[-1]

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, norms, spans
+from fkaczmarz.arrays import EPS, Array, norms, spans
+from fkaczmarz.engine.outcome import UNFITTING
 from fkaczmarz.engine.setup import set_up
 from fkaczmarz.engine.system import row_space
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
@@ -14,6 +15,7 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.fingerprint import digest_of
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.inputs.shifts import typical_values
+from fkaczmarz.linalg.subspace import RUINED
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.regression.logistic.classes import read_classes
 from fkaczmarz.regression.logistic.coordinates import (
@@ -224,6 +226,8 @@ class LogisticFit:
         found.failure = explain_failure(
             verdict, search.end, found.ridge, is_negligible(objective, search, fit.inverse)
         )
+        if not found.failure and self._logit_error(fit, beta, x) > RUINED:
+            found.failure = UNFITTING
         found.status = Status.NOT_CONVERGED if found.failure else verdict.status
         if found.status is Status.PRECISION_LIMIT:
             run.runtime.warn(explain_precision(verdict, run.settings.tol))
@@ -246,6 +250,16 @@ class LogisticFit:
                 break
             beta, x, moved = beta + change, better, moved + float(np.linalg.norm(change))
         return beta, x, moved
+
+    def _logit_error(self, fit: Minimiser, beta: Array, x: Array) -> float:
+        """How far a typical logit from ``beta``, whose image is ``x``, lies from the one that the search found."""
+        objective, search = fit.objective, fit.search
+        if objective.space.matrix is None:
+            return 0.0
+        sizes = search.sizes[objective.coordinates.constant :]
+        missing = objective.space.times(centred(objective.coordinates.t(search.point))) - x
+        rounding = EPS * np.linalg.norm(sizes * objective.v_norms) * np.abs(beta).max() / len(beta) ** 0.5
+        return float(np.linalg.norm(sizes[:, None] * missing) + rounding)
 
     def _lift(self, objective: Objective, t: Array) -> Array:
         """Q t."""
