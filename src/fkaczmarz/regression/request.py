@@ -102,16 +102,12 @@ def opener_for(
 
 @dataclass(frozen=True)
 class _ModelOpener(Opener):
-    """Keeps origins to the columns of U, and the codebook to y. A refusal names the option that was meant."""
+    """Keeps the codebook to y. A refusal names the option that was meant."""
 
     fitting: bool = False
 
     def open(self, source: Any, label: str, role: Role, *others: Any, **named: Any) -> Store:
-        workspace = replace(
-            self.workspace,
-            allow_origins=self.workspace.allow_origins and label == "U",
-            codebook=self.workspace.codebook if label == "y" else None,
-        )
+        workspace = replace(self.workspace, codebook=self.workspace.codebook if label == "y" else None)
         if workspace.codebook is not None:
             source = open_words(source, workspace) or source
         try:
