@@ -67,7 +67,7 @@ def factor(x: str, k: int, as_json: bool, quiet: bool, **keywords: Any) -> None:
         click.echo(json.dumps(with_flags(report)))
     else:
         work = (
-            f"{report['passes']:.3g} passes over X"
+            f"{display.passes(report['passes'])} over X"
             + ", counting the runs that this one resumed" * report["resumed"]
         )
         cost = f"{display.duration(report['seconds'])}, {display.size(report['peak_memory_bytes'])} of memory"

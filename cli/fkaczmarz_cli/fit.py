@@ -113,7 +113,7 @@ def fit(u: str | None, v: str | None, y: str, as_json: bool, quiet: bool, **keyw
         resumed = ", counting the runs that this one resumed" * model.resumed
         place = f"{keywords['out']} ({' × '.join(map(str, model.beta.shape))} coefficients)"
         after = {
-            "cost": f"{cost}, {model.passes:.3g} passes over U{resumed}",
+            "cost": f"{cost}, {display.passes(model.passes)} over U{resumed}",
             "model": "not written" if _identity(keywords["out"]) == before else place,
         }
         click.echo(model.summary(after=after))

@@ -100,7 +100,8 @@ def _summarize(solution: "fk.Solution", out: str, asked: str) -> None:
             "error": f"{solution.error_estimate:.1e} (relative, estimated)",
             "residual": f"{solution.residual_norm:.6g}",
             "rank": "not found" if solution.rank is None else solution.rank,
-            "work": f"{solution.passes:.3g} passes over U, {solution.iterations} iterations"
+            "work": f"{display.passes(solution.passes)} over U, {solution.iterations} iteration"
+            + "s" * (solution.iterations != 1)
             + (", counting the runs that this one resumed" if solution.resumed else ""),
             "cost": f"{display.duration(solution.seconds)}, {display.size(solution.peak_memory_bytes)} of memory",
             "beta": f"{out} ({' × '.join(map(str, solution.beta.shape))})",

@@ -112,6 +112,10 @@ def show_bytes(count: float) -> str:
     return f"{count:.0f} bytes"
 
 
+def show_passes(count: float) -> str:
+    return f"{count:.3g} pass" + "es" * (f"{count:.3g}" != "1")
+
+
 def weighted_norms(matrix: Array | None, weights: Array) -> Array:
     """The norms of the columns of diag(weights) × ``matrix``, which is the identity if None."""
     if matrix is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from typing import Any, TypedDict
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import Array, show_passes
 
 
 class Status(StrEnum):
@@ -149,7 +149,8 @@ class Solution:
             "error": f"{self.error_estimate:.1e} (relative, estimated)",
             "residual": f"{self.residual_norm:.6g}",
             "rank": "not found" if self.rank is None else self.rank,
-            "work": f"{self.passes:.3g} passes over U, {self.iterations} iterations, {self.seconds:.3g} s",
+            "work": f"{show_passes(self.passes)} over U, {self.seconds:.3g} s",
+            "iterations": self.iterations,
         }
         return html_table("Solution", [*rows.items(), *(("warning", each) for each in self.warnings)])
 

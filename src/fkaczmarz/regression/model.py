@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, show_bytes
+from fkaczmarz.arrays import Array, show_bytes, show_passes
 from fkaczmarz.regression import model_file, released_names
 from fkaczmarz.regression.design.record import Design
 from fkaczmarz.regression.prediction.apply import apply_coefficients
@@ -272,7 +272,8 @@ class Model:
         >>> print(fk.fit([[0], [1], [2]], [1, 3, 5]).summary().splitlines()[1])
         rows             3 used, 0 dropped
         """
-        cost = f"{self.seconds:.3g} s, {show_bytes(self.peak_memory_bytes)} of memory, {self.passes:.3g} passes over U"
+        memory = show_bytes(self.peak_memory_bytes)
+        cost = f"{self.seconds:.3g} s, {memory} of memory, {show_passes(self.passes)} over U"
         return summaries.as_text(self._shown(), before or {}, {"cost": cost} if after is None else after)
 
     def coefficients(self) -> Any:
