@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, spans
+from fkaczmarz.engine.forming import quick_beta
 from fkaczmarz.engine.outcome import UNFITTING
 from fkaczmarz.engine.setup import set_up
 from fkaczmarz.engine.system import row_space
-from fkaczmarz.engine.v_products import v_adjoint_times, v_times
+from fkaczmarz.engine.v_products import v_times
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.fingerprint import digest_of
 from fkaczmarz.inputs.settings import Settings
@@ -239,12 +240,12 @@ class LogisticFit:
         if space.basis is None:
             return t, space.times(t), 0.0
         sizes = search.sizes[objective.coordinates.constant :, None] if search.sizes.size else 0.0
-        beta, wanted, moved = self._lift(objective, t), space.times(t), 0.0
+        beta, wanted, moved = quick_beta(self._run, space, t), space.times(t), 0.0
         x = v_times(self._run, beta)
         for _ in range(_CORRECTIONS):
             if (gap := np.linalg.norm(sizes * (wanted - x))) <= _NEGLIGIBLE:
                 break
-            change = self._lift(objective, space.coordinates(wanted - x))
+            change = quick_beta(self._run, space, space.coordinates(wanted - x))
             better = v_times(self._run, beta + change)
             if not np.linalg.norm(sizes * (wanted - better)) < gap / 2:
                 break
@@ -261,11 +262,6 @@ class LogisticFit:
         rounding = EPS * np.linalg.norm(sizes * objective.v_norms) * np.abs(beta).max() / len(beta) ** 0.5
         return float(np.linalg.norm(sizes[:, None] * missing) + rounding)
 
-    def _lift(self, objective: Objective, t: Array) -> Array:
-        """Q t."""
-        space = objective.space
-        return t if space.basis is None else v_adjoint_times(self._run, space.dual(t))
-
     def _origin(self, objective: Objective) -> Array:
         """What was taken from each scaled row of U."""
         scaling, origins = objective.rows.scaling, self._data.inputs.u.origins
@@ -276,7 +272,7 @@ class LogisticFit:
         objective = fit.objective
 
         def estimates(x: Array, t: Array) -> Array:
-            beta = np.ldexp(self._lift(objective, t), self._exponent)
+            beta = np.ldexp(quick_beta(self._run, objective.space, t), self._exponent)
             intercept = x[0] - self._origin(objective) @ x[1:] if self._request.intercept else 0 * x[0]
             return np.vstack([intercept if self._x_mean is None else intercept - self._x_mean @ beta, beta])
 
