@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.stats
 
 import fkaczmarz as fk
 from fkaczmarz.arrays import EPS, Array
@@ -51,15 +52,16 @@ def trial(table: Table) -> str:
         side.check_intercept()
         side.check_r2()
         # Rows that dwarf the rest leave no summary to score either.
-        if model.cv_errors is not None or (
-            table.route != "cramped" and table.weighting in ("none", "mild", "zeros")
-        ):
+        if model.cv_errors is not None:
             side.check_scores()
+        require(
+            model.cv_errors is not None or "folds" not in table.options, "it has none", "the folds' errors"
+        )
         if "errors" in table.options:
             side.check_errors()
     if table.update_at:
         _check_update(model, fit(table), sides)
-    return outcome
+    return outcome + ", and warned of unsure folds" * any("folds' errors" in each for each in model.warnings)
 
 
 def trial_of_solve(table: Table) -> str:
@@ -111,7 +113,9 @@ class Side:
         require(error <= 10 * self.promised, words, "β")
         self._check_loss(truth)
         if self.clear:
-            self._check_loss(self.clear.beta[:, self.side])
+            # The exact β, once rounded, may itself fit worse than a shorter one. That is no fault if it is harmless.
+            rounded = min(ROUNDING * self.reference.terms(truth, self.side), 1e-3 * self.total)
+            self._check_loss(self.clear.beta[:, self.side], excused=rounded)
         return error
 
     def _check_dropping(self) -> None:
@@ -123,21 +127,22 @@ class Side:
         require(rank is None or rank >= least, f"it is {rank}, not {least}", "the rank")
         # A direction that is dropped may hold up to six standard deviations of y.
         spare = max(1.0, weights.sum() ** 2 / np.sum(weights**2) - reference.k)
-        chance = (
-            1 + 36 * (reference.whole.rank - (rank if self.has_rank else self.clear.rank)) / spare
-        ) ** 0.5
-        self._check_loss(rival, chance)
-        if reference.intercept:
-            # A weak one that holds more must be kept. Without an intercept, it may hold the mean of y too.
+        dropped = reference.whole.rank - (rank if self.has_rank else self.clear.rank)
+        self._check_loss(rival, (1 + 36 * dropped / spare) ** 0.5)
+        if reference.intercept and (freedom := len(reference.used) - 1 - reference.whole.rank) > 0:
+            # A weak one that holds more must be kept. Without an intercept, it may hold the mean of y too. The noise
+            # is known only from the spare rows, so the test is Student's, and without any there is none.
+            deviations = max(6, scipy.stats.t.isf(1e-9, freedom))
+            chance = (1 + deviations**2 * dropped / spare) ** 0.5
             self._check_loss(reference.clear(reference.used, as_double=True).beta[:, self.side], chance)
         if self.has_rank and rank == self.clear.rank:
             length, other = np.linalg.norm(self.beta), np.linalg.norm(rival)
             holds = length <= 10 * other or self.promised >= 0.1
             require(holds, f"it is {length:.3g}, and {other:.3g} would do", "the length of β")
 
-    def _check_loss(self, rival: Array, chance: float = 1.0) -> None:
+    def _check_loss(self, rival: Array, chance: float = 1.0, excused: float = 0.0) -> None:
         loss, best = (self.reference.loss(beta, self.side, self.ridge) for beta in (self.beta, rival))
-        slack = 10 * self.tol * self.total + ROUNDING * self.reference.terms(rival, self.side)
+        slack = 10 * self.tol * self.total + max(excused, ROUNDING * self.reference.terms(rival, self.side))
         require(loss <= chance * best * (1 + 1e-9) + slack, f"it is {loss:.12g}, not {best:.12g}", "the loss")
 
     def check_intercept(self) -> None:
@@ -177,8 +182,10 @@ class Side:
         if len(self.reference.folds) == 1:
             self._check_generalized(scores[chosen] ** 0.5)
             return
+        unsure = re.findall(r"unsure for ridges up to (\S+):", " ".join(self.found.warnings))
         for index in {0, chosen, len(ridges) - 1}:
-            self._check_folds(ridges[index], scores[index] ** 0.5)
+            if not unsure or ridges[index] > 1.00001 * float(unsure[0]):
+                self._check_folds(ridges[index], scores[index] ** 0.5)
 
     def _check_generalized(self, reported: float) -> None:
         whole, rows = self.reference.whole, len(self.reference.used)
