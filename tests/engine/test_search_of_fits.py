@@ -1,35 +1,27 @@
 """The first systems of the search for a false success of a fit, and those that found faults."""
 
+from itertools import chain
+
 import pytest
 
 from honesty_search import fit_trial, fits
 
-#: Softmax with a ridge, mixed types, integers, updates, folds, pinned rows, and weak directions that cost the fit.
-FAULTS = [
-    16,
-    60,
-    324,
-    90,
-    321,
-    332,
-    58,
-    80,
-    619,
-    86,
-    339,
-    582,
-    987,
-    148,
-    285,
-    486,
-    606,
-    813,
-    2464,
-    62,
-    908,
-    779,
-    *(100359, 100710, 100866, 100929, 101257, 102184, 102279, 201654),
-]
+#: The seeds that found faults, and are now solved, by what they draw.
+FAULTS = {
+    "first searches": [
+        *(16, 58, 60, 62, 80, 86, 90, 148, 285, 321, 324, 332, 339, 486, 582, 606, 619, 813, 908, 987, 2464),
+        *(100359, 100710, 100866, 100929, 101257, 102184, 102279, 201654),
+    ],
+    "a dependency that involves a column of light rows": [203353, 301462, 303970, 307743, 413847],
+    "a residual that the remainders fit": [300112, 305623, 306184, 307273, 307678],
+    "an update that drops directions": [103344, 309010],
+    "a cap that costs the ridge's loss": [101599],
+    "standard errors along what only the ridge holds": [202614, 308365, 416154],
+    "folds that rounding decides": [102423, 103003, 201619, 302804, 304760],
+    "light rows that decide β": [203056, 402387, 417112],
+}
+#: And those whose heavy rows hide directions from the errors, the folds or the update that they ask for.
+REFUSED = [779, 301644, 303324, 307482]
 
 
 @pytest.mark.parametrize("first", [0, 22])
@@ -38,11 +30,12 @@ def test_no_false_success(first):
     assert sum(outcome.startswith("converged") for outcome in outcomes) >= 15
 
 
-@pytest.mark.parametrize("seed", FAULTS)
+@pytest.mark.parametrize("seed", [*chain(*FAULTS.values()), *REFUSED])
 def test_a_fault_stays_mended(seed):
-    assert fit_trial.trial(fits.draw(seed)).startswith("refused") == (seed == 779)
+    assert fit_trial.trial(fits.draw(seed)).startswith("refused") == (seed in REFUSED)
 
 
 def test_a_bad_fit_cannot_pass_its_own_misfit_off_as_noise(monkeypatch):
-    monkeypatch.setattr("fkaczmarz.linalg.subspace.RUINED", float("inf"))
+    for name in "RUINED", "_AT_STAKE":
+        monkeypatch.setattr(f"fkaczmarz.linalg.subspace.{name}", float("inf"))
     assert fit_trial.fit(fits.draw(201654)).status == "not_converged"

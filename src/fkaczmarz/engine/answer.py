@@ -26,11 +26,15 @@ def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None =
     if found is None or not run.runtime.tally.history:
         run.record(verdict.error, verdict.residuals, system.targets)
     hidden = None if solver.damping else hides_rank(system, solver)
+    if not solver.damping and solver.directions is not system.factorization.rank(False):
+        solver = Solver(system.factorization)
+        t, verdict = solver.solution, judge_summary(solver, run.settings.tol, system.y_norms)
     if not hidden and verdict.at_floor:
         first, (t, verdict) = verdict, refine(system, solver, t, verdict)
         if verdict is not first:
             run.record(verdict.error, verdict.residuals, system.targets)
-    if not hidden and verdict.hopeless and not (run.settings.rcond or system.factorization.clearly_strong):
+    unsure = verdict.hopeless or verdict.error > 1
+    if not hidden and unsure and not (run.settings.rcond or system.factorization.clearly_strong):
         levelled = levelled_solver(system, solver)
         hidden = levelled if levelled and levelled.rank >= solver.rank else None
     if hidden:

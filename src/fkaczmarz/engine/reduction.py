@@ -168,7 +168,7 @@ class Summarizer:
         run.runtime.announce("reducing the dependent columns of U")
         more = self._sweep(reducer.remainders_job(split), spans)
         parts = [first + second for first, second in zip(parts, more, strict=True)]
-        whole = split.factor(total := reduce(job.merge, parts))
+        whole = split.factor(total := reduce(job.merge, parts), exact_residual=self._stand_alone)
         trusted = whole.condition <= WORST_CONDITION and reproduces(whole, total)
         return self._result(parts, job, split.factor, whole) if trusted else None
 

@@ -60,6 +60,10 @@ class WeightTotals:
         """(Σw)² / (rows · Σw²), which is 1 for equal weights."""
         return (self.root / self.root_of_norm) ** 4 / self.rows if self.rows else 1.0
 
+    def lies_in(self, count: float) -> bool:
+        """Whether most rows have next to no weight, and the others count as fewer than ``count``."""
+        return self.rows * self.evenness < min(count, self.rows / 2)
+
 
 @dataclass(frozen=True)
 class Summary:

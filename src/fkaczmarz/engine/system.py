@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, norms
+from fkaczmarz.arrays import EPS, Array, Span, norms
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.linalg.factorization import Factorization
@@ -39,6 +39,8 @@ class System:
     targets: Array | slice = field(default_factory=lambda: slice(None))
     #: False in an update, whose summary also stands for rows that cannot be read again.
     readable: bool = True
+    #: The fold of ``rows`` that the summary leaves out.
+    held_out: Span | None = None
 
     @property
     def y_norms(self) -> Array:

@@ -12,9 +12,10 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import MB, Array, Sums, adjoint_times, norms
+from fkaczmarz.arrays import MB, Array, Sums, adjoint_times, norms, ratio
 from fkaczmarz.engine.forming import form_beta
 from fkaczmarz.engine.outcome import Outcome, checked, measured
+from fkaczmarz.engine.reduction import within
 from fkaczmarz.engine.summary import WeightTotals
 from fkaczmarz.engine.system import System, join
 from fkaczmarz.engine.verdict import Evidence, decide
@@ -31,42 +32,64 @@ _SAMPLED_ROWS = 256
 #: One random perturbation can understate the effect of rounding. This makes that a one in fifty chance for a
 #: single direction, on top of the perturbation being several rounding errors.
 _JITTER_MARGIN = 10.0
+#: Below this cosine between two spans, one holds a direction that the other lacks, and no projection mends that.
+_ASKEW = 0.01
 UNEVEN = (
     "A few rows are so much larger than the rest that they hide the others. Lower the largest weights, or scale "
     "those rows down."
 )
 
 
-def levelling_weights(rows: Rows, column_norms: Array, rng: np.random.Generator) -> Array | None:
-    """1 over the typical size of each of the k columns, if a sample shows that a few rows dominate two or more."""
+def levelling_weights(
+    rows: Rows, column_norms: Array, rng: np.random.Generator, *, always: bool = False
+) -> Array | None:
+    """1 over the typical size of each of the k columns before weighting, if a sample shows that a few rows dominate
+    the weights, or two or more columns."""
     m, k, rows = rows.matrix.shape[0], rows.width, replace(rows, row_cost=0)
     if m > (count := max(16, min(_SAMPLED_ROWS, MB // (8 * k)))):
         rows = rows.sample(count, rng)
-    sizes = np.vstack([np.abs(block.dense()) for block, _ in rows.blocks(0, rows.matrix.shape[0], count)])
-    sizes[::-1].sort(axis=0)
-    seen, columns = np.count_nonzero(sizes, axis=0), np.arange(k)
-    spread = column_norms / m**0.5
-    low, middle = (np.where(seen, sizes[(seen * tenths) // 10, columns], spread) for tenths in (9, 5))
-    if np.count_nonzero(low < DOMINATED * spread) < 2:
+    count = rows.matrix.shape[0]
+    sizes = np.vstack([np.abs(block.dense()) for block, _ in rows.blocks(0, count, count)])
+    roots, spread = rows.weighted_targets(0, count)[1], column_norms / m**0.5
+    roots = np.ones((count, 1)) if roots is None else roots
+    heavy = norms(roots) / count**0.5
+    dominated = np.count_nonzero(_quantile(sizes, 1, spread) < DOMINATED * spread)
+    if not (always or dominated > 1 or _quantile(roots, 1, heavy) < DOMINATED * heavy):
         return None
+    middle = _quantile(sizes / np.where(roots > 0, roots, 1), 5, ratio(spread, heavy))
     weights: Array = 1 / np.where(middle > 0, middle, np.inf)
     return weights
+
+
+def _quantile(sizes: Array, tenths: int, otherwise: Array) -> Array:
+    """For each column, the size that so many ``tenths`` of its entries other than 0 lie below."""
+    seen, falling = np.count_nonzero(sizes, axis=0), -np.sort(-sizes, axis=0)
+    return np.where(seen, falling[seen * (10 - tenths) // 10, np.arange(len(seen))], otherwise)
 
 
 def levelled_solver(system: System, solver: Solver) -> Solver | None:
     """The solver for the levelled rows, from one pass. None unless a few rows dwarf the rest."""
     run, summary = system.run, system.summary
-    level = levelling_weights(
-        system.rows, np.append([summary.mass.root] * summary.constant, solver.u_scales), run.rng(3)
-    )
+    sizes = np.append([summary.mass.root] * summary.constant, solver.u_scales)
+    few = summary.mass.lies_in(solver.rank + summary.constant + 1)
+    level = levelling_weights(system.rows, sizes, run.rng(3), always=few)
     if (picked := run.problem.picked_norms) is not None:
         level = np.append([picked[picked > 0].min()] * summary.constant, picked)
     if level is None:
         return None
     run.runtime.announce("factoring U with its rows scaled to one size")
-    factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(
-        "levelled", run.reducer(system.rows).by_qr(level)
-    )
+    reducer = run.reducer(system.rows)
+    if system.held_out:
+        (job, spans), (start, stop) = reducer.qr_job(level), system.held_out
+        spans = within(spans, (0, start)) + within(spans, (stop, system.rows.matrix.shape[0]))
+        triangle, projected, leftover = run.runtime.sweep(
+            job, replace(system.rows, name=f"not{start}"), spans
+        )
+        factor = Factor(triangle, projected, leftover)
+    else:
+        factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(
+            "levelled", reducer.by_qr(level)
+        )
     # Its weights are about equal.
     count, root = summary.mass.rows, abs(factor.triangle[0, 0]) if summary.constant else 1.0
     summary = replace(summary, factor=factor, mass=WeightTotals(count, root, root / count**0.25))
@@ -74,12 +97,27 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
 
 
 def hides_rank(system: System, solver: Solver) -> Solver | None:
-    """The levelled solver, if ``solver`` left directions out only because a few rows dwarf the rest."""
+    """The levelled solver, if ``solver``, which has no ridge, left directions out only because of a few large rows.
+
+    If it left out the right number, it may still have missed that a column of only small rows takes part in a
+    dependency. So its factorization is then told to keep its answers within the span of the levelled rows.
+    """
     summary = system.summary
     if solver.complete or system.run.settings.rcond or solver.rank + summary.constant >= summary.mass.rows:
         return None
-    levelled = levelled_solver(system, solver)
-    return levelled if levelled and levelled.rank - levelled.directions.kept_weak > solver.rank else None
+    if solver.kept.span is not None or not (levelled := levelled_solver(system, solver)):
+        return None
+    if levelled.rank - levelled.directions.kept_weak > solver.rank:
+        return levelled
+    plain = all(not each.directions.dropped and each.kept.metric is None for each in (solver, levelled))
+    own, span = solver.kept.basis, levelled.kept.basis
+    if not (plain and system.readable and 0 < solver.rank == levelled.rank) or own is None or span is None:
+        return None
+    if scipy.linalg.svdvals(adjoint_times(span, own))[-1] < _ASKEW:
+        return levelled
+    error = ratio(Rounding(levelled).of_null_space(solver.solution), norms(solver.solution))
+    system.factorization.keep_within(span, float(error.max()))
+    return None
 
 
 def solve_uneven(system: System, levelled: Solver, reduce: Callable[[bool], Sums] | None = None) -> Outcome:

@@ -25,6 +25,11 @@ from fkaczmarz.linalg.triangles import Operator, operator_norm, rank_cut, scaled
 _ESTIMATE_MARGIN = 3.0
 #: Up to this condition number of V with unit rows, a small direction of UV is due to a small component.
 _TAME = 1e3
+#: A shift by a median leaves a column up to 1.4 times its spread. Within this factor the spread counts, so that the
+#: directions that are dropped do not depend on the shift, which an update takes from other rows than one fit does.
+_SHIFTED = 4.0
+#: Columns of one size tie as pivots, and rounding would choose. Their sizes are spread by this share instead.
+_TIE_BREAK = 1e-6
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,9 @@ class Factorization:
         self.width = space.width(k)
         self.u_scales = norms(factor.triangle) if sizes is None else sizes
         rounded = np.zeros(k) if stored_sizes is None else rule.stored_share * stored_sizes
-        self._stored_sizes = self.u_scales if stored_sizes is None else np.maximum(self.u_scales, rounded)
+        self._stored_sizes = self.u_scales
+        if stored_sizes is not None:
+            self._stored_sizes = np.max([norms(factor.triangle), self.u_scales / _SHIFTED, rounded], axis=0)
         self._shares = None
         if epsilons is not None:
             limits = np.array([replace(rule, epsilon=each).weak_limit(1.0, 1.0) for each in epsilons])
@@ -91,6 +98,12 @@ class Factorization:
         if strict not in self._ranks:
             self._ranks[strict] = self._judge(strict)
         return self._ranks[strict]
+
+    def keep_within(self, span: Array, error: float) -> None:
+        """Hold answers without a ridge to the orthonormal ``span`` of M's rows, which is known to this ``error``."""
+        rank = self.rank(False)
+        assert rank.subspace
+        self._ranks[False] = replace(rank, subspace=replace(rank.subspace, span=span, gap_noise=error))
 
     def rank_beside(self, damping: float) -> Rank:
         """The rank of M where no column counts as smaller than ``damping``, so that tiny ones cannot matter.
@@ -212,7 +225,8 @@ class Factorization:
             if found.left.shape[1] <= self.width:
                 return found
         matrix = self.product()
-        matrix /= (divisors := np.where(scales > 0, scales, 1.0))
+        divisors = np.where(scales > 0, scales, 1.0) * np.linspace(1, 1 + _TIE_BREAK, len(scales))
+        matrix /= divisors
         return judge(
             matrix,
             np.ones(self.width),

@@ -19,7 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, adjoint_times, norms
+from fkaczmarz.arrays import EPS, Array, adjoint_times, norms, ratio
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import probes
 
@@ -65,6 +65,16 @@ class Rounding:
             total: Array = np.hypot.reduce(np.nan_to_num(terms, nan=np.inf, posinf=np.inf))
         return np.where(y_norms > 0, total, 0.0)
 
+    def of_null_space(self, t: Array) -> Array:
+        """The error of projecting ``t`` on the directions that are fitted."""
+        return self._from_null_space(t) + self._solver.kept.gap_noise * norms(t)
+
+    @property
+    def of_errors(self) -> float:
+        """The relative error in standard errors. They are the sizes of the rows of A⁻¹M*, which moves by A⁻¹δM*."""
+        solver = self._solver
+        return float(ratio(np.array(solver.kept.noise * self._of_residual), np.array(self._of_fit)))
+
     def of_fit(self, t: Array, y_norms: Array, residuals: Array) -> Array:
         """The error in M t."""
         solver = self._solver
@@ -84,11 +94,17 @@ class Rounding:
         terms = [fit, noise * self._of_residual * r]
         if solver.damping and not solver.complete and not solver.directions.truncated:
             terms.append(noise * self._of_null * r / solver.damping / solver.damping)
-        # Where too few rows set the rank, what looked like a dependency among a few columns may involve them all.
-        confined = solver.kept.confined and solver.rank < solver.factorization.rule.rows
-        if not (solver.complete or confined or (precise and solver.ridge_holds_the_rest)):
-            terms.append(noise * self._of_null * norms(solver.step_adjoint(t)))
+        if not (precise and solver.ridge_holds_the_rest):
+            terms.append(self._from_null_space(t))
         return terms
+
+    def _from_null_space(self, t: Array) -> Array:
+        solver, kept = self._solver, self._solver.kept
+        # Where too few rows set the rank, what looked like a dependency among a few columns may involve them all.
+        confined = kept.confined and solver.rank < solver.factorization.rule.rows
+        if solver.complete or confined or kept.span is not None:
+            return np.zeros(t.shape[1])
+        return kept.noise * self._of_null * norms(solver.step_adjoint(t))
 
     def _from_v(self, t: Array) -> list[Array]:
         solver, space = self._solver, self._solver.space

@@ -47,7 +47,9 @@ class Solver:
         inner = solve_upper(self.kept.triangle, h)
         if self.chained:
             return self.space.coordinates(inner)
-        return inner if self.kept.basis is None else self.kept.basis @ inner
+        t = inner if self.kept.basis is None else self.kept.basis @ inner
+        # The second projection removes the rounding of the first, which would spoil the fit.
+        return t if self.kept.span is None else t - self.null_part(self.null_part(t))
 
     def step_adjoint(self, t: Array) -> Array:
         """H⁻*Z*t."""
@@ -62,7 +64,7 @@ class Solver:
 
     def null_part(self, t: Array) -> Array:
         """The part of ``t`` that M sends to zero, which the shortest answer lacks."""
-        basis, metric = self.kept.basis, self.kept.metric
+        basis, metric = self.kept.basis if self.kept.span is None else self.kept.span, self.kept.metric
         if self.complete or basis is None:
             return np.zeros_like(t)
         part: Array = t - basis @ adjoint_times(basis, t if metric is None else metric**2 * t)

@@ -60,11 +60,12 @@ class Split:
         """Whether there are dependent columns, and few enough to beat reflections."""
         return 0 < len(self.dependent) <= max(1, _MOST_DEPENDENT * len(self.x))
 
-    def factor(self, sums: Sums) -> Factor:
+    def factor(self, sums: Sums, *, exact_residual: bool = False) -> Factor:
         """The factor of A and b, from the sums of ``Gram`` followed by those of ``Remainders``.
 
         Its ``condition`` also allows for remainders that nearly depend on each other. The sums may be of only some of
-        the rows that the split was made for, in which P is worse conditioned or a column is zero.
+        the rows that the split was made for, in which P is worse conditioned or a column is zero. With
+        ``exact_residual`` it also allows for a residual that is a small difference of what the remainders fit.
         """
         (gram, _, _, live, cross, among, with_residual, products, energy), rest = sums, self.dependent
         k, sizes = len(gram), np.sqrt(gram.diagonal().real[rest])
@@ -84,7 +85,16 @@ class Split:
             norms(norms(root[:, :k])[:, None] * self.combinations),
             _leftover(root[:, k:], energy),
         )
+        fitted = norms(
+            norms(root[:, chosen])[:, None]
+            * solve_upper(root[: len(chosen), chosen], root[: len(chosen), k:])
+        )
         root[:, k:] += root[:, :k] @ self.x
+        if exact_residual:
+            # The square of the residual is off by ε times that of the terms that it is the difference of.
+            whole, parts = np.hypot(norms(root[:, k:]), leftover), fitted + np.sqrt(energy)
+            lost = ratio(parts**2, np.maximum(leftover, EPS**0.5 * parts) * whole)
+            own = np.inf if (lost > WORST_CONDITION).any() else own
         root[:, rest] += root[:, rest] - root[:, :k] @ self.combinations
         # A column is put together from others, whose rounding must not pass for its values.
         root[:, np.flatnonzero(live == 0)] = 0

@@ -12,12 +12,17 @@ from fkaczmarz.linalg.triangles import diagonal, probes, solve_upper, stacked_qr
 
 #: Shortening t may spoil the fit by this share of ‖c‖, by this many times the error of the dropped directions,
 #: or by this many times what rounding does to the answer on scaled columns, whichever is most.
-_HARMLESS, _TIMES_NOISE, _TIMES_SCALED = 1e-10, 100.0, 30.0
+_HARMLESS, _TIMES_NOISE, _TIMES_SCALED = 1e-8, 100.0, 30.0
 _MOST_CAPS = 10
+#: A cap may cost the loss this many times the estimate of what rounding does to the plainly shortest t.
+_AT_STAKE = 30.0
 #: A β whose own rounding costs this share of ‖y‖ is of no use, however near it is to the exact one.
 RUINED = 0.03
 #: From this ratio of the columns' sizes on, the errors of null vectors are worth confining.
 _UNEVEN = 1e6
+#: Under a ridge, whose answer depends on it, an entry of a null vector is not taken for zero if it is over this many
+#: rounding errors, however unsure it is.
+_MOST_MAGNIFIED = 1e6
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Subspace:
     metric: Array | None = None
     #: Each dependency was confined to the columns that it involves, and ``gap_noise`` has the error within those.
     confined: bool = False
+    #: A truer basis of M's rows than Z, onto which Z s is projected. ``gap_noise`` then has its error.
+    span: Array | None = None
 
     @property
     def solution(self) -> Array:
@@ -99,7 +106,7 @@ def shortest(
             return found
         del found
         allowed = np.maximum(allowed, _TIMES_SCALED * damage(capped(smallest).solution))
-        confined = _confined(rows, times, c, scales, noise)
+        confined = _confined(rows, times, c, scales, noise, damping > 0)
         if confined and (damage((confined := with_ridge(confined, damping)).solution) <= allowed).all():
             return confined
         del confined
@@ -108,15 +115,16 @@ def shortest(
             found = capped(cap)
             if (damage(found.solution) <= allowed).all():
                 break
-        if (loss(found.solution) > loss(plain) + RUINED * norms(c)).any():
-            # Under that cap t lies along the dropped directions, and is harmless only because it fits nothing.
+        at_stake = np.minimum(RUINED * norms(c), _AT_STAKE * damage(plain))
+        if (loss(found.solution) > loss(plain) + at_stake).any():
+            # The cap costs more than rounding could, through the ridge or by taking t along dropped directions.
             found = capped(np.inf)
         doubt = np.nan_to_num(norms(found.solution - plain) / norms(found.solution))
     return replace(found, gap_noise=min(1.0, float(doubt.max())))
 
 
 def _confined(
-    rows: Array, times: Callable[[Array], Array], c: Array, scales: Array, noise: float
+    rows: Array, times: Callable[[Array], Array], c: Array, scales: Array, noise: float, damped: bool
 ) -> Subspace | None:
     """The span of ``rows``, if the columns fall into groups that depend only on their own members."""
     from scipy.sparse.csgraph import connected_components
@@ -126,7 +134,8 @@ def _confined(
         return None
     rotation, upper = scipy.linalg.qr(adjoint(rows / sizes), overwrite_a=True, check_finite=False)
     # Row j of the null basis is uncertain by the noise times row j of the pseudoinverse.
-    doubt = _TIMES_SCALED * noise * norms(solve_upper(upper[:rank], adjoint(rotation[:, :rank])))
+    magnified = norms(solve_upper(upper[:rank], adjoint(rotation[:, :rank])))
+    doubt = _TIMES_SCALED * noise * np.minimum(magnified, _MOST_MAGNIFIED if damped else np.inf)
     null = rotation[:, rank:].copy()
     del rotation, upper
     linked = np.abs(null @ adjoint(null)) > np.outer(doubt + norms(null, axis=1), doubt) + np.outer(

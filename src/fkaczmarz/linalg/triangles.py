@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import bandwidth, get_lapack_funcs, qr_multiply
+from scipy.linalg import bandwidth, get_lapack_funcs, qr, qr_multiply
 
 from fkaczmarz.arrays import EPS, Array, DType, Sums, adjoint, adjoint_times, norms
 
@@ -100,13 +100,19 @@ def adjoint_flag(matrix: Array) -> str:
 def graded_qr(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
     """R, the order of the columns, and Q*targets, for matrix[:, order] = QR.
 
-    Rows are sorted by size and columns pivoted, so that each row's error is small beside that row (Cox and Higham,
-    1998). Plain Householder QR only keeps it small beside the largest row.
+    Columns and rows are pivoted, so that each row's error is small beside that row (Powell and Reid, 1969). Plain
+    Householder QR only keeps it small beside the largest row. LAPACK's QR pivots no rows, so their order comes from
+    an LU factorization. Sorting them by size is not enough: a large row with a zero in the pivot column would swallow
+    the targets of the small ones.
     """
     ranking = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+    order = qr(matrix[ranking], mode="raw", pivoting=True, overwrite_a=True)[2]
+    (eliminate,) = get_lapack_funcs(("getrf",), (matrix,))
+    for row, pivot in enumerate(eliminate(matrix[np.ix_(ranking, order)])[1]):
+        ranking[[row, pivot]] = ranking[[pivot, row]]
     # LAPACK needs something to multiply.
     padded = np.column_stack([targets[ranking], np.zeros(len(matrix), matrix.dtype)])
-    rotated, upper, order = qr_multiply(matrix[ranking], adjoint(padded), pivoting=True)
+    rotated, upper = qr_multiply(matrix[np.ix_(ranking, order)], adjoint(padded), overwrite_a=True)
     return upper, order, adjoint(rotated)[:, :-1]
 
 

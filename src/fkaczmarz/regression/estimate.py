@@ -21,7 +21,9 @@ from fkaczmarz.engine.v_products import v_times
 from fkaczmarz.engine.verdict import explain_precision, judge_summary
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.scaled import Problem
+from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.rank import Constant
+from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.split import WORST_CONDITION
@@ -90,6 +92,8 @@ class _Scores:
 
     errors: Array
     folds: int = 0
+    #: The largest ridge at which rounding left some fold's β unsure.
+    unsure: float | None = None
 
 
 @dataclass
@@ -137,7 +141,7 @@ class Estimator:
         ridges = request.ridges or self._automatic_ridges(whole)
         dampings = [problem.with_ridge(ridge).damping for ridge in ridges]
         scores = (
-            self._held_out(folds, dampings)
+            self._held_out(folds, ridges, dampings)
             if request.folds
             else path.generalized_errors(summary, joined, dampings)
         )
@@ -158,6 +162,8 @@ class Estimator:
             if outcome.beyond_summary:
                 found.summary = found.spare = found.scores = None
             del system, solver
+        if self.earlier and not found.ridge.all() and self._lost_rank(joined):
+            found.fail(UNEVEN)
         if found.summary is None and (request.errors or request.folds or request.chooses):
             found.fail(f"{UNEVEN} Without `errors`, `folds` and a choice of `ridge`, they do no harm.")
         try:
@@ -177,10 +183,18 @@ class Estimator:
             )
         return found
 
+    def _lost_rank(self, joined: Factorization) -> bool:
+        """Whether the new rows of an update hide directions that the earlier ones clearly had."""
+        assert self.earlier
+        if joined.regular or self.run.settings.rcond:
+            return False
+        before = join(self.run, self._space, self.earlier)
+        return joined.count(True) < before.count(False) - before.rank(False).kept_weak
+
     def _automatic_ridges(self, whole: System) -> tuple[float, ...]:
         """A grid from the spectrum, or 0 alone if that is the spectrum of a few rows that hide all the others."""
         mass, joined = whole.summary.mass, whole.factorization
-        few = mass.rows * mass.evenness < joined.count(False) + whole.summary.constant + 1
+        few = mass.lies_in(joined.count(False) + whole.summary.constant + 1)
         if few and hides_rank(whole, Solver(joined)):
             return (0.0,)
         return path.automatic_ridges(joined, self.run.problem.with_ridge(1.0).damping)
@@ -207,7 +221,7 @@ class Estimator:
             )
         return outcome
 
-    def _held_out(self, folds: Folds, dampings: list[float]) -> Array:
+    def _held_out(self, folds: Folds, ridges: tuple[float, ...], dampings: list[float]) -> Array:
         """The roots of the mean, over the folds, of the mean squared error on each of a fit to the others."""
         run, count = self.run, len(folds.parts)
         scores = run.checkpoint.resume("fit.scores", _Scores(np.zeros((len(dampings), folds.rows.n_targets))))
@@ -222,9 +236,23 @@ class Estimator:
             # A Gram matrix of fewer rows can be far worse conditioned. A large enough ridge makes up for that.
             if rough and min(dampings) * WORST_CONDITION < joined.scales.max():
                 raise _GramTooRough
-            errors = path.held_out_errors(others, joined, own, dampings)
+            system = System(
+                run, others, joined, folds.rows, held_out=(self.edges[index], self.edges[index + 1])
+            )
+            hidden = not all(dampings) and hides_rank(system, Solver(joined))
+            errors, unsure = path.held_out_errors(others, joined, own, dampings)
+            doubts = [0.0] * bool(hidden) + [
+                ridge for ridge, each in zip(ridges, unsure, strict=True) if each
+            ]
+            scores.unsure = max([*doubts, scores.unsure or 0.0]) if doubts else scores.unsure
+            del system, hidden
             scores.errors, scores.folds = np.hypot(scores.errors, errors / count**0.5), index + 1
             run.runtime.tick(reading=False)
+        if scores.unsure is not None:
+            run.runtime.warn(
+                f"The folds' errors are unsure for ridges up to {scores.unsure:g}: without one of the folds, rounding "
+                "decides much of β. Go by larger ridges, or leave out columns that depend on the others."
+            )
         return np.where(np.isnan(scores.errors), np.inf, scores.errors)
 
     def _ones(self, held_out: int | None = None) -> Constant | None:
@@ -269,6 +297,14 @@ class Estimator:
             targets, x_mean = np.arange(n_targets)[system.targets], self.x_mean
             if x_mean is not None:
                 x_mean = x_mean * np.ldexp(scales[targets[0]], problem.beta_exponents[targets[0]])
+            if not solver.damping and system.factorization is not whole.factorization:
+                hides_rank(system, solver)
+                solver = Solver(system.factorization)
+            if (moved := Rounding(solver).of_errors) > max(_ERROR_DIGITS, run.settings.tol):
+                run.runtime.warn(
+                    f"The standard errors are less sure than β. Rounding may have moved them by {min(moved, 1):.1e} of "
+                    "their norm."
+                )
             uncertainty = Uncertainty(system, solver, x_mean)
             if self.request.errors == "classical":
                 run.runtime.announce("standard errors", None)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint, adjoint_times, norms, ratio
 from fkaczmarz.engine.summary import Summary
+from fkaczmarz.engine.verdict import judge_summary
 from fkaczmarz.errors import InputError
 from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.solver import Solver
@@ -19,6 +21,8 @@ _SVD_RANGE = 1e7
 #: The automatic grid has this many values in each decade. It reaches from a ridge that changes no direction by
 #: more than ``_LOWEST`` to one that leaves each under 1 / ``_HIGHEST``.
 _PER_DECADE, _LOWEST, _HIGHEST, _MOST_DECADES = 4, 1e-5, 1e3, 40
+#: From this relative error in a fold's β on, its score is reported as unsure.
+_UNSURE = 1e-3
 
 
 def fitted_freedom(solver: Solver) -> float:
@@ -28,8 +32,18 @@ def fitted_freedom(solver: Solver) -> float:
     return float(np.square(norms(solver.half_solve(adjoint(solver.factor.triangle)))).sum())
 
 
-def ridge_path(factorization: Factorization, dampings: list[float]) -> Iterator[tuple[Array, float]]:
-    """For each damping, the coefficients x = Vβ of U's columns (k × r), and the degrees of freedom that they take."""
+class Point(NamedTuple):
+    """The fit for one ridge."""
+
+    #: The coefficients x = Vβ of U's columns (k × r), and the degrees of freedom that they take.
+    x: Array
+    freedom: float
+    #: Whether rounding leaves β too unsure to predict other rows with.
+    unsure: bool
+
+
+def ridge_path(factorization: Factorization, dampings: list[float]) -> Iterator[Point]:
+    """One for each of the ``dampings``."""
     values = np.zeros(0)
     if np.count_nonzero(dampings) > 2:
         left, values, right = _svd(factorization.product())
@@ -41,12 +55,15 @@ def ridge_path(factorization: Factorization, dampings: list[float]) -> Iterator[
         if damping and len(values) and values[0] <= _SVD_RANGE * max(values[-1], damping):
             lengths = np.hypot(values, damping)
             t = adjoint_times(right, (values / lengths / lengths)[:, None] * along)
-            freedom = float(np.square(values / lengths).sum())
+            freedom, unsure = float(np.square(values / lengths).sum()), False
         else:
             solver = Solver(factorization, damping)
             t, freedom = solver.solution, fitted_freedom(solver)
+            unsure = not factorization.clearly_strong and (
+                judge_summary(solver, _UNSURE, solver.factor.target_norms).error > _UNSURE
+            )
             del solver
-        yield factorization.space.times(t), freedom
+        yield Point(factorization.space.times(t), freedom, unsure)
 
 
 def automatic_ridges(factorization: Factorization, unit: float) -> tuple[float, ...]:
@@ -71,7 +88,7 @@ def automatic_ridges(factorization: Factorization, unit: float) -> tuple[float, 
 def generalized_errors(summary: Summary, factorization: Factorization, dampings: list[float]) -> Array:
     """The roots of GCV, which is the mean squared residual over (1 − degrees of freedom / rows)²."""
     rows, errors = summary.mass.rows, []
-    for x, freedom in ridge_path(factorization, dampings):
+    for x, freedom, _ in ridge_path(factorization, dampings):
         spare, misfit = (rows - summary.constant - freedom) / rows, summary.misfit(summary.with_intercept(x))
         errors.append(ratio(misfit, np.array(summary.mass.root * spare)) if spare > 0 else misfit + np.inf)
     return np.array(errors)
@@ -79,11 +96,15 @@ def generalized_errors(summary: Summary, factorization: Factorization, dampings:
 
 def held_out_errors(
     others: Summary, factorization: Factorization, own: Summary, dampings: list[float]
-) -> Array:
-    """The root mean squared errors (ridges × r) on the rows of ``own``, of fits to those of ``others``."""
-    misfits = [own.misfit(others.with_intercept(x)) for x, _ in ridge_path(factorization, dampings)]
-    errors: Array = np.array(misfits) / own.mass.root
-    return errors
+) -> tuple[Array, Array]:
+    """The root mean squared errors (ridges × r) on the rows of ``own``, of fits to those of ``others``, and for each
+    ridge whether they are unsure."""
+    scored = [
+        (own.misfit(others.with_intercept(point.x)), point.unsure)
+        for point in ridge_path(factorization, dampings)
+    ]
+    misfits, unsure = map(np.array, zip(*scored, strict=True))
+    return misfits / own.mass.root, unsure
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, spans
+from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, spans, squares
 from fkaczmarz.engine.forming import quick_beta
 from fkaczmarz.engine.system import System
 from fkaczmarz.linalg.solver import Solver
@@ -109,22 +109,26 @@ class Uncertainty:
         )
         # Along a direction that only the ridge holds, the variance is itself that many times smaller.
         plain = EPS * amplification ** (2 if self.solver.damping else 1) <= _WORST_ERROR
-        height = gram.height if plain else max(1, min(gram.height, share // (2 * k)))
+
+        def covariances(group: Array, whiten: bool) -> Sums | None:
+            """Of W*g. None if whitening after the sum leaves some variance without its digits."""
+            height = max(1, min(gram.height, share // (2 * k))) if whiten else gram.height
+            job = Spread(coefficients[:, group], whitener if whiten else None, group, height, gram.exclusive)
+            spreads = list(run.runtime.sweep(job, rows, tasks))
+            for index, spread in enumerate([] if whiten else spreads):
+                terms = squares(np.sqrt(spread.diagonal().real)[:, None] * whitener)
+                spreads[index] = adjoint_times(whitener, spread @ whitener)
+                if (EPS * terms > _WORST_ERROR * spreads[index].diagonal().real).any():
+                    return None
+            return tuple(spreads)
+
         for low, high in spans(0, count, max(1, share // (k * k))):
             run.runtime.announce("robust standard errors", low / count, high / count)
             group = targets[low:high]
-            spreads = run.runtime.sweep(
-                Spread(coefficients[:, group], None if plain else whitener, group, height, gram.exclusive),
-                rows,
-                tasks,
-            )
-            whitened = (adjoint_times(whitener, each @ whitener) if plain else each for each in spreads)
-            yield (
-                group,
-                np.column_stack(
-                    [self._sizes(adjoint(semidefinite_root(each, each[:, :0])[0])) for each in whitened]
-                ),
-            )
+            found = (plain and covariances(group, False)) or covariances(group, True) or ()
+            roots = (adjoint(semidefinite_root(each, each[:, :0])[0]) for each in found)
+            yield group, np.column_stack([self._sizes(root) for root in roots])
+            del found
 
     def _whitener(self) -> Array:
         """W, such that W*g holds the change in the mean times √Σw, and then what ``Solver.step`` takes."""

@@ -49,7 +49,7 @@ _SCHEMA = {
     r"cg\.path\.start": "residuals history high",
     r"cg\.path\.shifted": "images directions last shares changes",
     # A fit.
-    r"fit\.scores": "errors folds",
+    r"fit\.scores": "errors folds unsure",
     r"fit\.errors": "values done",
     # A logistic fit. The number of a fold's search counts the folds of one ridge, and then those of the next.
     r"logistic\.centre": "shift steps",
