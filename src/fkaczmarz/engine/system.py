@@ -37,10 +37,15 @@ class System:
     factorization: Factorization
     rows: Rows
     targets: Array | slice = field(default_factory=lambda: slice(None))
-    #: False in an update, whose summary also stands for rows that cannot be read again.
-    readable: bool = True
+    #: In an update: the summaries of ``rows`` and of the earlier rows, which were merged.
+    parts: tuple[Summary, Summary] | None = None
     #: The fold of ``rows`` that the summary leaves out.
     held_out: Span | None = None
+
+    @property
+    def readable(self) -> bool:
+        """Whether every row that the summary stands for can be read again."""
+        return self.parts is None
 
     @property
     def y_norms(self) -> Array:

@@ -5,6 +5,7 @@ from a QR factorization that is accurate in every row. No gradient can check it,
 residual hides the others. Instead it is solved twice, once with every entry moved by a few rounding errors.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,7 @@ from fkaczmarz.arrays import MB, Array, Sums, adjoint_times, norms, ratio
 from fkaczmarz.engine.forming import form_beta
 from fkaczmarz.engine.outcome import Outcome, checked, measured
 from fkaczmarz.engine.reduction import within
-from fkaczmarz.engine.summary import WeightTotals
+from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.engine.system import System, join
 from fkaczmarz.engine.verdict import Evidence, decide
 from fkaczmarz.linalg.factor import Factor
@@ -72,6 +73,9 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
     run, summary = system.run, system.summary
     sizes = np.append([summary.mass.root] * summary.constant, solver.u_scales)
     few = summary.mass.lies_in(solver.rank + summary.constant + 1)
+    if system.parts:
+        small, large = sorted(math.prod(part.typical_sizes) for part in system.parts)
+        few |= small < DOMINATED * large
     level = levelling_weights(system.rows, sizes, run.rng(3), always=few)
     if (picked := run.problem.picked_norms) is not None:
         level = np.append([picked[picked > 0].min()] * summary.constant, picked)
@@ -90,10 +94,20 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
         factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(
             "levelled", reducer.by_qr(level)
         )
-    # Its weights are about equal.
-    count, root = summary.mass.rows, abs(factor.triangle[0, 0]) if summary.constant else 1.0
-    summary = replace(summary, factor=factor, mass=WeightTotals(count, root, root / count**0.25))
+    summary = _evenly_weighted(system.parts[0] if system.parts else summary, factor)
+    if system.parts:
+        # The earlier rows are gone, and can only be scaled together.
+        old = system.parts[1].factor
+        size = float(np.hypot.reduce(norms(old.triangle) * level)) / system.parts[1].mass.rows ** 0.5 or 1.0
+        old = Factor(old.triangle / size, old.projected / size, old.leftover / size, old.condition)
+        summary = summary.merged(_evenly_weighted(system.parts[1], old))
     return Solver(join(run, solver.space, summary, system.targets), solver.damping)
+
+
+def _evenly_weighted(summary: Summary, factor: Factor) -> Summary:
+    """The summary of the same rows as ``factor`` has them, with weights that are about equal."""
+    count, root = summary.mass.rows, abs(factor.triangle[0, 0]) if summary.constant else 1.0
+    return replace(summary, factor=factor, mass=WeightTotals(count, root, root / count**0.25))
 
 
 def hides_rank(system: System, solver: Solver) -> Solver | None:

@@ -21,7 +21,6 @@ from fkaczmarz.engine.v_products import v_times
 from fkaczmarz.engine.verdict import explain_precision, judge_summary
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.scaled import Problem
-from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.row_space import RowSpace
@@ -137,7 +136,8 @@ class Estimator:
         summary = folds.whole if self.earlier is None else folds.whole.merged(self.earlier)
         run.runtime.announce("fitting", None)
         joined = join(run, self._space, summary, ones=self._ones)
-        whole = System(run, summary, joined, folds.rows, readable=self.earlier is None)
+        parts = None if self.earlier is None else (folds.whole, self.earlier)
+        whole = System(run, summary, joined, folds.rows, parts=parts)
         ridges = request.ridges or self._automatic_ridges(whole)
         dampings = [problem.with_ridge(ridge).damping for ridge in ridges]
         scores = (
@@ -162,8 +162,6 @@ class Estimator:
             if outcome.beyond_summary:
                 found.summary = found.spare = found.scores = None
             del system, solver
-        if self.earlier and not found.ridge.all() and self._lost_rank(joined):
-            found.fail(UNEVEN)
         if found.summary is None and (request.errors or request.folds or request.chooses):
             found.fail(f"{UNEVEN} Without `errors`, `folds` and a choice of `ridge`, they do no harm.")
         try:
@@ -182,14 +180,6 @@ class Estimator:
                 else str(stop)
             )
         return found
-
-    def _lost_rank(self, joined: Factorization) -> bool:
-        """Whether the new rows of an update hide directions that the earlier ones clearly had."""
-        assert self.earlier
-        if joined.regular or self.run.settings.rcond:
-            return False
-        before = join(self.run, self._space, self.earlier)
-        return joined.count(True) < before.count(False) - before.rank(False).kept_weak
 
     def _automatic_ridges(self, whole: System) -> tuple[float, ...]:
         """A grid from the spectrum, or 0 alone if that is the spectrum of a few rows that hide all the others."""
