@@ -72,7 +72,9 @@ class Reference:
         epsilons = np.array([_epsilon(part) for part in (*self.table.columns, self.table.v)])
         epsilons = np.minimum(epsilons, EPS) if as_double else epsilons
         cuts = np.maximum(16 * np.maximum(epsilons[:k], epsilons[k]), EPS * max(len(rows), 64))
-        levels = cuts * max(k, n) ** 0.5 * np.linalg.norm(u, axis=0) + 2 * epsilons[:k] * offsets
+        # The rule measures against the largest singular value, to which V adds up the offsets of all its columns.
+        gathered = 1 if self.table.v is None else n**0.5
+        levels = cuts * max(k, n) ** 0.5 * np.linalg.norm(u, axis=0) + 2 * gathered * epsilons[:k] * offsets
         if self.table.v is not None:
             # An entry of V that is small by chance is no surer than the others in its row.
             levels = levels @ np.maximum(np.abs(self.v), np.abs(self.v).mean(axis=1, keepdims=True))

@@ -21,7 +21,7 @@ FAULTS = {
     "light rows that decide β": [203056, 402387, 417112],
 }
 #: And those whose heavy rows hide directions from the errors, the folds or the update that they ask for.
-REFUSED = [779, 301644, 303324, 307482, 429799]
+REFUSED = [779, 301644, 303324, 307482, 429799, 435077]
 
 
 @pytest.mark.parametrize("first", [0, 22])

@@ -57,7 +57,10 @@ def levelling_weights(
     dominated = np.count_nonzero(_quantile(sizes, 1, spread) < DOMINATED * spread)
     if not (always or dominated > 1 or _quantile(roots, 1, heavy) < DOMINATED * heavy):
         return None
-    middle = _quantile(sizes / np.where(roots > 0, roots, 1), 5, ratio(spread, heavy))
+    sizes /= np.where(roots > 0, roots, 1)
+    middle = _quantile(sizes, 5, ratio(spread, heavy))
+    # A long tail is part of its column. Scaling its rows down would make the column look smaller than it is.
+    middle = np.clip(norms(sizes) / count**0.5, middle, middle / DOMINATED)
     weights: Array = 1 / np.where(middle > 0, middle, np.inf)
     return weights
 
