@@ -17,11 +17,11 @@ FAULTS = {
     "an update that drops directions": [103344, 309010],
     "a cap that costs the ridge's loss": [101599],
     "standard errors along what only the ridge holds": [202614, 308365, 416154],
-    "folds that rounding decides": [102423, 103003, 201619, 302804, 304760],
+    "folds that rounding decides": [102423, 103003, 201619, 302804, 304760, 440294],
     "light rows that decide β": [203056, 402387, 417112],
 }
 #: And those whose heavy rows hide directions from the errors, the folds or the update that they ask for.
-REFUSED = [779, 301644, 303324, 307482, 429799, 435077]
+REFUSED = [779, 301644, 303324, 307482, 429799, 435077, 442810]
 
 
 @pytest.mark.parametrize("first", [0, 22])

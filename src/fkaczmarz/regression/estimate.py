@@ -35,6 +35,8 @@ from fkaczmarz.solution import Status
 
 #: Standard errors are meant to be good to this share, far more than their own sampling error.
 _ERROR_DIGITS = 1e-6
+#: A singular Gram matrix is cut at 1024 ε, which leaves six digits to a residual this much smaller than its terms.
+_MOST_CANCELLATION = 1e3
 
 
 @dataclass
@@ -230,7 +232,9 @@ class Estimator:
                 run, others, joined, folds.rows, held_out=(self.edges[index], self.edges[index + 1])
             )
             hidden = not all(dampings) and hides_rank(system, Solver(joined))
-            errors, unsure = path.held_out_errors(others, joined, own, dampings)
+            errors, unsure, cancellation = path.held_out_errors(others, joined, own, dampings)
+            if own.factor.condition > WORST_CONDITION and cancellation > _MOST_CANCELLATION:
+                raise _GramTooRough
             doubts = [0.0] * bool(hidden) + [
                 ridge for ridge, each in zip(ridges, unsure, strict=True) if each
             ]

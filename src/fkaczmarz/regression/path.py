@@ -94,17 +94,25 @@ def generalized_errors(summary: Summary, factorization: Factorization, dampings:
     return np.array(errors)
 
 
+class Scored(NamedTuple):
+    """The root mean squared errors (ridges × r) on one fold, and for each ridge whether its β is unsure."""
+
+    errors: Array
+    unsure: Array
+    #: The largest ratio of the terms that a residual is the difference of to that residual.
+    cancellation: float
+
+
 def held_out_errors(
     others: Summary, factorization: Factorization, own: Summary, dampings: list[float]
-) -> tuple[Array, Array]:
-    """The root mean squared errors (ridges × r) on the rows of ``own``, of fits to those of ``others``, and for each
-    ridge whether they are unsure."""
-    scored = [
-        (own.misfit(others.with_intercept(point.x)), point.unsure)
-        for point in ridge_path(factorization, dampings)
-    ]
-    misfits, unsure = map(np.array, zip(*scored, strict=True))
-    return misfits / own.mass.root, unsure
+) -> Scored:
+    """On the rows of ``own``, of fits to those of ``others``."""
+    sizes, found = norms(own.factor.triangle)[:, None], []
+    for point in ridge_path(factorization, dampings):
+        coefficients = others.with_intercept(point.x)
+        found.append((own.misfit(coefficients), point.unsure, norms(sizes * coefficients)))
+    misfits, unsure, terms = map(np.array, zip(*found, strict=True))
+    return Scored(misfits / own.mass.root, unsure, float(ratio(terms, misfits).max()))
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
