@@ -2,12 +2,11 @@ import pytest
 
 from trials import FAULTS, Trials
 
-#: scripts/faults tries every pair. Here the slower commands meet one signal each.
+#: scripts/faults tries every pair. Here faults take the two formats in turn, and the slower commands meet one signal.
 CASES = [
-    (fault, suffix)
-    for fault in FAULTS
+    (fault, ("zarr", "h5")[index % 2])
+    for index, fault in enumerate(FAULTS)
     if not fault.startswith(("fit", "factor"))
-    for suffix in ("zarr", "h5")
 ]
 CASES += [("fit SIGTERM", "h5"), ("factor SIGKILL", "zarr")]
 

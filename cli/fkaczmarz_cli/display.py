@@ -80,7 +80,8 @@ def duration(seconds: float) -> str:
 
 
 def passes(count: float) -> str:
-    return f"{count:.3g} pass" + "es" * (f"{count:.3g}" != "1")
+    number = f"{count:.3g}" if count < 100 else f"{count:.0f}"
+    return f"{number} pass" + "es" * (number != "1")
 
 
 def size(count: float) -> str:

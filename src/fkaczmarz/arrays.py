@@ -113,7 +113,8 @@ def show_bytes(count: float) -> str:
 
 
 def show_passes(count: float) -> str:
-    return f"{count:.3g} pass" + "es" * (f"{count:.3g}" != "1")
+    number = f"{count:.3g}" if count < 100 else f"{count:.0f}"
+    return f"{number} pass" + "es" * (number != "1")
 
 
 def weighted_norms(matrix: Array | None, weights: Array) -> Array:

@@ -9,7 +9,7 @@ from itertools import accumulate
 from typing import Any, Self, TypeAlias
 
 from fkaczmarz import machine
-from fkaczmarz.arrays import MB, Span, Sums
+from fkaczmarz.arrays import MB, Span, Sums, show_passes
 from fkaczmarz.passes.base import Pass, Runner, T
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, tasks
@@ -165,7 +165,7 @@ class Runtime:
         if self.stop_reason:
             raise Stop(self.stop_reason)
         if reading and self.passes >= (limit := self.limits.most_passes(self.pass_bytes * self.density)):
-            raise Stop(f"The limit of {limit:g} pass{'es' * (limit != 1)} was reached. Raise `max_passes`.")
+            raise Stop(f"The limit of {show_passes(limit)} was reached. Raise `max_passes`.")
         self.checkpoint.save_if_due()
 
     def before_iteration(self) -> None:
