@@ -9,7 +9,7 @@ import click
 import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
-from fkaczmarz_cli.startup import defer_unused_modules
+from fkaczmarz_cli.startup import load_quickly
 from fkaczmarz_cli.wording import leaving_warnings_to_the_result, warn, with_flags
 
 _METHODS = {
@@ -58,7 +58,7 @@ def factor(x: str, k: int, as_json: bool, quiet: bool, **keywords: Any) -> None:
     Exits with 0 if the singular values are within --tol, 3 if that is not shown, 2 on bad input and 1 if the
     environment failed.
     """
-    defer_unused_modules()
+    load_quickly("factor")
     with display.progress(quiet) as progress, leaving_warnings_to_the_result():
         report = fk.factor(x, k, progress=progress, **keywords)
     for warning in report["warnings"]:

@@ -10,7 +10,7 @@ import click
 import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
-from fkaczmarz_cli.startup import defer_unused_modules
+from fkaczmarz_cli.startup import load_quickly
 from fkaczmarz_cli.wording import gathering_notes, tell
 
 #: With more columns of y than this, the summary gives the spread of their scores.
@@ -66,7 +66,7 @@ def predict(
             "Missing option '--out'. Pass it to write the predictions, or --y to score them."
         )
     options.require_u(u, keywords["factors"])
-    defer_unused_modules()
+    load_quickly("predict")
     with display.progress(quiet) as progress, gathering_notes() as notes:
         scores = fk.predict(u, v, beta, progress=progress, **keywords)
     tell(notes, notes)

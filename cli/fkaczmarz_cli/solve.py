@@ -9,7 +9,7 @@ import click
 import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
-from fkaczmarz_cli.startup import defer_unused_modules
+from fkaczmarz_cli.startup import load_quickly
 from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_flags
 
 
@@ -78,7 +78,7 @@ def solve(u: str | None, v: str | None, y: str, as_json: bool, quiet: bool, **ke
     Exits with 0 if beta is right, 3 if it did not converge, 2 on bad input and 1 if the environment failed.
     """
     options.require_u(u, keywords["factors"])
-    defer_unused_modules()
+    load_quickly("solve")
     with display.progress(quiet) as progress, leaving_warnings_to_the_result() as notes:
         solution = fk.solve(u, v, y, progress=progress, **keywords)
     tell(solution.warnings, notes)

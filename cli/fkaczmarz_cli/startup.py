@@ -1,8 +1,12 @@
 """Shortening the start of a command, which is a large part of a solve that takes seconds."""
 
+import gc
 import importlib
+import sys
 from types import ModuleType
 from typing import Any
+
+import fkaczmarz as fk
 
 #: SciPy imports all of NumPy's submodules. These take a quarter of the whole start, and nothing here uses them.
 _UNUSED = ("f2py", "testing")
@@ -17,9 +21,20 @@ class _Deferred(ModuleType):
         return getattr(importlib.import_module(self.__name__), name)
 
 
-def defer_unused_modules() -> None:
-    """This changes NumPy's namespace, so it is for a process of our own and not for the library."""
-    import numpy
+def load_quickly(function: str) -> None:
+    """Import what the public ``function`` needs, with the garbage collector kept away from the modules' objects.
 
-    for name in _UNUSED:
-        vars(numpy).setdefault(name, _Deferred(f"numpy.{name}"))
+    This also changes NumPy's namespace, so it is for a process of our own and not for the library.
+    """
+    if "numpy" in sys.modules:
+        return
+    gc.disable()
+    try:
+        import numpy
+
+        for name in _UNUSED:
+            vars(numpy).setdefault(name, _Deferred(f"numpy.{name}"))
+        getattr(fk, function)
+        gc.freeze()
+    finally:
+        gc.enable()
