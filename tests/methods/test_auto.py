@@ -14,9 +14,9 @@ from problems import conditioned, error, extended_answer, gaussian, quietly, two
 M, K = 60_000, 40
 #: Seconds for a first read, a later one, a gradient, and a Gram matrix in double and in single precision.
 RATES = {
-    "single": Rates(1, 1, 1, 10, 4, timed=True),
-    "pcg": Rates(1, 1, 1, 300, 150, timed=True),
-    "slow disk": Rates(300, 300, 1, 300, 150, timed=True),
+    "single": Rates(1, 1, 1, 10, 4),
+    "pcg": Rates(1, 1, 1, 300, 150),
+    "slow disk": Rates(300, 300, 1, 300, 150),
 }
 
 
@@ -81,7 +81,7 @@ def test_a_slow_store_is_noticed(tmp_path, monkeypatch):
     monkeypatch.setattr("fkaczmarz.methods.costs._TIMED_BYTES", 2**16)
     monkeypatch.setattr(Rates, "measured", lambda run: found.append(measure(run)) or found[0])
     solution = fk.solve(tmp_path / "u.npy", v, y, threads=1, memory="8GB")
-    assert found[0].timed and found[0].later_read >= u.nbytes / 5e7
+    assert found[0].later_read >= u.nbytes / 5e7
     assert solution.method == "direct" and solution.passes < 1.1
 
 

@@ -99,16 +99,18 @@ def judge(
     outside: Array | float = 0.0,
     rounded: Array | None = None,
     precise: bool = False,
+    rounding: Rounding | None = None,
 ) -> Verdict:
     """Judge the coordinates ``t`` (p × r) from the ``gradient`` U*r (k × r) and ‖r‖ there.
 
     ``outside`` is the norm of the part of β that V sends to zero. ``rounded`` is the norm of the vector whose
-    rounding errors are in the gradient, where that exceeds ‖r‖. ``precise`` is for a ``PreciseGradient``.
+    rounding errors are in the gradient, where that exceeds ‖r‖. ``precise`` is for a ``PreciseGradient``. A loop
+    passes the solver's ``rounding``, which takes longer to make than all the rest.
 
     With A the normal matrix and one row in f in the solver's sample, A ≥ H*H / f. So the error is at most
     f ‖H⁻¹‖ ‖H⁻* g‖. It is also at most √f ‖H⁻¹‖ ‖r‖, which is far less when the system is consistent.
     """
-    sample_ratio, rounding = solver.factor.sample_ratio, Rounding(solver)
+    sample_ratio, rounding = solver.factor.sample_ratio, rounding or Rounding(solver)
     rounded = residuals if rounded is None else np.maximum(rounded, residuals)
     with np.errstate(all="ignore"):
         half_solved = solver.half_solve(gradient, t)

@@ -69,7 +69,7 @@ class _Choice:
     stage: str = "start"
     reason: str = ""
     #: For pcg: the size of its sample, the seconds in which all rows could be factored instead, and the seconds
-    #: that a pass should take, if that was timed.
+    #: that a pass should take at the same rates. On a cluster, only its real passes tell.
     rows: int = 0
     rival: float | None = None
     pace: float | None = None
@@ -169,7 +169,7 @@ def _cheapest(factorizer: Factorizer, forecast: Forecast, choice: _Choice) -> tu
     rates, solver, single = Rates.measured(run), factorizer.solver(), factorizer.allows_single()
     descent = forecast.best(rates, single=single)
     choice.rows, choice.rival = descent.rows, direct_seconds(run, solver, rates)
-    choice.pace = rates.later_pass if rates.timed else None
+    choice.pace = None if run.runtime.runner.distributed else rates.later_pass
     in_single = single_seconds(run, solver, rates) if single else math.inf
     if descent.seconds < min(in_single, choice.rival / _WORTH_A_PASS):
         return "pcg", "a few passes of pcg cost less than factoring U"
@@ -185,7 +185,7 @@ def _rule_for_giving_way(factorizer: Factorizer, choice: _Choice) -> GiveWay:
 
     def give_way(passes: float, seconds_each: float) -> bool:
         waited = disk.bytes_since() > run.problem.u.stored_bytes / 2 or run.problem.u.remote
-        # Unless it waited for its rows, a pass was slow because the cores are shared. That slows the rival too.
+        # Unless it waited for its rows, a pass was slow because the cores are slow or shared, and so is the rival.
         each = choice.pace if choice.pace and not waited else seconds_each
         return passes * each > _WORTH_A_CHANGE * max(rival, each)
 

@@ -46,7 +46,6 @@ class Rates:
     gradient: float
     gram: float
     single_gram: float
-    timed: bool = False
 
     @classmethod
     def assumed(cls, run: Run) -> "Rates":
@@ -79,9 +78,7 @@ class Rates:
         # A disk that is slow for a few readers is no faster for more.
         first /= min(readers, count) if first > 3 * again else readers
         cached = u.in_memory or u.stored_bytes < 0.8 * machine.free_memory()
-        return cls(
-            float(first), float(again / readers if cached else first), gradient, gram, single_gram, True
-        )
+        return cls(float(first), float(again / readers if cached else first), gradient, gram, single_gram)
 
     def first_pass(self, arithmetic: float) -> float:
         """A wait for the disk overlaps with the arithmetic, and copying from the cache does not."""

@@ -21,6 +21,7 @@ from fkaczmarz.engine.outcome import Outcome, conclude
 from fkaczmarz.engine.rank_report import report_rank
 from fkaczmarz.engine.verdict import Verdict, judge, judge_step
 from fkaczmarz.linalg.cg import Krylov, iterate
+from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.scaling_metric import ScalingMetric
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.methods.costs import Forecast, Rates
@@ -154,12 +155,22 @@ def descend(
     whole, seconds = factorizer.exact or factorizer.sampled_rows == run.problem.shape[0], 0.0
     if state.gradient is None:
         run.runtime.announce(run.method, 0.0, 0.5 if whole else 0.15)
+    rounding = Rounding(solver)
     while True:
         if state.gradient is None:
             state.gradient, state.residuals = run.gradient_at(solver.space.times(state.t))
         assert state.residuals is not None
         y_norms = run.problem.y_norms
-        verdict = judge(solver, tol, y_norms, state.t, state.gradient, state.residuals, rounded=state.rounded)
+        verdict = judge(
+            solver,
+            tol,
+            y_norms,
+            state.t,
+            state.gradient,
+            state.residuals,
+            rounded=state.rounded,
+            rounding=rounding,
+        )
         # Scaled by the tolerance, so that a resumed run may change it.
         trail = (*state.shortfalls, verdict.shortfall * tol)
         stuck = len(trail) > _PATIENCE and min(trail[-_PATIENCE:]) > 0.5 * min(trail[:-_PATIENCE])
