@@ -23,6 +23,8 @@ def factor(x, k, out, *, lanczos=False, **options):
         warnings.simplefilter("error")
         for category in (fk.InputWarning, fk.ConvergenceWarning):
             warnings.simplefilter("ignore", category)
+        # An old matplotlib calls what its own dependencies have deprecated.
+        warnings.filterwarnings("ignore", module="matplotlib")
         return fk.factor(x, k, out, **({"threads": 1} | options))
 
 
