@@ -23,7 +23,7 @@ _TARGETS = 5
     example="fk predict --model model.h5 --u u_new.npy --v v.npy --y y_new.npy\n"
     "fk predict --beta beta.npy --u u.zarr --v v.zarr --out fitted.npy",
 )
-@options.u
+@options.source("--u", "The rows to predict: raw ones, or with --v a left factor.  [required, or --factors]")
 @options.v
 @options.s
 @options.factors

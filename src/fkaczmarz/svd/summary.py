@@ -26,7 +26,7 @@ def by_summary(runtime: Runtime, problem: Problem, plan: Plan) -> tuple[Moments,
     """Reduce [1, S] to an (n + 1) × (n + 1) matrix, whose first row holds the means."""
     reducer = Reducer(problem.shifted(constant=True), runtime.sweep, plan.room, plan.workers)
     return gram_then_qr(
-        runtime, problem, partial(_by_gram, problem, reducer), partial(_by_qr, problem, reducer)
+        runtime, problem, partial(_by_gram, runtime, problem, reducer), partial(_by_qr, problem, reducer)
     )
 
 
@@ -49,7 +49,7 @@ def gram_then_qr(
     return by_qr()
 
 
-def _by_gram(problem: Problem, reducer: Reducer) -> tuple[Moments, Spectrum] | None:
+def _by_gram(runtime: Runtime, problem: Problem, reducer: Reducer) -> tuple[Moments, Spectrum] | None:
     job, spans = reducer.gram_job()
     whole, _, _, live = reducer.sweep(job, reducer.rows, spans)
     squares, m = whole.diagonal()[1:].real, problem.x.shape[0]
@@ -65,6 +65,7 @@ def _by_gram(problem: Problem, reducer: Reducer) -> tuple[Moments, Spectrum] | N
     gram *= columns.weights[:, None]
     if not problem.request.center:
         gram += np.outer(columns.offsets.conj(), columns.offsets)
+    runtime.announce(f"finding the eigenvectors of {len(gram)} × {len(gram)}", None)
     return moments, from_gram(gram, problem.wanted, columns, moments.rounding)
 
 

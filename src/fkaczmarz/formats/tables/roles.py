@@ -127,7 +127,9 @@ def assign_roles(schema: Schema, text: str, role: Role, workspace: Workspace | N
         roles.no_keys = {j for j in idle if j not in roles.labels or nature_of(schema, j, False) != "data"}
     _explain(roles, selection, natures, role)
     if wanted and (others := [j for j in schema.columns if j not in read and j not in roles.labels]):
-        roles.notes.append(f"{schema.name}: the model's columns are read, and not {schema.called(others)}.")
+        roles.notes.append(
+            f"{schema.name}: only the model's columns are used as features, and not {schema.called(others)}."
+        )
     return roles
 
 
