@@ -4,7 +4,7 @@ from itertools import chain
 
 import pytest
 
-from honesty_search import fit_trial, fits
+from honesty_search import fit_trial, fits, searches
 
 #: The seeds that found faults, and are now solved, by what they draw.
 FAULTS = {
@@ -16,7 +16,9 @@ FAULTS = {
     "a residual that the remainders fit": [300112, 305623, 306184, 307273, 307678],
     "an update that drops directions": [103344, 309010],
     "a cap that costs the ridge's loss": [101599],
-    "standard errors along what only the ridge holds": [202614, 308365, 416154],
+    "standard errors along what only the ridge holds": [202614, 308365, 416154, 500161, 508444, 610601],
+    "a ridge whose own rows are rounded": [446227],
+    "dependencies that involve every column": [503139],
     "folds that rounding decides": [102423, 103003, 201619, 302804, 304760, 440294],
     "light rows that decide β": [203056, 402387, 417112],
 }
@@ -33,6 +35,21 @@ def test_no_false_success(first):
 @pytest.mark.parametrize("seed", [*chain(*FAULTS.values()), *REFUSED])
 def test_a_fault_stays_mended(seed):
     assert fit_trial.trial(fits.draw(seed)).startswith("refused") == (seed in REFUSED)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seeds", "outcome"),
+    [
+        pytest.param("solve", [600089, 601969], "converged", id="a residual that a Gram matrix lost"),
+        pytest.param("solve", [600359, 603463], "converged", id="a residual beside a far trial point"),
+        pytest.param("solve-table", [603630], "converged", id="a ridge beside pinned rows"),
+        pytest.param("solve-wide", [600273, 601967], "precision_limit", id="rounded nanoseconds in few rows"),
+        pytest.param("solve-wide", [601888], "refused", id="a Ritz value of zero"),
+    ],
+)
+def test_a_fault_of_solve_stays_mended(kind, seeds, outcome):
+    for seed in seeds:
+        assert (result := searches.examine(kind, seed)).outcome.startswith(outcome), result
 
 
 def test_a_bad_fit_cannot_pass_its_own_misfit_off_as_noise(monkeypatch):

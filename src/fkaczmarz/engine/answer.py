@@ -1,5 +1,7 @@
 """From a summary of all rows and a ridge to β. A solve and a fit both end here."""
 
+from dataclasses import replace
+
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.forming import quick_beta
 from fkaczmarz.engine.outcome import Outcome, conclude
@@ -29,6 +31,8 @@ def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None =
     if not solver.damping and solver.directions is not system.factorization.rank(False):
         solver = Solver(system.factorization)
         t, verdict = solver.solution, judge_summary(solver, run.settings.tol, system.y_norms)
+        if solver.factor.from_gram:
+            verdict = replace(verdict, residuals=system.residuals(solver.space.times(t)))
     if not hidden and verdict.at_floor:
         first, (t, verdict) = verdict, refine(system, solver, t, verdict)
         if verdict is not first:

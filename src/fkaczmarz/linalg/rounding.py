@@ -12,7 +12,8 @@ of many. With one, A is d² along those directions, and the second term covers t
 A backward-stable factorization is exact for a U whose columns, a V whose rows and a y that are each moved by ε times
 their norm. So δM = δR L + R δL, and each of the three terms arises once from U and once from V. The moves are taken
 to be random: the size of a term is then the root mean square of its operator on Gaussian vectors, and the terms add
-in squares. A refined t is instead limited by the errors of its gradient, which act as δc and δM but are smaller.
+in squares. The rows d·I of a ridge are moved like those of M. A refined t is instead limited by the errors of its
+gradient, which act as δc and δM but are smaller.
 """
 
 from functools import cached_property
@@ -38,6 +39,10 @@ class Rounding:
         with np.errstate(all="ignore"):
             #: ‖A⁻¹M* z‖ for a Gaussian z.
             self._of_fit = _size(self._solve(probes(len(triangle), _PROBES)))
+            #: The same for [M; d], since the rows of a ridge are factored, and so moved, with the others.
+            self._of_rows = (
+                _size(solver.step(probes(solver.rank, _PROBES))) if solver.damping else self._of_fit
+            )
             # δM* r for a unit r, halfway through A⁻¹, and its part outside the fitted directions.
             if solver.chained:
                 moved = np.zeros((solver.width, _PROBES))
@@ -88,7 +93,7 @@ class Rounding:
             solver.u_scales[:, None] * space.times(t) if solver.chained else solver.scales[:, None] * t
         )
         forming, multiplying = (PRECISE_RESIDUAL, PRECISE_PRODUCT) if precise else (1.0, 1.0)
-        fit = noise * self._of_fit * (forming * (y_norms + size) + residuals)
+        fit = noise * (self._of_fit if precise else self._of_rows) * (forming * (y_norms + size) + residuals)
         # The ridge's own rows have the residual d t. Rounding t leaves one too, which an inexact H turns into error.
         r = multiplying * np.hypot(residuals, solver.damping * norms(t)) + precise * EPS * size
         terms = [fit, noise * self._of_residual * r]

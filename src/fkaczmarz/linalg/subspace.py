@@ -106,7 +106,9 @@ def shortest(
             return found
         del found
         allowed = np.maximum(allowed, _TIMES_SCALED * damage(capped(smallest).solution))
-        confined = _confined(rows, times, c, scales, noise, damping > 0)
+        # Columns of like sizes need no confining, which would take real entries of a rough null vector for zero.
+        needless = largest < _UNEVEN * smallest and (damage(plain) <= allowed).all()
+        confined = None if needless else _confined(rows, times, c, scales, noise, damping > 0)
         if confined and (damage((confined := with_ridge(confined, damping)).solution) <= allowed).all():
             return confined
         del confined

@@ -244,13 +244,15 @@ def _advance(
     share = (
         next(iterate(lambda _: image, krylov, longest=stride * (1 if cautious else 100)), 0 * stride) / stride
     )
-    x_move = solver.space.times(move)
-    curvature, pull = inner_products(x_move, state.gradient - gradient), inner_products(x_move, gradient)
-    change = (share - 1) * ((share - 1) * curvature - 2 * pull)
+    # The squared residual is a parabola along the move. It is expanded about the nearer end, where less cancels.
+    x_move, near = solver.space.times(move), share < 0.5
+    way, known = np.where(near, share, share - 1), np.where(near, state.residuals, residuals)
+    curvature = inner_products(x_move, state.gradient - gradient)
+    change = way * (way * curvature - 2 * inner_products(x_move, np.where(near, state.gradient, gradient)))
     state.rounded = (
         np.abs(1 - share) * (state.residuals if state.rounded is None else state.rounded) + share * residuals
     )
-    state.residuals = np.sqrt(np.maximum(residuals**2 + change, 1e3 * EPS * (residuals**2 + np.abs(change))))
+    state.residuals = np.sqrt(np.maximum(known**2 + change, 1e3 * EPS * (known**2 + np.abs(change))))
     state.t, state.gradient = state.t + share * move, (1 - share) * state.gradient + share * gradient
     state.direction, state.stride = krylov.direction, np.clip(np.sqrt(stride * share), 0.05, 4.0)
     if not state.shortfalls or not cautious:

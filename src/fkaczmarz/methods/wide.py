@@ -132,7 +132,9 @@ def turn(
     right.epsilon = max(
         float(problem.inputs.u.epsilons.min()), problem.inputs.v.epsilon if problem.inputs.v else 0.0
     )
-    picker.epsilon = 0.0
+    # Outsized columns that were converted, centred or multiplied by V are not exact, so nothing may be refined on them.
+    computed = problem.u.rounded or problem.v_tall is not None or any(part is not None for part in centre)
+    picker.epsilon, picker.rounded = 0.0, bool(len(columns)) and computed
     inner = replace(
         problem,
         inputs=replace(problem.inputs, u=picker, v=right),

@@ -10,17 +10,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, spans, squares
+from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, spans
 from fkaczmarz.engine.forming import quick_beta
 from fkaczmarz.engine.system import System
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.split import semidefinite_root
+from fkaczmarz.linalg.triangles import probes
 from fkaczmarz.passes.blocks.dense import DenseBlock
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows
 
 #: Rows are whitened before they are summed, at three times the cost, if a variance would otherwise err by more.
 _WORST_ERROR = 1e-8
+_PROBES = 4
 
 
 @dataclass
@@ -107,28 +109,34 @@ class Uncertainty:
         amplification = np.square(norms(norms(self.system.summary.factor.triangle)[:, None] * whitener)).max(
             initial=0
         )
-        # Along a direction that only the ridge holds, the variance is itself that many times smaller.
-        plain = EPS * amplification ** (2 if self.solver.damping else 1) <= _WORST_ERROR
+        plain = EPS * amplification <= _WORST_ERROR
 
-        def covariances(group: Array, whiten: bool) -> Sums | None:
-            """Of W*g. None if whitening after the sum leaves some variance without its digits."""
+        def errors(group: Array, whiten: bool) -> Array | None:
+            """None if whitening only after the sum leaves some variance without its digits."""
             height = max(1, min(gram.height, share // (2 * k))) if whiten else gram.height
             job = Spread(coefficients[:, group], whitener if whiten else None, group, height, gram.exclusive)
-            spreads = list(run.runtime.sweep(job, rows, tasks))
-            for index, spread in enumerate([] if whiten else spreads):
-                terms = squares(np.sqrt(spread.diagonal().real)[:, None] * whitener)
-                spreads[index] = adjoint_times(whitener, spread @ whitener)
-                if (EPS * terms > _WORST_ERROR * spreads[index].diagonal().real).any():
+            found = []
+            for spread in run.runtime.sweep(job, rows, tasks):
+                white = spread if whiten else adjoint_times(whitener, spread @ whitener)
+                if (white.diagonal().real < 0).any():
                     return None
-            return tuple(spreads)
+                found.append(self._sizes(adjoint(semidefinite_root(white, white[:, :0])[0])))
+                if not whiten:
+                    # A variance is off by ε times what it would be if the columns of A were uncorrelated.
+                    apart = np.sqrt(spread.diagonal().real / _PROBES)[:, None] * probes(k, _PROBES)
+                    if (
+                        EPS**0.5 * self._sizes(adjoint_times(whitener, apart)) > _WORST_ERROR**0.5 * found[-1]
+                    ).any():
+                        return None
+            return np.column_stack(found)
 
         for low, high in spans(0, count, max(1, share // (k * k))):
             run.runtime.announce("robust standard errors", low / count, high / count)
             group = targets[low:high]
-            found = (plain and covariances(group, False)) or covariances(group, True) or ()
-            roots = (adjoint(semidefinite_root(each, each[:, :0])[0]) for each in found)
-            yield group, np.column_stack([self._sizes(root) for root in roots])
-            del found
+            sizes = errors(group, False) if plain else None
+            sizes = errors(group, True) if sizes is None else sizes
+            assert sizes is not None
+            yield group, sizes
 
     def _whitener(self) -> Array:
         """W, such that W*g holds the change in the mean times √Σw, and then what ``Solver.step`` takes."""

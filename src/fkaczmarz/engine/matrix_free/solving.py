@@ -264,7 +264,7 @@ class _Search:
         unseen = np.zeros(n_targets)
         if null.size:
             # Rounding, and the error of the basis, tilt the directions that were taken out or avoided.
-            tilt = float(np.hypot.reduce(np.append(leaks, 0))) / smallest
+            tilt = float(ratio(np.hypot.reduce(np.append(leaks, 0)), np.array(smallest)))
             tilt /= float(np.broadcast_to(scales[:, 0], len(involved))[involved].min())
             unseen = tilt * norms(position.beta[:, :n_targets])
             if not basis.size:
