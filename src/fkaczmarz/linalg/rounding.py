@@ -93,7 +93,8 @@ class Rounding:
             solver.u_scales[:, None] * space.times(t) if solver.chained else solver.scales[:, None] * t
         )
         forming, multiplying = (PRECISE_RESIDUAL, PRECISE_PRODUCT) if precise else (1.0, 1.0)
-        fit = noise * (self._of_fit if precise else self._of_rows) * (forming * (y_norms + size) + residuals)
+        of_rows = self._of_fit if precise else self._of_rows
+        fit = noise * (self._of_fit * (forming * y_norms + residuals) + of_rows * forming * size)
         # The ridge's own rows have the residual d t. Rounding t leaves one too, which an inexact H turns into error.
         r = multiplying * np.hypot(residuals, solver.damping * norms(t)) + precise * EPS * size
         terms = [fit, noise * self._of_residual * r]
