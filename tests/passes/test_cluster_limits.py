@@ -68,7 +68,7 @@ def test_a_resumed_pass_is_grouped_as_the_whole_one_was(shape):
 
 
 def received(cluster):
-    """Bytes that all sockets of the cluster's processes have received, by the kernel's count."""
+    """Bytes that the sockets of the scheduler, and those of all workers, have received, by the kernel's count."""
 
     def count():
         total = 0
@@ -82,7 +82,7 @@ def received(cluster):
                 continue
         return total
 
-    return sum(cluster.client.run(count).values()) + cluster.client.run_on_scheduler(count)
+    return cluster.client.run_on_scheduler(count), sum(cluster.client.run(count).values())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's socket counters")
@@ -94,10 +94,12 @@ def test_y_travels_once_and_u_never(cluster, stores):
         for _ in range(5):
             runner.reduce(job, Rows(*stores), tasks(u))
             marks.append(received(cluster))
-    # It goes to the scheduler, to a worker, and at most to the other worker too.
-    assert 2 * y.nbytes < marks[1] - marks[0] < 3.5 * y.nbytes < u.nbytes
-    assert marks[-1] - marks[1] < 1.5 * y.nbytes
-    assert min(np.diff(marks)) < y.nbytes / 10
+    scheduler, workers = np.diff(marks, axis=0).T
+    assert y.nbytes < scheduler[0] < 1.25 * y.nbytes
+    assert scheduler[1:].max() < y.nbytes / 10
+    # It goes on to one worker. In any pass, Dask is free to copy it to the other.
+    assert y.nbytes < workers[0] < 2.25 * y.nbytes < u.nbytes
+    assert workers[1:].max() < 1.25 * y.nbytes
 
 
 def test_streamed_results_are_small_and_few_are_ahead(cluster, stores):
