@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -32,15 +32,26 @@ class Normal(Summed):
     label = "Normal"
 
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
-        total = np.zeros_like(self.x)
+        # Centring takes a sweep over a panel, so it is done once for the span and not for each block.
+        means, total = rows.scaling.means, np.zeros_like(self.x)
+        offsets = np.zeros_like(self.x[:, 0]) if means is None else means @ self.x
+        sums = np.zeros_like(offsets)
 
         def add(block: Block, panel: int) -> None:
-            total[panel] += block.adjoint_times(block.times(self.x[panel]))
+            image = block.times(self.x[panel])
+            image -= offsets[panel]
+            total[panel] += block.adjoint_times(image)
+            sums[panel] += image.sum(axis=0)
 
         with ThreadPoolExecutor(threads_of_block.get()) as pool:
             each = pool.map if threads_of_block.get() > 1 and len(total) > 1 else map
-            for block, _ in rows.blocks(start, stop, self.height):
+            for block, _ in replace(rows, scaling=replace(rows.scaling, means=None)).blocks(
+                start, stop, self.height
+            ):
                 list(each(partial(add, block), range(len(total))))
+        if means is not None:
+            for panel, panel_sums in zip(total, sums, strict=True):
+                panel -= np.outer(means.conj(), panel_sums)
         return (total,)
 
 
