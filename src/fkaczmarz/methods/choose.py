@@ -31,6 +31,8 @@ from fkaczmarz.solution import Status
 _SMALL = 16 * MB
 #: A route with more passes must promise to be this many times as fast, since it is the less certain.
 _WORTH_A_PASS = 1.05
+#: pcg takes about a tenth more passes than forecast, and solves with k × k triangles between them.
+_PCG_OVERRUN = 1.2
 #: And pcg must look this many times as slow to be left, since its first passes understate its rate.
 _WORTH_A_CHANGE = 1.5
 _ROW_STEPS = ("rk", "rk")
@@ -171,7 +173,7 @@ def _cheapest(factorizer: Factorizer, forecast: Forecast, choice: _Choice) -> tu
     choice.rows, choice.rival = descent.rows, direct_seconds(run, solver, rates)
     choice.pace = None if run.runtime.runner.distributed else rates.later_pass
     in_single = single_seconds(run, solver, rates) if single else math.inf
-    if descent.seconds < min(in_single, choice.rival / _WORTH_A_PASS):
+    if _PCG_OVERRUN * descent.seconds < min(in_single, choice.rival):
         return "pcg", "a few passes of pcg cost less than factoring U"
     if in_single < choice.rival / _WORTH_A_PASS:
         return "single", "factoring U in single precision and refining costs less than the passes of pcg"
