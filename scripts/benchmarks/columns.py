@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from benchmarks.measure import Bench, module
 from benchmarks.regression import choosing_a_ridge
+from benchmarks.serial import serial_share
 from benchmarks.without import ROUTES
 
 
@@ -56,6 +57,7 @@ COLUMNS: dict[str, Callable[[Bench], None]] = {
     "routes": routes,
     "tol-1e-4": lambda bench: bench.ours("--tol", "1e-4", within=1e-3),
     "scaling": tenth,
+    "serial": serial_share,
     "fit": choosing_a_ridge,
     "cold": cold(Bench.ours),
     "cold-read": cold(lambda bench: bench.peer("bare read")),

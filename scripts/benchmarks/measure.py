@@ -170,6 +170,11 @@ class Bench(Timer):
 
         self._keep(replace(self, repeats=1)._time(name, command, prepare)[0])
 
+    def output_of(self, command: Sequence[str]) -> str:
+        """Run a command that reads U, without timing it."""
+        self._cache(self.workload.u)
+        return subprocess.check_output(command, cwd=self.folder, text=True, env=environment())
+
     def run_unless(self, product: str, name: str, argument: str) -> None:
         if not (self.folder / product).exists():
             print(f"Writing {self.folder / product} and what goes with it.", file=sys.stderr)

@@ -41,7 +41,9 @@ def set_up(
     runtime.stack.enter_context(blas_threads(threads if min(sizes.m, sizes.k) >= _THREADED_FACTORS else 1))
     runtime.workspace = replace(runtime.workspace, memory=plan.room + plan.scans)
     runtime.announce("checking the inputs", None)
-    problem = prepare(inputs, settings.ridge, plan, runtime.workspace, runtime.stack, earlier)
+    problem = prepare(
+        inputs, settings.ridge, plan, runtime.workspace, runtime.stack, runtime.local.pool, earlier
+    )
     if saved.path:
         found = identify(problem, settings, None if plan.wide else plan.factored, saved.identity)
         saved.bind(found | (identity or {}))

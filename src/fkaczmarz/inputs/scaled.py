@@ -1,12 +1,14 @@
 """The system that the methods see: laid out as the plan says, checked for NaN, and scaled into range."""
 
 import math
+from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, DType, double, norms, spans
+from fkaczmarz.arrays import MB, Array, DType, Span, double, norms, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.inputs.plan import Footprint, Plan, Sizes
@@ -24,6 +26,8 @@ from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, load, stage, staging_by
 _IN_RANGE = 40
 #: Beyond this power of 2, a larger damping only scales the answer.
 _OVERDAMPED = 200
+#: A thread surveys this many megabytes of y at a time.
+_SURVEYED_PIECES = 16
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,7 @@ def prepare(
     plan: Plan,
     workspace: Workspace,
     stack: ExitStack,
+    pool: Executor,
     earlier: tuple[float, float] = (0.0, 0.0),
 ) -> Problem:
     """In an update, the units must also suit ``earlier``: the size of those rows' roots of weights, and entries."""
@@ -163,7 +168,7 @@ def prepare(
     heaviest = math.sqrt(_largest(weights, "weights", signed=False)) if weights else 1.0
     w_exponent = _exponent(max(heaviest, earlier[0])) if weights else 0
     y_exponents, y_norms = _survey_targets(
-        Rows(inputs.u, y, weights, Scaling(inputs.dtype, weight=2.0**w_exponent))
+        Rows(inputs.u, y, weights, Scaling(inputs.dtype, weight=2.0**w_exponent)), pool
     )
     u = lay_out(inputs.u, plan.load_u, plan.stage_u)
     size = _typical_size(u, weighted=weights is not None)
@@ -246,20 +251,26 @@ def _typical_size(u: Store, weighted: bool) -> float:
     return next((peak for block in finite if (peak := _peak(block)) > 0), 0.0)
 
 
-def _survey_targets(rows: Rows) -> tuple[Array, Array]:
+def _survey_targets(rows: Rows, pool: Executor) -> tuple[Array, Array]:
     """Exponents that bring the norm of each weighted right-hand side near 1, and the norms after that."""
     y = rows.targets
     assert y is not None
-    # Sums are kept at two scales, as a norm can overflow where no entry does.
-    plain, shrunk = np.zeros(y.shape[1]), np.zeros(y.shape[1])
+    height = max(1, MB // (y.shape[1] * double(y.dtype).itemsize))
+
+    def survey(span: Span) -> Array:
+        """The norms at two scales, as one can overflow where no entry does."""
+        both = np.zeros((2, y.shape[1]))
+        with np.errstate(all="ignore"):
+            for start, stop in spans(*span, height):
+                block = rows.weighted_targets(start, stop)[0]
+                sizes = norms(block)
+                small = sizes * 2.0**-64 if np.isfinite(sizes).all() else norms(block * 2.0**-64)
+                np.hypot(both, [sizes, small], out=both)
+        return both
+
+    parts = list(spans(0, y.shape[0], _SURVEYED_PIECES * height))
     with np.errstate(all="ignore"):
-        for start, stop in spans(0, y.shape[0], max(1, MB // (y.shape[1] * double(y.dtype).itemsize))):
-            block = rows.weighted_targets(start, stop)[0]
-            sizes = norms(block)
-            plain = np.hypot(plain, sizes)
-            shrunk = np.hypot(
-                shrunk, sizes * 2.0**-64 if np.isfinite(sizes).all() else norms(block * 2.0**-64)
-            )
+        plain, shrunk = reduce(np.hypot, (pool.map if len(parts) > 1 else map)(survey, parts))
         if not np.isfinite(shrunk).all():
             refuse_not_finite(y, "y", rows.weights)
         exponents = np.array([_exponent(size) if size < math.inf else -1000 for size in plain])
