@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import fkaczmarz as fk
+from honesty_search.routes import taking
 from problems import conditioned, dense_answer, deny_factors, error, quietly, system
 
 
@@ -90,3 +92,15 @@ def test_limits_and_a_tighter_tolerance(tmp_path):
     cut = quietly(u, v, y, tol=1e-12, max_iter=loose.iterations + 1, checkpoint=state)
     assert cut.status == "not_converged" and error(cut.beta, truth) < error(loose.beta, truth)
     assert error(fk.solve(u, v, y, tol=1e-10, checkpoint=state).beta, truth) < 1e-9
+
+
+@pytest.mark.parametrize("rows", [20_000, 300_000])
+def test_long_sums_over_full_groups_of_dummies_do_not_make_the_steps_diverge(rows):
+    rng = np.random.default_rng(0)
+    groups = np.sort(rng.integers(12, size=rows)), rng.integers(2, size=rows)
+    x = np.hstack([group[:, None] == np.unique(group) for group in groups]).astype(float)
+    y = np.arange(rows) / rows + groups[1] + rng.standard_normal(rows)
+    with taking("cramped"):
+        model = fk.fit(scipy.sparse.csr_array(x), None, y)
+    assert model.status == "converged"
+    assert error(model.beta, np.linalg.lstsq(x - x.mean(axis=0), y - y.mean(), rcond=1e-9)[0]) < 1e-7

@@ -44,6 +44,11 @@ class Krylov:
                 low, high = min(low, values[0]), max(high, values[-1])
         return max(float(low), 0.0), float(high)
 
+    def undo(self, columns: Array) -> None:
+        """Take back the steps of the ``columns`` that are True, with what they showed of A. No more may follow."""
+        self.x[:, columns] = 0
+        self.step_lengths = [np.where(columns, 0.0, lengths).tolist() for lengths in self.step_lengths]
+
     def null_gain(self) -> Array:
         """For each column, the factor by which the steps turn a part of b that A sends to zero into a part of x."""
         gain, direction = np.zeros(len(self.initial)), np.ones(len(self.initial))

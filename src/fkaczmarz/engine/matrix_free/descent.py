@@ -15,6 +15,9 @@ from fkaczmarz.linalg.cg import Krylov, iterate
 MOST_STEPS = 5000
 #: The recurrence's residual drifts from the true one by a few ε ‖A‖ ‖x‖. On a singular A, steps beyond that diverge.
 DRIFT = 8.0
+#: Long sums of equal terms, as over a dummy, round by up to this many times more. A residual that comes within that
+#: and then grows ``_GROWTH`` times has diverged. Its round is taken again, down to ``_SAFE`` times its least.
+_WORST_SUMS, _GROWTH, _SAFE = 1e4, 30.0, 10.0
 
 
 @dataclass
@@ -31,6 +34,8 @@ class Position:
     steps: int = 0
     #: How far rounding may have moved each scaled column along directions that X lacks, where no gradient shows it.
     drift: Array | float = 0.0
+    #: For each column that diverged in the last round, the residual at which the next must stop. Otherwise 0.
+    stops: Array | float = 0.0
 
 
 class Goal(NamedTuple):
@@ -73,7 +78,9 @@ class Descent:
                 position.left = np.where(left <= 1, np.inf, np.minimum(position.left, left.clip(max=1e300)))
                 checkpoint.keep("cg.search.round", _Round(slope.residuals))
                 del slope, gradient
-            self._round(position, state, goal)
+            position.stops = self._round(position, state, goal)
+            state.undo(position.stops > 0)
+            position.left = np.where(position.stops > 0, np.inf, position.left)
             if state.step_lengths:
                 low, high = state.extremes()
                 position.low, position.high = min(position.low, low), max(position.high, high)
@@ -81,8 +88,8 @@ class Descent:
             position.beta = position.beta + state.x / self.scales
             checkpoint.forget("cg.search.steps")
 
-    def _round(self, position: Position, state: Krylov, goal: Goal) -> None:
-        """Step until the goal seems met, or until rounding is all that is left of the gradient."""
+    def _round(self, position: Position, state: Krylov, goal: Goal) -> Array:
+        """Step until the goal seems met, or until rounding is all that is left of the gradient. Returns ``stops``."""
         run, scales, wanted = self.normal.run, self.scales, self.targets >= 0
         kept = run.checkpoint.recall("cg.search.round", _Round)
         assert kept is not None
@@ -99,7 +106,10 @@ class Descent:
             """Retire the columns that are done. Returns the worst shortfall, and the worst gradient over the first."""
             sizes = norms(state.residual)
             floor = noise + DRIFT * EPS * position.high * norms(state.x)
+            kept.least = np.where(sizes <= _WORST_SUMS * floor, np.minimum(kept.least, sizes), kept.least)
+            floor = np.maximum(floor, position.stops)
             short = np.minimum(goal.expected(beta(), state.residual), ratio(sizes, floor))
+            short[sizes > _GROWTH * kept.least] = 0
             enough[:] = np.where(short <= 1, np.inf, 0.0)
             return float(short.max()), float(ratio(sizes, np.sqrt(state.initial)).max())
 
@@ -130,12 +140,15 @@ class Descent:
                 break
             if short > 1:
                 run.runtime.before_iteration()
+        return np.where(norms(state.residual) > _GROWTH * kept.least, _SAFE * kept.least, 0.0)
 
 
 @dataclass
 class _Round:
     #: ‖r‖ for each column where the round began.
     residuals: Array
+    #: The least gradient of each column since it came near rounding, or infinity.
+    least: Array | float = math.inf
 
 
 def share_done(gained: float, shortfall: float) -> float:
