@@ -24,7 +24,7 @@ def factor(x, k, out, *, lanczos=False, **options):
         for category in (fk.InputWarning, fk.ConvergenceWarning):
             warnings.simplefilter("ignore", category)
         # An old matplotlib calls what its own dependencies have deprecated.
-        warnings.filterwarnings("ignore", module="matplotlib")
+        warnings.filterwarnings("ignore", module="matplotlib|pyparsing")
         return fk.factor(x, k, out, **({"threads": 1} | options))
 
 
