@@ -114,6 +114,12 @@ class Bench(Timer):
     def make_variant(self, name: str, product: str) -> None:
         self.run_unless(product, "variants", name)
 
+    def solve_arguments(self, out: str, u: str = "", y: str = "") -> list[str]:
+        """For a quiet ``fk solve`` under the cap. The files are the workload's own, unless others are named."""
+        load = self.workload
+        sources = ["--u", u or load.u, "--y", y or load.y, *(["--v", load.v] if load.v else [])]
+        return ["solve", *sources, "--out", out, "--memory", self.memory, "--quiet"]
+
     def ours(
         self,
         *options: str,
@@ -125,19 +131,8 @@ class Bench(Timer):
         program: Sequence[str] = FK,
     ) -> None:
         """Time ``fk solve``. The files are the workload's own, unless others are named."""
-        load, u = self.workload, u or self.workload.u
-        sources = ["--u", u, "--y", y or load.y, *(["--v", load.v] if load.v else [])]
-        command = [
-            *program,
-            "solve",
-            *sources,
-            "--out",
-            _ANSWER,
-            "--memory",
-            self.memory,
-            "--json",
-            "--quiet",
-        ]
+        u = u or self.workload.u
+        command = [*program, *self.solve_arguments(_ANSWER, u, y), "--json"]
         name = name or " ".join(options).removeprefix("--method ") or "auto"
         result, output = self._time(name, [*command, *options], lambda: self._cache(u))
         report = json.loads(output)

@@ -28,11 +28,8 @@ _SPY = [
 def serial_share(bench: "Bench") -> None:
     if not shutil.which("py-spy"):
         sys.exit("The column 'serial' needs py-spy: pip install py-spy")
-    load = bench.workload
     with tempfile.TemporaryDirectory() as folder:
-        sources = ["--u", load.u, "--y", load.y, *(["--v", load.v] if load.v else [])]
-        options = ["--out", f"{folder}/beta.npy", "--memory", bench.memory, "--threads=2", "--quiet"]
-        solve = [sys.executable, "-m", __name__, "solve", *sources, *options]
+        solve = [sys.executable, "-m", __name__, *bench.solve_arguments(f"{folder}/beta.npy"), "--threads=2"]
         alone, total = map(float, bench.output_of(solve).split()[-2:])
         # py-spy fails if its subject ends between two samples, so the shell goes by the file.
         samples = Path(folder, "samples")

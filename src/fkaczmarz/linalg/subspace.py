@@ -102,12 +102,13 @@ def shortest(
         found = capped(np.inf)
         plain, allowed = found.solution, max(_HARMLESS, _TIMES_NOISE * noise) * norms(c)
         largest, smallest = scales.max(), scales[scales > 0].min(initial=np.inf)
-        if not len(rows) or (largest < _UNEVEN * smallest and (damage(plain) <= allowed).all()):
+        even = largest < _UNEVEN * smallest
+        if not len(rows) or (even and (damage(plain) <= allowed).all()):
             return found
         del found
         allowed = np.maximum(allowed, _TIMES_SCALED * damage(capped(smallest).solution))
         # Columns of like sizes need no confining, which would take real entries of a rough null vector for zero.
-        needless = largest < _UNEVEN * smallest and (damage(plain) <= allowed).all()
+        needless = even and (damage(plain) <= allowed).all()
         confined = None if needless else _confined(rows, times, c, scales, noise, damping > 0)
         if confined and (damage((confined := with_ridge(confined, damping)).solution) <= allowed).all():
             return confined

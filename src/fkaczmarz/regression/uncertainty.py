@@ -111,32 +111,35 @@ class Uncertainty:
         )
         plain = EPS * amplification <= _WORST_ERROR
 
-        def errors(group: Array, whiten: bool) -> Array | None:
-            """None if whitening only after the sum leaves some variance without its digits."""
+        def spreads(group: Array, whiten: bool) -> Sums:
             height = max(1, min(gram.height, share // (2 * k))) if whiten else gram.height
             job = Spread(coefficients[:, group], whitener if whiten else None, group, height, gram.exclusive)
-            found = []
-            for spread in run.runtime.sweep(job, rows, tasks):
-                white = spread if whiten else adjoint_times(whitener, spread @ whitener)
-                if (white.diagonal().real < 0).any():
-                    return None
-                found.append(self._sizes(adjoint(semidefinite_root(white, white[:, :0])[0])))
-                if not whiten:
-                    # A variance is off by ε times what it would be if the columns of A were uncorrelated.
-                    apart = np.sqrt(spread.diagonal().real / _PROBES)[:, None] * probes(k, _PROBES)
-                    if (
-                        EPS**0.5 * self._sizes(adjoint_times(whitener, apart)) > _WORST_ERROR**0.5 * found[-1]
-                    ).any():
-                        return None
-            return np.column_stack(found)
+            return run.runtime.sweep(job, rows, tasks)
 
         for low, high in spans(0, count, max(1, share // (k * k))):
             run.runtime.announce("robust standard errors", low / count, high / count)
             group = targets[low:high]
-            sizes = errors(group, False) if plain else None
-            sizes = errors(group, True) if sizes is None else sizes
-            assert sizes is not None
-            yield group, sizes
+            found = list(self._whitened_afterwards(spreads(group, False), whitener)) if plain else []
+            if len(found) < len(group):
+                found = [self._errors(white) for white in spreads(group, True)]
+            yield group, np.column_stack(found)
+
+    def _whitened_afterwards(self, spreads: Sums, whitener: Array) -> Iterator[Array]:
+        """The errors for each covariance of g, until whitening one leaves some variance without its digits."""
+        for spread in spreads:
+            white = adjoint_times(whitener, spread @ whitener)
+            if (white.diagonal().real < 0).any():
+                return
+            errors = self._errors(white)
+            # A variance is off by ε times what it would be if the columns of A were uncorrelated.
+            apart = np.sqrt(spread.diagonal().real / _PROBES)[:, None] * probes(len(spread), _PROBES)
+            if (EPS**0.5 * self._sizes(adjoint_times(whitener, apart)) > _WORST_ERROR**0.5 * errors).any():
+                return
+            yield errors
+
+    def _errors(self, white: Array) -> Array:
+        """From the covariance of W*g."""
+        return self._sizes(adjoint(semidefinite_root(white, white[:, :0])[0]))
 
     def _whitener(self) -> Array:
         """W, such that W*g holds the change in the mean times √Σw, and then what ``Solver.step`` takes."""
