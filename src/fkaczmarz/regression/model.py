@@ -74,7 +74,9 @@ class Model:
     ridges : ndarray
         The values that were tried.
     folds : int or None
-        The number of folds, or None for generalized cross-validation.
+        The number of folds, if there were any.
+    cv_method : str or None
+        How ``cv_errors`` were found: "generalized", "leave-one-out", "folds", or "interleaved folds".
     cv_errors : ndarray or None
         The cross-validated mean squared error of each of ``ridges`` (r), or its mean log loss.
     cv_r2 : float or ndarray or None
@@ -83,6 +85,9 @@ class Model:
         The kind of standard errors that were found.
     standard_errors, intercept_error : ndarray or float or None
         Those of ``beta`` and of ``intercept`` (r).
+    undetermined : ndarray or None
+        With ``errors``: the indices of the coefficients that the data do not determine, which get no t or p.
+        -1 stands for the intercept.
     status, error_estimate, passes, seconds, peak_memory_bytes, resumed, warnings
         As for a ``Solution``.
 
@@ -131,6 +136,8 @@ class Model:
     class_counts: Array | None = field(default=None, repr=False)
     log_loss: float | None = field(default=None, repr=False)
     accuracy: float | None = field(default=None, repr=False)
+    cv_method: str | None = field(default=None, repr=False)
+    undetermined: Array | None = field(default=None, repr=False)
 
     @property
     def family(self) -> str:
@@ -314,10 +321,13 @@ class Model:
         if self.classes is not None:
             values["family"] = self.family
         largest = [self._largest(side) for side in range(np.size(self.intercept))]
+        undetermined = () if self.undetermined is None else self.undetermined
         values |= {
             "status": self.status.value,
             "columns": len(self.beta),
             "dropped_columns": len(self.dropped_columns),
+            "undetermined": len(undetermined),
+            "first_undetermined": [self._name(i) if i >= 0 else "intercept" for i in undetermined[:_LARGEST]],
             "largest": largest[0] if self.beta.ndim == 1 else largest,
         }
         return {name: _plain(value) for name, value in values.items()}

@@ -38,6 +38,7 @@ _ATTRIBUTES: dict[str, Any] = {
     "dropped_rows": int,
     "rank": int,
     "folds": int,
+    "cv_method": str,
     "errors": str,
     "status": Status,
     "error_estimate": float,
@@ -68,11 +69,13 @@ _DATASETS = {
     "cv_r2": ("r", "f"),
     "standard_errors": ("nr", "f"),
     "intercept_error": ("r", "f"),
+    "undetermined": ("?", "i"),
     "warnings": ("?", "S"),
 }
 _OPTIONAL = {
     *("rank", "folds", "errors", "x_mean", "x_scale", "names", "target_names", "degrees_of_freedom"),
     *("cv_errors", "cv_r2", "standard_errors", "intercept_error", "log_loss", "accuracy"),
+    *("cv_method", "undetermined"),
 }
 #: Those of a logistic model. c counts its classes, and r is c or, for two classes, 1. It has one target and one ridge.
 _LOGISTIC_DATASETS = {
