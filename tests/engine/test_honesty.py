@@ -197,3 +197,12 @@ def test_a_tolerance_beyond_rounding_is_a_precision_limit(method):
     assert solution.status == "precision_limit"
     assert solution.error_estimate < 1e-13
     assert_honest(solution, extended_answer(u, v, y))
+
+
+@pytest.mark.parametrize("method", ["auto", "pcg", "direct"])
+def test_an_answer_without_sure_digits_is_written_but_not_converged(method):
+    x = np.linspace(0, 1, 200)
+    u, y = np.vander(x + 2, 25), np.sin(6 * x) + 0.1 * np.random.default_rng(0).standard_normal(200)
+    solution = quietly(u, None, y, method=method)
+    assert solution.status == "not_converged" and "`ridge`" in solution.warnings[-1]
+    assert np.std(u @ solution.beta - y) < 0.11

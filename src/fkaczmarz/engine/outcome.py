@@ -8,7 +8,7 @@ from fkaczmarz.arrays import EPS, Array, norms, ratio
 from fkaczmarz.engine.forming import NEGLIGIBLE, form_beta
 from fkaczmarz.engine.system import System
 from fkaczmarz.engine.v_products import v_times
-from fkaczmarz.engine.verdict import PROMISE, Verdict
+from fkaczmarz.engine.verdict import NO_DIGITS, PROMISE, WORST_ERROR, Verdict
 from fkaczmarz.linalg.factorization import Rank
 from fkaczmarz.linalg.plain import ROUNDING_MARGIN, Claim, withstands_plain_solve
 from fkaczmarz.linalg.rounding import Rounding
@@ -61,7 +61,8 @@ def conclude(
         )
         blur = gap + EPS * norms(solver.scales[:, None] * t)
     if (moved := float(ratio(drift, norms(t)).max())) > verdict.error:
-        verdict = replace(verdict, error=moved, converged=verdict.converged and moved <= run.settings.tol)
+        converged = verdict.converged and moved <= run.settings.tol
+        verdict = replace(verdict, error=moved, converged=converged, hopeless=moved > WORST_ERROR)
     outcome = checked(system, Outcome(beta, verdict, failure, check), x, t, solver.damping, solver.directions)
     visible = np.maximum(NEGLIGIBLE * solver.factor.target_norms, _RESIDUAL_DIGITS * verdict.residuals)
     if (blur > visible).any() and check == "full":
@@ -70,14 +71,17 @@ def conclude(
 
 
 def checked(system: System, outcome: Outcome, x: Array, t: Array, damping: float, rank: Rank) -> Outcome:
-    """``outcome``, with a failure if a plain solve does better than its β, whose image is x and coordinates t.
+    """``outcome``, with a failure if its β has no sure digits, or a plain solve does better.
 
+    β has the image x and the coordinates t.
     The check is told how much the route dropped, from its ``rank``, and uses nothing else that it decided. A factor
     of only some rows serves it as the metric for the last gradient over all of them.
     """
     if outcome.failure:
         return outcome
     verdict, joined, tol = outcome.verdict, system.factorization, system.run.settings.tol
+    if verdict.at_floor and not verdict.acceptable:
+        return replace(outcome, failure=NO_DIGITS)
     factor = joined.factor
     with np.errstate(all="ignore"):
         if factor.sample_ratio > 1:

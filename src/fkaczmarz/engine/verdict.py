@@ -16,6 +16,13 @@ PROMISE = 9.0
 _FLOOR_MARGIN = 3.0
 #: The long sums in a Gram matrix round by up to this many ε, where a column is constant and all round one way.
 _GRAM_ROUNDING = 8.0
+#: A β that rounding leaves with a larger relative error than this is no answer, unless it is zero.
+WORST_ERROR = 0.01
+
+NO_DIGITS = (
+    "Rounding leaves an error of over 1% in β, so its coefficients cannot be trusted. Make the problem well posed with "
+    "a larger `ridge`, or leave out columns that nearly depend on the others."
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Verdict:
     def status(self) -> Status:
         if self.converged:
             return Status.CONVERGED
-        return Status.PRECISION_LIMIT if self.at_floor else Status.NOT_CONVERGED
+        return Status.PRECISION_LIMIT if self.acceptable else Status.NOT_CONVERGED
 
 
 @dataclass(frozen=True)
@@ -77,13 +84,15 @@ def decide(evidence: Evidence, tol: float) -> Verdict:
         settled = done | ((e.estimate <= _FLOOR_MARGIN * e.floor) & np.isfinite(e.size) & (e.misfit <= 1))
         # Where the bound proves less than was asked, the report must still be within 10 times the truth.
         error = np.maximum(np.maximum(estimate, floor), np.where(done, 0, np.minimum(bound / 10, 1)))
+        unsure = np.where(settled, error, floor) > WORST_ERROR
+        zero = np.maximum(e.size, e.floor) <= WORST_ERROR * e.natural_size
         return Verdict(
             converged=bool(done.all()),
             at_floor=bool(settled.all()),
             error=float(error.max()),
             floor=float(floor.max()),
             shortfall=float(np.maximum(estimate / tol, np.maximum(bound / (PROMISE * tol), e.misfit)).max()),
-            hopeless=bool((e.floor > 0.01 * np.maximum(e.size, e.natural_size)).any()),
+            hopeless=bool((unsure & ~zero).any()),
             residuals=e.residuals,
         )
 
@@ -188,18 +197,12 @@ def _evidence(solver: Solver, answer: Array, y_norms: Array, residuals: Array) -
 
 def explain_precision(verdict: Verdict, tol: float) -> str:
     """The warning that goes with ``precision_limit``."""
-    if verdict.error >= 0.1 and not verdict.hopeless:
+    if verdict.error > WORST_ERROR:
         return (
             "β is zero to within rounding: y is orthogonal to the range of UV, or nearly so. Its relative error, "
             f"estimated at {verdict.error:.1e}, means little."
         )
-    message = (
+    return (
         f"The conditioning of this problem limits the relative error to an estimated {verdict.error:.1e}, so "
         f"`tol={tol:g}` cannot be guaranteed."
     )
-    if verdict.error >= 0.1:
-        message += (
-            " No digit of β or of its standard errors can be trusted, though its fit is the best up to rounding."
-            " Make the problem well posed with `ridge`, or leave out columns that depend on the others."
-        )
-    return message

@@ -88,10 +88,9 @@ def finish(factorizer: Factorizer, t: Array, verdict: Verdict) -> Outcome:
     """The outcome for what ``descend`` found."""
     system, solver = factorizer.system(), factorizer.solver()
     if factorizer.exact and verdict.at_floor:
-        outcome = answer(system, solver, (t, verdict))
-    else:
-        report_rank(factorizer.run, solver)
-        outcome = conclude(system, solver, t, verdict)
+        return answer(system, solver, (t, verdict))
+    report_rank(factorizer.run, solver)
+    outcome = conclude(system, solver, t, verdict)
     if outcome.verdict.acceptable:
         return outcome
     return replace(outcome, failure="UV is too ill-conditioned for pcg. Use `method='direct'`, or a `ridge`.")
