@@ -8,7 +8,7 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "src" / "fkaczmarz"
 #: Each module or package may import only from itself and those before it.
 LAYERS = [
-    "errors", "arrays", "machine", "solution", "storage", "formats", "linalg", "passes", "runtime",
+    "errors", "checks", "arrays", "machine", "solution", "storage", "formats", "linalg", "passes", "runtime",
     "packing", "inputs", "engine", "kaczmarz", "methods", "svd", "regression", "api", "sklearn",
 ]  # fmt: skip
 MODULES = {

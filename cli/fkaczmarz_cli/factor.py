@@ -32,6 +32,7 @@ _METHODS = {
 @click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
 @options.names
 @options.na
+@options.as_is
 @click.option(
     "--tol",
     type=float,

@@ -34,6 +34,7 @@ from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_fla
 @options.align
 @options.on
 @options.na
+@options.as_is
 @click.option("--out", default="model.h5", show_default=True, metavar="FILE.h5", help="The model.")
 @click.option(
     "--intercept/--no-intercept",

@@ -45,6 +45,11 @@ na = click.option(
     metavar="VALUE",
     help="A number that stands for a missing value. It may be repeated.",
 )
+as_is = click.option(
+    "--as-is",
+    is_flag=True,
+    help="Take doubtful input as it stands, and list the checks that this passes over.",
+)
 names = source("--names", "The n feature names: a text file with one to a line, or a table's column.")
 transpose_u = click.option("--transpose-u", is_flag=True, help="The source holds the plain transpose of U.")
 transpose_v = click.option("--transpose-v", is_flag=True, help="The source holds the plain transpose of V.")

@@ -11,7 +11,7 @@ import fkaczmarz as fk
 from fkaczmarz_cli import display, options
 from fkaczmarz_cli.help import Command
 from fkaczmarz_cli.startup import load_quickly
-from fkaczmarz_cli.wording import gathering_notes, tell
+from fkaczmarz_cli.wording import gathering_notes, tell, with_flags
 
 #: With more columns of y than this, the summary gives the spread of their scores.
 _TARGETS = 5
@@ -35,6 +35,7 @@ _TARGETS = 5
 @options.align
 @options.on
 @options.na
+@options.as_is
 @click.option(
     "--missing",
     type=click.Choice(["error", "drop"]),
@@ -71,7 +72,8 @@ def predict(
         scores = fk.predict(u, v, beta, progress=progress, **keywords)
     tell(notes, notes)
     if as_json:
-        click.echo(json.dumps({name: _finite(value) for name, value in (scores or {}).items()}))
+        report = {name: _finite(value) for name, value in (scores or {}).items() if name != "warnings"}
+        click.echo(json.dumps(report | ({"warnings": with_flags(notes)} if keywords["as_is"] else {})))
     elif scores:
         _summarize(scores)
 

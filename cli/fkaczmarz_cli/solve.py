@@ -26,6 +26,7 @@ from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_fla
 @options.align
 @options.on
 @options.na
+@options.as_is
 @click.option(
     "--out", default="beta.npy", show_default=True, metavar="PATH", help=".npy, .csv, .zarr, .h5 or .mat."
 )

@@ -8,6 +8,7 @@ from typing import Any
 from fkaczmarz import machine
 from fkaczmarz.api.history import check_plot
 from fkaczmarz.api.solve import check_outputs
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import ConvergenceWarning
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
@@ -39,6 +40,7 @@ def factor(
     tol: float = 1e-6,
     names: Any = None,
     na: float | Sequence[float] | None = None,
+    as_is: bool = False,
     memory: int | str | None = None,
     seed: int = 0,
     threads: int | None = None,
@@ -75,6 +77,8 @@ def factor(
         The n feature names, in place of X's own column names.
     na : float or sequence of float, optional
         Numbers that stand for a missing value. X is refused if it holds one, as it is for NaN.
+    as_is : bool, default False
+        Take the input as it stands where a check would refuse it as doubtful. ``warnings`` lists each such check.
     memory : int or str, optional
         A cap on the peak memory of the process, such as "512MB". The default is a share of what is free.
     seed : int, default 0
@@ -140,6 +144,7 @@ def factor(
     destination = os.fspath(out)
     outcome: dict[str, Any]
     with Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime:
+        runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         inputs = local_paths(x, names if isinstance(names, str | os.PathLike) else None)
         if not is_url(destination):
             require_apart(destination, inputs)
@@ -188,7 +193,7 @@ def factor(
     for failure in failures:
         remarks.warn(failure, ConvergenceWarning)
     cost = {"seconds": runtime.seconds, "peak_memory_bytes": machine.peak_memory()}
-    return report | cost | {"warnings": notes + failures}
+    return report | cost | {"warnings": workspace.checks.passed_over + notes + failures}
 
 
 def _feature_names(x: Store, names: Any, workspace: Workspace) -> Axis:

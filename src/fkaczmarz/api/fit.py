@@ -9,6 +9,7 @@ import numpy as np
 
 from fkaczmarz import machine
 from fkaczmarz.api.fit_outputs import FitOutputs
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import ConvergenceWarning
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
@@ -58,6 +59,7 @@ def fit(
     align: bool = False,
     on: str | Sequence[str] | None = None,
     na: Any = None,
+    as_is: bool = False,
     transpose_u: bool = False,
     transpose_v: bool = False,
     seed: int = 0,
@@ -130,6 +132,8 @@ def fit(
         The columns to match rows by, each as ``KEY`` or ``U_KEY=Y_KEY``. It implies ``align``.
     na : float or sequence of float, optional
         Numbers that stand for a missing value in U, y and the weights, such as -999.
+    as_is : bool
+        Take the input as it stands where a check would refuse it as doubtful. ``warnings`` lists each such check.
     transpose_u, transpose_v : bool
         The source holds the plain transpose of that factor.
     seed : int
@@ -213,6 +217,7 @@ def fit(
         Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime,
         offering_to_drop(missing == "error"),
     ):
+        runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         listed = names if isinstance(names, str | os.PathLike) else None
         outputs.check(local_paths(u, v, y, weights, s, x_mean, x_scale, listed), checkpoint)
         lenient = missing == "drop" or (weights is not None and not align)
@@ -252,7 +257,7 @@ def fit(
     said = remarks.issue([*inputs.named.values(), *data.inputs.named.values()])
     model = replace(
         model,
-        warnings=list(dict.fromkeys([*said, *model.warnings])),
+        warnings=list(dict.fromkeys([*runtime.workspace.checks.passed_over, *said, *model.warnings])),
         seconds=runtime.seconds,
         peak_memory_bytes=machine.peak_memory(),
     )

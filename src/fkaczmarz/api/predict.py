@@ -28,6 +28,7 @@ def predict(
     s: Any = None,
     align: bool = False,
     on: str | Sequence[str] | None = None,
+    as_is: bool = False,
     transpose_u: bool = False,
     transpose_v: bool = False,
     threads: int | None = None,
@@ -73,6 +74,9 @@ def predict(
         Match the rows of y to U's by label and the coefficients to the columns by name, and not by position.
     on : str or sequence of str, optional
         The columns to match rows by, each as ``KEY`` or ``U_KEY=Y_KEY``. It implies ``align``.
+    as_is : bool
+        Take the input as it stands where a check would refuse it as doubtful. Each such check is logged, and
+        listed under ``warnings`` if a dict is returned.
     transpose_u, transpose_v : bool
         The source holds the plain transpose of that factor.
     threads : int, optional
@@ -146,6 +150,7 @@ def predict(
         s=s,
         align=align,
         on=on,
+        as_is=as_is,
         transpose_u=transpose_u,
         transpose_v=transpose_v,
         threads=threads,

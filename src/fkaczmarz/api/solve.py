@@ -11,6 +11,7 @@ import numpy as np
 from fkaczmarz import machine
 from fkaczmarz.api import history as history_files
 from fkaczmarz.arrays import MB, spans
+from fkaczmarz.checks import Checks
 from fkaczmarz.engine.setup import set_up
 from fkaczmarz.errors import ConvergenceWarning, InputError
 from fkaczmarz.formats.outputs.results import check_output, write_output
@@ -43,6 +44,7 @@ def solve(
     align: bool = False,
     on: str | Sequence[str] | None = None,
     na: Any = None,
+    as_is: bool = False,
     transpose_u: bool = False,
     transpose_v: bool = False,
     seed: int = 0,
@@ -99,6 +101,8 @@ def solve(
         The columns to match rows by, each as ``KEY`` or ``U_KEY=Y_KEY``. It implies ``align``.
     na : float or sequence of float, optional
         Numbers that stand for a missing value in U, y and the weights, such as -999.
+    as_is : bool
+        Take the input as it stands where a check would refuse it as doubtful. ``warnings`` lists each such check.
     transpose_u, transpose_v : bool
         The source holds the plain transpose of that factor.
     seed : int
@@ -162,6 +166,7 @@ def solve(
     limits = Limits(max_iter, max_passes, max_time)
     require_number("`checkpoint_every`", checkpoint_every, "a number of seconds, at least 0", zero=True)
     with Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime:
+        runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         check_outputs(local_paths(u, v, y, weights, s), out, [checkpoint, history, plot])
         if plot is not None:
             history_files.check_plot(plot)
@@ -173,7 +178,7 @@ def solve(
         run.callback, run.spectrum = callback, None if plot is None else np.empty(0)
         solution = solution_of(run)
 
-    said = remarks.issue(inputs.named.values())
+    said = runtime.workspace.checks.passed_over + remarks.issue(inputs.named.values())
     solution = replace(solution, warnings=list(dict.fromkeys([*said, *solution.warnings])))
     machine.release_memory()
     if out is not None:

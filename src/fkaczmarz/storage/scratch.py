@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, ceil_div, show_bytes
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.storage.base import Store, as_matrix
 from fkaczmarz.storage.raw import FileStore
@@ -41,6 +42,8 @@ class Workspace:
     codebook: dict[Any, int] | None = field(default=None, compare=False)
     #: The selections that will be opened next from the same source.
     ahead: "ReadAhead | None" = field(default=None, compare=False)
+    #: Where every doubt about the input goes.
+    checks: Checks = field(default_factory=Checks, compare=False)
 
     def __post_init__(self) -> None:
         if self.scratch is not None and not os.path.isdir(self.scratch):

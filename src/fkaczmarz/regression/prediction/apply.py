@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output, write_output
 from fkaczmarz.formats.outputs.tables import TABLE_EXTENSIONS, Table, as_pandas, require_pandas, write_table
@@ -47,6 +48,7 @@ def apply_coefficients(
     s: Any = None,
     align: bool = False,
     on: Any = None,
+    as_is: bool = False,
     transpose_u: bool = False,
     transpose_v: bool = False,
     threads: int | None = None,
@@ -85,6 +87,7 @@ def apply_coefficients(
         Runtime(memory, threads, scratch, scheduler, client, progress) as runtime,
         offering_to_drop(not drop),
     ):
+        runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         if out is not None:
             taken = local_paths(u, v, None if isinstance(beta, Linear) else beta, s, y)
             check_output(out, taken, table=tabular)
@@ -140,6 +143,8 @@ def apply_coefficients(
         scores["rows_with_gaps"] = predictions.rows_with_gaps
     if drop and truth:
         scores["rows_without_y"] = predictions.rows_without_y
+    if as_is:
+        scores["warnings"] = runtime.workspace.checks.passed_over
     return scores
 
 
