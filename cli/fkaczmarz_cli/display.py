@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 import click
 
+import fkaczmarz as fk
+
 Report = Callable[[str, float | None], None]
 
 
@@ -42,7 +44,7 @@ class LogLines:
             left = (now - self._since) * (1 - fraction) / (fraction - self._first)
             line += f": {fraction:.0%}, about {duration(left)} left"
         self._due = now + min(60.0, now - self._started)
-        click.echo(line, err=True)
+        say(line)
 
 
 @contextmanager
@@ -60,7 +62,7 @@ def _bar() -> Iterator[Report]:
         def report(activity: str, fraction: float | None) -> None:
             if activity not in current:
                 bar.remove_task(current.popitem()[1])
-                current[activity] = bar.add_task(activity.replace("[", r"\["), total=None)
+                current[activity] = bar.add_task(printable(activity).replace("[", r"\["), total=None)
             if fraction is not None:
                 bar.update(current[activity], total=1, completed=min(fraction, 0.999))
 
@@ -70,7 +72,7 @@ def _bar() -> Iterator[Report]:
 def done(what: str, written: int | None, started: float) -> None:
     """The closing line of a command that prints no result."""
     amount = f" ({size(written)})" if written else ""
-    click.echo(f"{what}{amount} in {duration(time.monotonic() - started)}.", err=True)
+    say(f"{what}{amount} in {duration(time.monotonic() - started)}.")
 
 
 def duration(seconds: float) -> str:
@@ -91,9 +93,14 @@ def size(count: float) -> str:
 
 def table(rows: dict[str, object]) -> None:
     width = max(map(len, rows)) + 2
-    click.echo("\n".join(f"{name:<{width}}{value}" for name, value in rows.items()))
+    say(*(f"{name:<{width}}{value}" for name, value in rows.items()), err=False)
 
 
-def printable(name: str) -> str:
-    """A name from a user's file, with escapes for whatever a terminal would act on."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in name)
+def say(*lines: str, err: bool = True) -> None:
+    """Print lines for people to read. Any of them may hold a user's names and URLs."""
+    click.echo("\n".join(map(printable, lines)), err=err)
+
+
+def printable(text: str) -> str:
+    """``text`` as the library's errors show it: without a URL's secrets, and with escapes for control characters."""
+    return str(fk.InputError(text))

@@ -42,4 +42,4 @@ def generate(directory: str, quiet: bool, **keywords: Any) -> None:
         y, (m, k, n) = os.path.join(directory, "y.npy"), (keywords[name] for name in "mkn")
         size = sum(fk.info(path)["bytes_on_disk"] for path in (u, v, y))
         display.done(f"Wrote U ({m} × {k}), V ({k} × {n}), y and beta_true.npy to {directory}", size, started)
-        click.echo("Solve it with: " + shlex.join(["fk", "solve", "--u", u, "--v", v, "--y", y]), err=True)
+        display.say("Solve it with: " + shlex.join(["fk", "solve", "--u", u, "--v", v, "--y", y]))

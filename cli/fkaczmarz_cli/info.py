@@ -39,7 +39,10 @@ def info(source: str, verify: bool, as_json: bool, memory: str | None) -> None:
         rows["bytes on disk"] = f"{facts['bytes_on_disk']} ({display.size(facts['bytes_on_disk'])})"
     if model:
         notes = {f"warning {number}": note for number, note in enumerate(model["warnings"], 1)}
-        click.echo(fk.load_model(source).summary(before=rows, after=notes))
+        before, after = (
+            {name: display.printable(text) for name, text in part.items()} for part in (rows, notes)
+        )
+        click.echo(fk.load_model(source).summary(before=before, after=after))
     elif factors := facts.get("factors"):
         notes = {f"warning {number}": note for number, note in enumerate(factors["warnings"], 1)}
         display.table({**rows, **describe(factors), **notes})

@@ -1,5 +1,6 @@
 """The command group, and the translation of every way of ending into an exit code."""
 
+import io
 import sys
 import warnings
 from typing import Any, NoReturn
@@ -7,6 +8,7 @@ from typing import Any, NoReturn
 import click
 
 import fkaczmarz as fk
+from fkaczmarz_cli.display import say
 from fkaczmarz_cli.factor import factor
 from fkaczmarz_cli.fit import fit
 from fkaczmarz_cli.generate import generate
@@ -58,14 +60,24 @@ def main() -> NoReturn:
             reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     try:
-        run_until_signalled(lambda: commands(prog_name="fk"))
+        run_until_signalled(lambda: sys.exit(commands(prog_name="fk", standalone_mode=False)))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        # Click repeats the arguments that it refuses.
+        error.show(shown := io.StringIO())
+        say(*shown.getvalue().removesuffix("\n").split("\n"))
+        sys.exit(error.exit_code)
+    except click.Abort:
+        _fail("Aborted.", 1)
     except fk.InputError as error:
         _fail(str(error), 2)
     except OSError as error:
         _fail(_describe(error), 1)
     except MemoryError:
         _fail("The machine ran out of memory. Set --memory below what is free.", 1)
-    raise AssertionError("click always exits")
+    raise AssertionError("a command always exits")
 
 
 def _describe(error: OSError) -> str:
@@ -77,7 +89,7 @@ def _describe(error: OSError) -> str:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    click.echo(f"error: {with_flags(message)}", err=True)
+    say(f"error: {with_flags(message)}")
     sys.exit(code)
 
 

@@ -2,14 +2,14 @@
 
 import logging
 import re
+import shlex
 import warnings
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import click
-
 import fkaczmarz as fk
+from fkaczmarz_cli.display import say
 
 _KEYWORD = re.compile(r"`([a-z_]+)(?:='?([^`']+)'?)?`")
 
@@ -24,13 +24,13 @@ def with_flags(message: Any) -> Any:
 
 
 def warn(message: str) -> None:
-    click.echo(f"warning: {with_flags(message)}", err=True)
+    say(f"warning: {with_flags(message)}")
 
 
 def tell(messages: Iterable[str], notes: Container[str]) -> None:
     """Print each message as a warning, or as a note if it is among ``notes``."""
     for message in messages:
-        click.echo(f"{'note' if message in notes else 'warning'}: {with_flags(message)}", err=True)
+        say(f"{'note' if message in notes else 'warning'}: {with_flags(message)}")
 
 
 @contextmanager
@@ -68,4 +68,4 @@ def _flag(match: re.Match[str]) -> str:
     name, value = match[1].replace("_", "-"), match[2]
     if value == "False":
         return f"--no-{name}"
-    return f"--{name}" if value in (None, "True") else f"--{name} {value}"
+    return f"--{name}" if value in (None, "True") else f"--{name} {shlex.quote(value)}"

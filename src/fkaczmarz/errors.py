@@ -1,12 +1,43 @@
 """The exceptions and warnings that callers can catch.
 
 A message names a keyword in backticks, as Python spells it: `max_iter`, `transpose_v=True`, `method='pcg'`.
-The command line shows each of those as its option.
+The command line shows each of those as its option. A command or a source that a message suggests goes through
+``shlex.quote``. Everything else goes in as it is: errors and warnings make their text safe to show.
 """
+
+import re
+
+#: The part of a URL after its scheme. ``pathlib`` leaves one of the two slashes.
+_AFTER_SCHEME = re.compile(
+    r"""
+    (?P<slashes> (?<=[a-z0-9]):// | (?:(?<=http)|(?<=https)|(?<=s3)|(?<=ftp)):/ )
+    (?: [^\s/?\#:\[]* : (?! [\s:] | \d+ (?:[/?\#\s] | [.,:;)'"]+(?:\s|$) | :: | $) )  # What is no port is a password,
+        [^@]* @ (?:[^\s?]*@)?                                                    # which may hold any delimiter.
+      | [^\s/?\#]* @
+    )?
+    (?P<place> [^\s?\#]* )
+    (?: (?:\?|\#(?=\S*=)) \S+? (?= [.,:;)'"]* (?:\s|$) ) )?  # A query, short of the sentence's punctuation.
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+
+def without_secrets(text: str) -> str:
+    """``text`` without the user, password and query of any URL in it."""
+    return _AFTER_SCHEME.sub(r"\g<slashes>\g<place>", text)
+
+
+def safe_to_show(text: str) -> str:
+    """``text`` without secrets, and with escapes for whatever a terminal would act on."""
+    # Sentences on lines of their own are run together.
+    text = without_secrets(text).replace(".\n", ". ")
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 class InputError(ValueError):
     """Bad input or usage. The message names the source, the cause and the remedy.
+
+    It holds no URL's password or query, and control characters are written as escapes.
 
     Examples
     --------
@@ -17,6 +48,9 @@ class InputError(ValueError):
     ...     print(str(error)[:33])
     y has 2 entries, but U has 3 rows
     """
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(safe_to_show(each) if isinstance(each, str) else each for each in args))
 
 
 class ConvergenceWarning(UserWarning):

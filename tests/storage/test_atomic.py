@@ -14,7 +14,7 @@ from packed_stores import listing
 
 def build(path, kind, text):
     if kind == "folder":
-        path.mkdir()
+        path.mkdir(exist_ok=True)
     (path / "data" if kind == "folder" else path).write_text(text)
 
 
@@ -29,7 +29,7 @@ def test_the_result_appears_only_at_the_end(tmp_path, monkeypatch, old, new, can
     if not can_swap:
         monkeypatch.setattr(atomic, "_exchange", lambda *_: False)
     build(tmp_path / "out", old, "old")
-    with replacing(tmp_path / "out") as draft:
+    with replacing(tmp_path / "out", folder=new == "folder") as draft:
         build(draft, new, "new")
         assert content(tmp_path / "out") == "old"
     assert (content(tmp_path / "out"), listing(tmp_path)) == ("new", ["out"])
@@ -37,7 +37,10 @@ def test_the_result_appears_only_at_the_end(tmp_path, monkeypatch, old, new, can
 
 def test_a_failure_keeps_the_old_result_and_names_the_destination(tmp_path):
     build(tmp_path / "out", "folder", "old")
-    with pytest.raises(OSError, match="No space") as caught, replacing(tmp_path / "out") as draft:
+    with (
+        pytest.raises(OSError, match="No space") as caught,
+        replacing(tmp_path / "out", folder=True) as draft,
+    ):
         build(draft, "folder", "new")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(draft / "data"))
     assert caught.value.filename == str(tmp_path / "out")
@@ -48,7 +51,7 @@ def test_a_move_that_was_killed_halfway_is_undone(tmp_path):
     build(tmp_path / ".out.old", "folder", "old")
     build(tmp_path / ".out.partial", "folder", "new")
     with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "out") as draft:
-        assert not draft.exists()
+        assert draft.read_bytes() == b""
         raise KeyboardInterrupt
     assert (content(tmp_path / "out"), listing(tmp_path)) == ("old", ["out"])
 
@@ -90,9 +93,9 @@ def no_locks(request, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["file", "folder"])
 def test_without_locks_two_jobs_keep_apart_and_the_last_wins(tmp_path, no_locks, kind):
-    with replacing(tmp_path / "out") as slow:
+    with replacing(tmp_path / "out", folder=kind == "folder") as slow:
         build(slow, kind, "slow")
-        with replacing(tmp_path / "out", wait=False) as quick:
+        with replacing(tmp_path / "out", folder=kind == "folder", wait=False) as quick:
             build(quick, kind, "quick")
         assert content(tmp_path / "out") == "quick"
     assert (content(tmp_path / "out"), listing(tmp_path)) == ("slow", ["out"])

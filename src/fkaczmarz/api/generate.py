@@ -11,7 +11,6 @@ U's columns are changed along it:
 
 import math
 import os
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +24,7 @@ from fkaczmarz.arrays import MB, Array, DType
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.npy import write_header
 from fkaczmarz.formats.sources import open_container, open_source
+from fkaczmarz.inputs import remarks
 from fkaczmarz.packing.gaussian import GaussianStore, adjoint_product, draw, product, row_spans, square_sum
 from fkaczmarz.packing.layout import Request, measured_needs, plan_layout
 from fkaczmarz.packing.needs import Options
@@ -37,7 +37,7 @@ from fkaczmarz.runtime.runtime import Progress, Runtime
 from fkaczmarz.storage.atomic import replacing, require_writable
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.scratch import require_space
-from fkaczmarz.storage.urls import is_url, redact
+from fkaczmarz.storage.urls import is_url
 
 _EXTENSIONS = {"zarr": ".zarr", "hdf5": ".h5"}
 _VECTORS = ("y.npy", "beta_true.npy")
@@ -136,12 +136,12 @@ def generate(
     stale = [path for path in others if _origin(path, budget) not in ({}, origin)]
     notes = [f"{path} and its U belong to an earlier problem, and no longer match y.npy." for path in stale]
     for note in (*budget.warnings, *notes):
-        warnings.warn(note, stacklevel=2)
+        remarks.warn(note, UserWarning)
 
 
 def _require_valid(directory: Any, m: int, k: int, n: int, noise: float, format: str, seed: int) -> None:
     if is_url(os.fspath(directory)):
-        raise InputError(f"{redact(directory)} is a URL. Generate into a folder, then pack to the URL.")
+        raise InputError(f"{directory} is a URL. Generate into a folder, then pack to the URL.")
     for name, value, least in (("m", m, 1), ("k", k, 1), ("n", n, 1), ("seed", seed, 0)):
         require_number(f"`{name}`", value, f"a whole number, at least {least}", zero=not least, whole=True)
     if format not in _EXTENSIONS:

@@ -12,9 +12,10 @@ import numpy as np
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.solution import Record, Solution
-from fkaczmarz.storage.atomic import replacing
+from fkaczmarz.storage.atomic import replacing, require_same_format
 
-_PICTURES = (".png", ".svg", ".pdf")
+#: How a picture of each format starts.
+_PICTURES = {".png": b"\x89PNG", ".svg": b"<?xml", ".pdf": b"%PDF"}
 _FEWEST_POINTS = 5
 _QUANTITIES = {"error_estimate": "estimated relative error", "residual_norm": "residual norm"}
 _ABSCISSAE = {"passes": "passes over U", "seconds": "seconds"}
@@ -23,6 +24,7 @@ _ABSCISSAE = {"passes": "passes over U", "seconds": "seconds"}
 def check_plot(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in _PICTURES:
         raise InputError(f"`plot` is {path}, but its name must end in {', '.join(_PICTURES)}.")
+    require_same_format(path, _PICTURES[Path(path).suffix.lower()])
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError(
             "`plot` needs matplotlib. Install the extra fkaczmarz[plot], or leave the option out."

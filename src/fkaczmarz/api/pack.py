@@ -1,7 +1,6 @@
 """``pack``: from any source to a store with a row copy, a column copy, norms and checksums."""
 
 import os
-import warnings
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import local_paths, open_source, source_text, split_source
+from fkaczmarz.inputs import remarks
 from fkaczmarz.packing.bands import NotFiniteError, PackBands, Written
 from fkaczmarz.packing.layout import whole_part
 from fkaczmarz.packing.needs import Options, choose_layout, disk_needed, needs_staging
@@ -107,7 +107,7 @@ def pack(
             matrix = stack.enter_context(stage(matrix, budget.workspace(scratch)))
         if options.clustered and not (writer.portable and (store.address or store.format == "dask")):
             cause = f"open {store.name}" if writer.portable else "share an HDF5 file"
-            warnings.warn(f"Workers cannot {cause}, so this machine packs it alone.", stacklevel=2)
+            remarks.warn(f"Workers cannot {cause}, so this machine packs it alone.", UserWarning)
             options = replace(options, clustered=False)
         write_store(matrix, writer, runtime, options)
         notes = [*runtime.warnings, *store.reported]
@@ -116,7 +116,7 @@ def pack(
                 f"The row labels of {store.name} are not packed, so the rows of y must be in the order of its own."
             )
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        remarks.warn(note, UserWarning)
 
 
 def open_writer(destination: str, overwrite: bool) -> AbstractContextManager[Writer]:

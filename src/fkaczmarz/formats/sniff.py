@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import stat
 import zipfile
 
@@ -155,7 +156,8 @@ def _content(path: str) -> str | None:
 def _shard_index(path: str) -> InputError:
     with open_text(path) as text:
         entry = re.search(r'"weight_map"\s*:\s*\{\s*"([^"]+)"\s*:\s*"([^"]+)"', text.read(8192))
-    example = f", as in {os.path.join(os.path.dirname(path), entry[2])}::{entry[1]}" if entry else ""
+    source = f"{os.path.join(os.path.dirname(path), entry[2])}::{entry[1]}" if entry else ""
+    example = f", as in {shlex.quote(source)}" if source else ""
     return InputError(
         f"{path} is the index of a safetensors model in shards, and holds no tensors itself. Look up the tensor in "
         f"its weight_map, and name that shard{example}."

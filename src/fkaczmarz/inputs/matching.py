@@ -1,6 +1,7 @@
 """Inputs that are matched by position: checking by their labels and names that they are in one order."""
 
 import re
+import shlex
 
 import numpy as np
 
@@ -153,7 +154,7 @@ def check_target_apart(u: Store, y: Store) -> None:
             return
     if pairs:
         name = (u.column_names() or [])[pairs[0][0]]
-        selection = f"{u.name}{',' if '::' in u.name else '::'}-{name}"
+        selection = shlex.quote(f"{u.name}{',' if '::' in u.name else '::'}-{name}")
         remedy = "Drop it from U" if u.column_labels[0].of_object else f"Leave it out of U, as in {selection}"
         y.warnings.append(
             f"{y.titled('y')} is also the column '{name}' of {u.titled('U')}, so it is fitted by itself. {remedy}."

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shlex
 from collections.abc import Mapping, Set
 from contextlib import closing
 from typing import Any
@@ -28,7 +29,7 @@ def names_for(store: Store, role: str, source: Any, workspace: Workspace) -> lis
     if len(names) != n:
         header = ""
         if len(names) == n + 1:
-            header = f" If the first, '{names[0]}', is a header, select that column: PATH::{names[0]}."
+            header = f" If the first, '{names[0]}', is a header, select that column: PATH::{shlex.quote(names[0])}."
         raise InputError(
             f"`names` has {len(names)} entries, but {store.titled(role)} has {n} columns, so it needs {n}: one "
             f"for each feature.{header}"
@@ -134,4 +135,5 @@ def _chosen(path: str, choices: list[str], name: str | None) -> str:
     if name in choices or (name is None and len(choices) == 1):
         return choices[0] if name is None else name
     fault = "holds several lists" if name is None else f"has nothing named '{name}'"
-    raise InputError(f"{path} {fault}. Name one of {', '.join(choices[:20])}, as in {path}::{choices[-1]}.")
+    example = shlex.quote(f"{path}::{choices[-1]}")
+    raise InputError(f"{path} {fault}. Name one of {', '.join(choices[:20])}, as in {example}.")

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from fkaczmarz.errors import InputWarning
+from fkaczmarz.errors import InputWarning, safe_to_show
 from fkaczmarz.storage.base import Store
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -15,8 +15,10 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 def issue(stores: Iterable[Store], doubts: Iterable[str] = ()) -> list[str]:
     """Log the notes of ``stores``, and issue their warnings and ``doubts``. Return all three, each sentence once."""
     stores = list(stores)
-    notes = dict.fromkeys(note for store in stores for note in store.notes)
-    issued = dict.fromkeys([*(each for store in stores for each in store.warnings), *doubts])
+    notes = dict.fromkeys(safe_to_show(note) for store in stores for note in store.notes)
+    issued = dict.fromkeys(
+        map(safe_to_show, [*(each for store in stores for each in store.warnings), *doubts])
+    )
     for note in notes:
         logging.getLogger("fkaczmarz").info("%s", note)
     for doubt in issued:
@@ -29,4 +31,4 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(safe_to_show(message), category, stacklevel=level)

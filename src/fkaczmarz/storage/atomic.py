@@ -7,20 +7,62 @@ import re
 import secrets
 import shutil
 import socket
+import stat
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.storage.urls import is_url
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_ACL = "system.posix_acl_access"
+#: The start of a file that is not text: a control code, or the signature of a format that begins with a line of text.
+_BINARY = re.compile(rb"%PDF-|fkaczmarz checkpoint|.{0,7}[\x01-\x08\x1a]|.*\x00", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class _Access:
+    """Who may use a file or a folder: its owner, group and mode, and its access control list if it has one."""
+
+    status: os.stat_result
+    acl: bytes | None
+
+    @classmethod
+    def of(cls, path: Path) -> "_Access":
+        acl = None
+        # Only Linux has these calls.
+        with suppress(OSError, AttributeError):
+            acl = os.getxattr(path, _ACL)
+        return cls(path.stat(), acl)
+
+    def give(self, path: Path) -> None:
+        """Make ``path`` as open, as far as this user may and the file system can, and never more so."""
+        # A folder that its owner cannot write could not be tidied away.
+        mode = stat.S_IMODE(self.status.st_mode) | (stat.S_IRWXU if path.is_dir() else 0)
+        with suppress(OSError):
+            os.chown(path, -1, self.status.st_gid)
+        if path.stat().st_gid != self.status.st_gid:
+            # The members of another group get no more than everybody had.
+            mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+        with suppress(OSError, AttributeError):
+            os.setxattr(path, _ACL, self.acl) if self.acl else os.removexattr(path, _ACL)
+        with suppress(OSError):
+            path.chmod(mode)
+            os.chown(path, self.status.st_uid, -1)
 
 
 @contextmanager
-def replacing(destination: str | os.PathLike[str], *, wait: bool = True) -> Iterator[Path]:
-    """Yield a path to build at, and move the result to ``destination`` if the block succeeds.
+def replacing(
+    destination: str | os.PathLike[str], *, folder: bool = False, wait: bool = True
+) -> Iterator[Path]:
+    """Yield an empty file or ``folder`` to build in, and move it to ``destination`` if the block succeeds.
+
+    The result gets the permissions of what it replaces, and is private until then. A binary file is replaced
+    only by one of its own format.
 
     One process at a time builds for a destination; without ``wait``, a second one is refused. What a
     killed builder left behind is removed first. Where the file system has no locks, each builder has a draft
@@ -32,8 +74,17 @@ def replacing(destination: str | os.PathLike[str], *, wait: bool = True) -> Iter
         for job in [""] if alone else _dead_jobs(target):
             _tidy(target, *_side_paths(target, job))
         try:
+            earlier = _access_within(target)
+            _create(draft, folder, earlier)
             yield draft
+            if draft.is_file():
+                require_same_format(destination, _start_of(draft))
             _sync_tree(draft)
+            earlier = _access_within(target) or earlier
+            # The root comes last, as it keeps the rest private.
+            for path in [*draft.rglob("*"), draft] if earlier else ():
+                if access := earlier.get(path.is_dir()):
+                    access.give(path)
             _move(draft, target, retired)
             _sync(target.parent)
         except OSError as error:
@@ -48,6 +99,8 @@ def replacing(destination: str | os.PathLike[str], *, wait: bool = True) -> Iter
 
 def require_writable(destination: str | os.PathLike[str]) -> None:
     """Refuse, before any work is done, a destination whose folder cannot take a new file."""
+    if is_url(os.fspath(destination)):
+        raise InputError(f"Cannot write {destination}: it is a URL. Choose a local path.")
     target = Path(os.path.realpath(destination))
     try:
         tempfile.TemporaryFile(dir=target.parent, prefix=".").close()
@@ -57,6 +110,16 @@ def require_writable(destination: str | os.PathLike[str]) -> None:
         ) from None
     except OSError as error:
         raise InputError(f"Cannot write {destination}: {error.strerror}. Choose another place.") from None
+
+
+def require_same_format(destination: str | os.PathLike[str], start: bytes = b"") -> None:
+    """Refuse to replace a binary file, unless it has the signature of the new one, which begins with ``start``."""
+    found = _start_of(destination) if os.path.isfile(destination) else b""
+    if _BINARY.match(found) and found[:4] != start[:4]:
+        raise InputError(
+            f"Cannot write {destination}: it is a file of another format, which would be lost. Move it, or choose "
+            "another path."
+        )
 
 
 def require_apart(destination: str | os.PathLike[str], inputs: list[Path]) -> None:
@@ -74,6 +137,27 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def _start_of(path: str | os.PathLike[str]) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(1024)
+
+
+def _access_within(target: Path) -> dict[bool, _Access]:
+    """The access to ``target`` and, in a folder, to one of its files. The key says which of them is a folder."""
+    one_file = sorted(filter(Path.is_file, target.iterdir()), reverse=True)[:1] if target.is_dir() else []
+    return {path.is_dir(): _Access.of(path) for path in [target, *one_file] if path.exists()}
+
+
+def _create(draft: Path, folder: bool, earlier: dict[bool, _Access]) -> None:
+    if not folder:
+        draft.touch(0o600 if earlier else 0o666, exist_ok=False)
+        return
+    draft.mkdir(0o700 if earlier else 0o777)
+    # The workers of a cluster may write to a group's store under another account.
+    if (access := earlier.get(True)) and access.status.st_mode & stat.S_IWGRP:
+        access.give(draft)
 
 
 def _side_paths(target: Path, job: str) -> tuple[Path, Path]:

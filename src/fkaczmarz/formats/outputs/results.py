@@ -1,20 +1,23 @@
 """Where a result may go, and writing it there in the format that its extension names."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, DType
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.matlab import HEADER_BYTES
 from fkaczmarz.formats.outputs import writers
+from fkaczmarz.formats.outputs.tables import is_parquet_result
 from fkaczmarz.formats.sources import open_container
 from fkaczmarz.formats.zarr.layout import read_metadata
-from fkaczmarz.storage.atomic import replacing, require_apart, require_writable
+from fkaczmarz.storage.atomic import replacing, require_apart, require_same_format, require_writable
 from fkaczmarz.storage.base import as_matrix
 from fkaczmarz.storage.scratch import Workspace, require_space
-from fkaczmarz.storage.urls import is_url, redact
+from fkaczmarz.storage.urls import is_url
 
 _WRITERS = {
     ".npy": writers.write_npy,
@@ -25,14 +28,21 @@ _WRITERS = {
     ".mat": writers.write_matlab,
 }
 _BAND_BYTES = 2 * MB
+#: What the commands call their results.
+_NAMES = ("beta", "prediction")
 
 
-def check_output(path: str | os.PathLike[str], inputs: list[Path], *, table: bool = False) -> None:
-    """Refuse, before any work is done, an output that could not or must not be written. A ``table`` may be Parquet."""
+def check_output(
+    path: str | os.PathLike[str], inputs: list[Path], *, table: bool = False, names: Collection[str] = _NAMES
+) -> None:
+    """Refuse, before any work is done, an output that could not or must not be written.
+
+    A ``table`` may be Parquet. A file that names its arrays is replaced only if it is a result of one of ``names``.
+    """
     extension = _extension(path, table)
     require_apart(path, inputs)
     require_writable(path)
-    _require_replaceable(Path(path), extension)
+    _require_replaceable(Path(path), extension, names)
 
 
 def write_output(
@@ -43,9 +53,9 @@ def write_output(
     rows, columns = as_matrix(shape)
     height = min(rows, max(1, _BAND_BYTES // (columns * dtype.itemsize)))
     result = writers.Result(name, shape, dtype, height, _bands(blocks, (rows, columns), height, dtype))
-    with replacing(path) as draft:
+    with replacing(path, folder=extension == ".zarr") as draft:
         # Something else may have been put there during a long solve.
-        _require_replaceable(Path(path), extension)
+        _require_replaceable(Path(path), extension, [name])
         if extension != ".csv":
             require_space(draft.parent, rows * columns * dtype.itemsize, "write the result elsewhere")
         _WRITERS[extension](draft, result)
@@ -53,9 +63,7 @@ def write_output(
 
 def _extension(path: str | os.PathLike[str], table: bool = False) -> str:
     if is_url(os.fspath(path)):
-        raise InputError(
-            f"Cannot write {redact(os.fspath(path))}: a result goes to a local path. Choose one."
-        )
+        raise InputError(f"Cannot write {path}: a result goes to a local path. Choose one.")
     extension = Path(path).suffix.lower()
     if extension not in _WRITERS and not (table and extension == ".parquet"):
         raise InputError(
@@ -65,11 +73,11 @@ def _extension(path: str | os.PathLike[str], table: bool = False) -> str:
     return extension
 
 
-def _require_replaceable(path: Path, extension: str) -> None:
+def _require_replaceable(path: Path, extension: str, names: Collection[str]) -> None:
     if not path.exists():
         return
     if path.is_dir():
-        if extension != ".zarr" or (any(path.iterdir()) and not _is_zarr_result(path)):
+        if extension != ".zarr" or (any(path.iterdir()) and not _is_zarr_result(path, names)):
             raise InputError(
                 f"Cannot write {path}: it is a folder, and not an earlier result. Move it, or choose another "
                 "path."
@@ -78,18 +86,20 @@ def _require_replaceable(path: Path, extension: str) -> None:
         raise InputError(
             f"Cannot write {path}: it exists, and is not an earlier result. Choose another path."
         )
-    elif extension in (".h5", ".hdf5", ".mat") and _holds_several(path):
+    elif extension in (".npy", ".csv"):
+        require_same_format(path, np.lib.format.MAGIC_PREFIX if extension == ".npy" else b"")
+    elif path.stat().st_size and not _is_result(path, extension, names):
         raise InputError(
-            f"Cannot write {path}: it holds several variables or arrays, which would be lost. Choose another "
-            "path."
+            f"Cannot write {path}: it is not an earlier result of this kind, and what it holds would be lost. Move "
+            "it, or choose another path."
         )
     if not os.access(path, os.W_OK):
         raise InputError(f"Cannot write {path}: it is read-only. Choose another path.")
 
 
-def _is_zarr_result(path: Path) -> bool:
+def _is_zarr_result(path: Path, names: Collection[str]) -> bool:
     attributes = (read_metadata(str(path)) or {}).get("attributes")
-    if not isinstance(attributes, dict) or writers.RESULT_KEY not in attributes:
+    if not isinstance(attributes, dict) or attributes.get(writers.RESULT_KEY) not in names:
         return False
     others = (entry.relative_to(path).parts for entry in path.rglob("*"))
     return all(
@@ -97,24 +107,42 @@ def _is_zarr_result(path: Path) -> bool:
     )
 
 
-def _holds_several(path: Path) -> bool:
+def _is_result(path: Path, extension: str, names: Collection[str]) -> bool:
+    """Whether a file is as one of our writers left it. If it is damaged or in use, there is no telling."""
+    try:
+        if extension == ".parquet":
+            return is_parquet_result(path)
+        return (_is_matlab_result if extension == ".mat" else _is_hdf5_result)(path, names)
+    except (OSError, ValueError, KeyError, RuntimeError):
+        return False
+
+
+def _is_matlab_result(path: Path, names: Collection[str]) -> bool:
+    with open(path, "rb") as file:
+        header = file.read(HEADER_BYTES).decode("latin-1")
+    if writers.MATLAB_MARK not in header:
+        return False
+    if header.startswith("MATLAB 7.3"):
+        return _is_hdf5_result(path, names)
+    with closing(open_container(str(path), Workspace(8 * MB))) as container:
+        variables = list(getattr(container, "variables", ()))
+    return len(variables) == 1 and variables[0] in names
+
+
+def _is_hdf5_result(path: Path, names: Collection[str]) -> bool:
+    """It has one dataset, with nothing added. That is never filled, unlike those that other programs create."""
     import h5py
 
     from fkaczmarz.formats.hdf5.library import open_file
 
-    if h5py.is_hdf5(path):
-        try:
-            with open_file(os.fspath(path)) as file:
-                return len(file) > 1 or any(not isinstance(node, h5py.Dataset) for node in file.values())
-        except (OSError, InputError):
-            # It is damaged or in use, so there is no telling.
-            return True
-    try:
-        container = open_container(str(path), Workspace(8 * MB))
-    except InputError:
-        return False
-    container.close()
-    return len(getattr(container, "variables", ())) > 1
+    with open_file(os.fspath(path)) as file:
+        if len(file) != 1 or file.attrs or (name := next(iter(file))) not in names:
+            return False
+        return (
+            isinstance(dataset := file[name], h5py.Dataset)
+            and set(dataset.attrs) <= {"MATLAB_class"}
+            and dataset.id.get_create_plist().get_fill_time() == h5py.h5d.FILL_TIME_NEVER
+        )
 
 
 def _bands(

@@ -1,10 +1,12 @@
 """A result as a table with a header: the labels of its rows, then its named columns."""
 
 import csv
+import math
 import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,12 @@ from fkaczmarz.storage.labels.keys import in_batches
 TABLE_EXTENSIONS = (".csv", ".parquet")
 _CELLS = 2**15
 _ROW_GROUP_BYTES = 4 * MB
+#: What pyarrow takes to write any file, with a row group of the least size.
+_PARQUET_BYTES = 32 * MB
+#: pyarrow holds a record of each column of each row group until it closes the file.
+_CHUNK_RECORD_BYTES = 1200
+#: The columns of values that get a minimum and a maximum in those records, as the labels do.
+_SEARCHABLE = 16
 _PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
@@ -61,6 +69,25 @@ def write_table(path: str | os.PathLike[str], table: Table) -> None:
     """Atomically, as CSV or Parquet by the extension of ``path``."""
     with replacing(path) as draft:
         (_write_parquet if Path(path).suffix.lower() == ".parquet" else _write_csv)(draft, table)
+
+
+def parquet_writer_bytes(columns: int, rows: int = 20_000) -> int:
+    """The memory that writing a Parquet table of this shape takes: a row group, and the records of all groups."""
+    return _PARQUET_BYTES + 2 * 8 * columns * _balanced_height(rows)
+
+
+def is_parquet_result(path: Path) -> bool:
+    """Whether ``write_table`` wrote this file: it is by pyarrow, without the dictionaries or notes that others add."""
+    from pyarrow import parquet
+
+    with open(path, "rb") as file:
+        footer = parquet.read_metadata(file)
+    if not (footer.num_row_groups and footer.created_by.startswith("parquet-cpp-arrow")):
+        return False
+    chunks = map(footer.row_group(0).column, range(footer.num_columns))
+    return set(footer.metadata or ()) == {b"ARROW:schema"} and not any(
+        chunk.has_dictionary_page for chunk in chunks
+    )
 
 
 def as_pandas(table: Table, flat: bool) -> Any:
@@ -121,34 +148,79 @@ def _write_parquet(path: Path, table: Table) -> None:
     import pyarrow as arrow
     from pyarrow import parquet
 
-    def column(values: Array, kind: Any) -> Any:
-        if kind == arrow.string():
-            return arrow.array([text.encode(errors="replace") for text in labels.as_text(values)], kind)
-        return arrow.array(np.ascontiguousarray(values), kind, from_pandas=True)
-
     def kind_of(batches: Iterable[Array]) -> Any:
         """Numbers and times keep their type, if all batches agree on it."""
         first, *others = {batch.dtype for batch in batches}
         if others or first.kind not in "biufM":
             return arrow.string()
-        return column(np.zeros(1, first), None).type
+        return arrow.from_numpy_dtype(first)
 
     kinds = [kind_of(in_batches(level)) for level in table.index]
-    held: list[Any] = []
-    writer, size = None, 0
-    with open(path, "wb") as file:
-        try:
-            for index, values in table.pieces():
-                if writer is None:
-                    kinds += [kind_of([values])] * len(table.names)
-                    schema = arrow.schema(zip(table.header, kinds, strict=True))
-                    writer = parquet.ParquetWriter(file, schema, use_dictionary=False)
-                held.append(arrow.record_batch(list(map(column, [*index, *values.T], kinds)), schema=schema))
-                if (size := size + held[-1].nbytes) >= _ROW_GROUP_BYTES:
-                    writer.write_table(arrow.Table.from_batches(held))
-                    held, size = [], 0
-            if writer is not None and held:
-                writer.write_table(arrow.Table.from_batches(held))
-        finally:
-            if writer is not None:
-                writer.close()
+    with open(path, "wb") as file, ExitStack() as stack:
+        writer = None
+        for index, values in _row_groups(table):
+            if writer is None:
+                kinds += [kind_of([values])] * len(table.names)
+                schema = arrow.schema(zip(header := table.header, kinds, strict=True))
+                writer = stack.enter_context(
+                    parquet.ParquetWriter(
+                        file,
+                        schema,
+                        use_dictionary=False,
+                        write_statistics=header[: len(index) + _SEARCHABLE],
+                    )
+                )
+            columns = [
+                arrow.chunked_array([_arrow_array(piece, kind) for piece in pieces])
+                for pieces, kind in zip([*index, *([each] for each in values)], kinds, strict=True)
+            ]
+            writer.write_table(arrow.table(columns, schema=schema))
+            del columns, values
+
+
+def _arrow_array(values: Array, kind: Any) -> Any:
+    """A column of type ``kind``, with nulls for gaps. ``pyarrow.array`` would import pandas, which takes 60 MB."""
+    import pyarrow as arrow
+
+    buffers: list[Any]
+    if kind == arrow.string():
+        texts = [text.encode(errors="replace") for text in labels.as_text(values)]
+        buffers = [None, np.cumsum([0, *map(len, texts)], dtype=np.int32), b"".join(texts)]
+    elif kind == arrow.bool_():
+        buffers = [None, np.packbits(values, bitorder="little")]
+    else:
+        stored = f"=i{kind.byte_width}" if values.dtype.kind == "M" else values.dtype.newbyteorder("=")
+        buffers = [np.packbits(~np.isnan(values), bitorder="little"), np.ascontiguousarray(values, stored)]
+    return arrow.Array.from_buffers(
+        kind, len(values), [None if each is None else arrow.py_buffer(each) for each in buffers]
+    )
+
+
+def _balanced_height(rows: int) -> int:
+    """The height of a row group of doubles that takes as much memory as the records of ``rows`` rows before it."""
+    return max(1024, math.isqrt(2 * rows * _CHUNK_RECORD_BYTES // 8))
+
+
+def _row_groups(table: Table) -> Iterator[tuple[list[list[Array]], Array]]:
+    """Yield the pieces of each level's labels, and the values as columns × rows.
+
+    Groups grow with the file, so that a wide table takes memory as the root of its rows and not in proportion.
+    """
+    done = held = label_bytes = 0
+    for index, values in table.pieces():
+        if not held:
+            height = max(_ROW_GROUP_BYTES // values[0].nbytes, _balanced_height(done))
+            # The piece that fills a group goes into it whole.
+            group = np.empty((values.shape[1], height + _CELLS // values.shape[1]), values.dtype)
+            levels: list[list[Array]] = [[] for _ in index]
+        group[:, held : held + len(values)] = values.T
+        held += len(values)
+        for level, piece in zip(levels, index, strict=True):
+            level.append(piece.copy())
+            label_bytes += piece.nbytes
+        if held >= height or label_bytes >= _ROW_GROUP_BYTES:
+            yield levels, group[:, :held]
+            del group
+            done, held, label_bytes = done + held, 0, 0
+    if held:
+        yield levels, group[:, :held]

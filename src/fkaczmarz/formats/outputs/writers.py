@@ -19,6 +19,8 @@ from fkaczmarz.storage.scratch import write_at
 
 #: The attribute that tells a Zarr result, which may be replaced, from anybody's data.
 RESULT_KEY = "fkaczmarz_result"
+#: The words that do so in the header of a MAT-file.
+MATLAB_MARK = "written by fkaczmarz"
 #: MATLAB reads no larger variable from a file of version 5.
 _LARGEST_VERSION_5 = 2**31 - 2**10
 _DOUBLE_CLASS, _DOUBLE, _INT8, _INT32, _UINT32 = 6, 9, 1, 5, 6
@@ -62,7 +64,6 @@ def _text_cell(text: str) -> str:
 def write_zarr(path: Path, result: Result) -> None:
     """The zarr library would write from its own thread, and go on after an interrupted draft is removed."""
     chunks = (result.height, *result.shape[1:])
-    path.mkdir()
     metadata = array_metadata(result.shape, chunks, result.dtype.name, [], {RESULT_KEY: result.name})
     (path / METADATA).write_bytes(metadata)
     for row, band in result.bands:
@@ -111,7 +112,7 @@ def write_matlab(path: Path, result: Result) -> None:
 
 
 def _matlab_header(version: str, code: int) -> bytes:
-    title = f"MATLAB {version} MAT-file, written by fkaczmarz".encode()
+    title = f"MATLAB {version} MAT-file, {MATLAB_MARK}".encode()
     return title.ljust(HEADER_BYTES - 12) + struct.pack("<8xH2s", code, b"IM")
 
 

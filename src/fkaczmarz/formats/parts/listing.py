@@ -8,6 +8,7 @@ import glob
 import json
 import os
 import re
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
@@ -128,7 +129,7 @@ def folder_advice(folder: str) -> str | None:
         pattern = os.path.join(folder, "*" + max(extensions, key=extensions.count))
         return (
             f"{folder} is a folder of other files, not a Zarr array or group, nor a table in parts. Name "
-            f"one, or stack them by rows with a pattern, as in '{pattern}'."
+            f"one, or stack them by rows with a pattern, as in {shlex.quote(pattern)}."
         )
     if "_SUCCESS" in names:
         return f"{folder} has _SUCCESS but no parts. Check the job that wrote it."
@@ -136,7 +137,7 @@ def folder_advice(folder: str) -> str | None:
     if (extension := os.path.splitext(deeper)[1])[1:2].isalpha():
         return (
             f"{folder} holds other files in subfolders, such as {deeper}. Name one, or stack them by rows with a "
-            f"pattern, as in '{os.path.join(folder, '**', '*' + extension)}'."
+            f"pattern, as in {shlex.quote(os.path.join(folder, '**', '*' + extension))}."
         )
     return None
 

@@ -188,9 +188,7 @@ def _keys_left_out(roles: Roles, keys: list[int]) -> str:
     names = [schema.key(j) for j in data]
     names = [f"{names[0]}:{names[-1]}"] if len(data) > 2 and data[-1] - data[0] < len(data) else names[:20]
     numeric = [schema.key(j) for j in keys if schema.kinds[j] == "numbers"]
-    without = schema.source([f"-{schema.key(j)}" for j in keys]) + f",{roles.selection}" * bool(
-        roles.selection
-    )
+    without = schema.source([f"-{schema.key(j)}" for j in keys], roles.selection)
     return (
         f"{schema.name} is partitioned by {schema.called(keys)}, which the files do not hold and which is left "
         + (f"out. To read it, name it, as in {schema.source(names + numeric)}. " if numeric else "out. ")

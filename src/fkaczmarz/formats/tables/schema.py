@@ -1,6 +1,7 @@
 """What is known about a table's columns before it is read, whatever its format, and selecting among them."""
 
 import csv
+import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -56,9 +57,9 @@ class Schema:
             return f"{article}column {names[0]}"
         return f"{article}columns {', '.join(names[:-1])} and {names[-1]}"
 
-    def source(self, items: Iterable[str]) -> str:
-        """The source that selects ``items``."""
-        return f"{self.name}::{joined_items(items)}"
+    def source(self, items: Iterable[str], selection: str = "") -> str:
+        """The source that selects ``items`` and then ``selection``, quoted for a shell."""
+        return shlex.quote(f"{self.name}::{','.join(filter(None, [joined_items(items), selection]))}")
 
     def leave_out(self, column: int, selection: str = "") -> str:
         """Advice on doing without a column, for a user who asked for ``selection``."""

@@ -60,7 +60,7 @@ class FolderWriter(ZarrWriter):
         super().__init__()
         self.folder, self._destination = str(draft.parent), destination
         self._root = draft / self.job
-        self._root.mkdir(parents=True)
+        self._root.mkdir()
 
     def write(self, key: str, value: Array | bytes) -> None:
         path = self._root / key
@@ -96,7 +96,7 @@ class FolderWriter(ZarrWriter):
 
 @contextmanager
 def folder_writer(destination: str, overwrite: bool) -> Iterator[Writer]:
-    with replacing(destination, wait=False) as draft:
+    with replacing(destination, folder=True, wait=False) as draft:
         require_vacant(destination, overwrite)
         yield FolderWriter(draft, destination)
         # Someone may have saved something there in the meantime.

@@ -18,7 +18,7 @@ from fkaczmarz.packing.writers.zarr import FolderWriter
 from fkaczmarz.storage.atomic import replacing, require_writable
 from fkaczmarz.storage.packed import Part
 from fkaczmarz.storage.scratch import Workspace
-from fkaczmarz.storage.urls import is_url, redact
+from fkaczmarz.storage.urls import is_url
 
 
 class GroupWriter(Protocol):
@@ -68,14 +68,12 @@ class _ZarrGroup(FolderWriter):
 def group_writer(destination: str) -> Iterator[GroupWriter]:
     """A writer whose result takes the place of ``destination`` if the block succeeds, and vanishes if not."""
     if is_url(destination):
-        raise InputError(
-            f"`out` is {redact(destination)}, but it must be a local path. Upload the store later."
-        )
+        raise InputError(f"`out` is {destination}, but it must be a local path. Upload the store later.")
     extension = Path(destination).suffix.lower()
     if extension not in (".zarr", ".h5", ".hdf5"):
         raise InputError(f"{destination} does not name a format. End `out` with .zarr or .h5.")
     require_writable(destination)
-    with replacing(destination, wait=False) as draft:
+    with replacing(destination, folder=extension == ".zarr", wait=False) as draft:
         _require_replaceable(destination)
         if extension == ".zarr":
             yield _ZarrGroup(draft, destination)
