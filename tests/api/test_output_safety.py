@@ -2,6 +2,7 @@
 
 import os
 import stat
+import struct
 import subprocess
 import sys
 
@@ -153,3 +154,31 @@ print(machine.peak_memory() - before)
 """
     used = int(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path))
     assert used < tables.parquet_writer_bytes(2000, 6000)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.array(["1960-01-02", "NaT", "2020-03-04"], "M8[D]"),
+        np.array(["1960-01-02T03:04:05.000000006", "NaT"], "M8[ns]"),
+        np.array([True, False, True] * 3),
+        np.array([1, 2**64 - 1], np.uint64),
+        np.array([1.5, np.nan, np.inf], np.float32),
+    ],
+)
+def test_a_parquet_column_is_what_pyarrow_makes_of_it(values):
+    expected = arrow.array(values, from_pandas=True)
+    assert tables._arrow_array(values, arrow.from_numpy_dtype(values.dtype)).equals(expected)
+
+
+def test_an_access_control_list_is_kept(tmp_path):
+    # The owner, the user 1234, the group, the mask and the others. Only the first two may read.
+    entries = [(1, 6, -1), (2, 4, 1234), (4, 0, -1), (16, 4, -1), (32, 0, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    fk.solve(X, Y, out=(path := tmp_path / "beta.npy"))
+    try:
+        os.setxattr(path, "system.posix_acl_access", acl)
+    except (OSError, AttributeError):
+        pytest.skip("This file system has no such lists.")
+    fk.solve(X, Y, out=path)
+    assert os.getxattr(path, "system.posix_acl_access") == acl
