@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _ROOT = Path("/")
+#: What the kernel holds for a control group and cannot give back, as memory.stat names it.
+_KERNEL_MEMORY = ("slab_unreclaimable", "kernel_stack", "pagetables", "percpu", "sock", "hugetlb")
 
 
 def allowed_cores(root: Path = _ROOT) -> int:
@@ -23,6 +25,18 @@ def allowed_cores(root: Path = _ROOT) -> int:
     return cores
 
 
+def thread_limit() -> int | None:
+    """The limit in OMP_NUM_THREADS, by which joblib, Dask and batch systems divide the cores among processes."""
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(outermost) or None if outermost.isdecimal() else None
+
+
+def is_pool_worker() -> bool:
+    """Whether multiprocessing started this process, as it does for joblib and Dask."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    return multiprocessing is not None and multiprocessing.parent_process() is not None
+
+
 def free_memory(root: Path = _ROOT) -> int:
     """Bytes that this process could still take. Page cache counts as free, as the kernel reclaims it."""
     free = _field(root / "proc/meminfo", "MemAvailable:") * 1024
@@ -31,7 +45,7 @@ def free_memory(root: Path = _ROOT) -> int:
 
         free = int(psutil.virtual_memory().available)
     for folder in _cgroups("memory", root):
-        used = _field(folder / "memory.stat", "anon") or _field(folder / "memory.stat", "total_rss")
+        used = _unreclaimable(folder)
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             free = min([free, *(limit - used for limit in _numbers(folder / name))])
     return max(free, 0)
@@ -73,6 +87,19 @@ def release_memory() -> None:
     """Hand freed memory back. glibc keeps it by thread, where the next stage of a solve cannot reuse it."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+def _unreclaimable(group: Path) -> int:
+    """Bytes that a control group holds and the kernel cannot drop. Shared memory and tmpfs files are among them."""
+    stat = dict(line.split() for line in _text(group / "memory.stat").splitlines())
+
+    def total(*names: str) -> int:
+        # Version 1 counts a group's descendants only under total_.
+        return sum(int(stat.get(f"total_{name}", stat.get(name, 0))) for name in names)
+
+    # Pages are counted by type and again by the kernel's lists. Only the lists show locked pages of files.
+    by_type, by_list = total("anon", "rss", "shmem"), total("active_anon", "inactive_anon", "unevictable")
+    return max(by_type, by_list) + total(*_KERNEL_MEMORY)
 
 
 def _cgroups(controller: str, root: Path) -> Iterator[Path]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-import warnings
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from io import BytesIO
@@ -18,6 +18,12 @@ from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.raw import FileStore
 
 _LONGEST_HEADER = 64 * KB
+#: Python 2 wrote (3L, 4L), of which NumPy would warn.
+_PYTHON_2_SHAPE = re.compile(rb"'shape': \([\dL, ]*\)")
+
+
+def _without_suffixes(shape: re.Match[bytes]) -> bytes:
+    return shape[0].replace(b"L", b" ")
 
 
 @dataclass(frozen=True)
@@ -32,16 +38,14 @@ class Header:
     def read(cls, file: IO[bytes]) -> "Header":
         """Parse the start of ``file``, and leave it at the first value."""
         # NumPy would read as many bytes as a damaged length field asks for.
-        start = BytesIO(file.read(_LONGEST_HEADER))
+        start = BytesIO(_PYTHON_2_SHAPE.sub(_without_suffixes, file.read(_LONGEST_HEADER), count=1))
         version = np.lib.format.read_magic(start)
         if version[0] not in (1, 2, 3):
             raise ValueError(f"its format version is {version[0]}, which is unknown")
         parse = (
             np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            shape, fortran, dtype = parse(start)
+        shape, fortran, dtype = parse(start)
         if min(shape, default=0) < 0:
             raise ValueError(f"its header gives the shape {shape}")
         return cls(shape, fortran, typed(dtype), file.seek(start.tell()))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from functools import lru_cache, partial
-from typing import Any, ClassVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -29,7 +29,7 @@ class ThreadRunner(Runner):
 
     def __init__(self, workers: int, cores: int | None = None) -> None:
         self.workers, self.cores = workers, cores or workers
-        self.pool = ThreadPoolExecutor(workers, thread_name_prefix="fkaczmarz")
+        self.pool = _pool(workers, "fkaczmarz", 1)
 
     def results(
         self, job: Pass[T], rows: Rows, tasks: Sequence[Span]
@@ -80,38 +80,78 @@ def in_order(
         wait([future for future in pending if not future.cancel()])
 
 
-class _Blas:
-    """BLAS thread counts are global, so overlapping calls share them and the last one restores them."""
+def _pool(workers: int, name: str, blas_limits: int | list[dict[str, Any]]) -> ThreadPoolExecutor:
+    """A new thread inherits no limit from a BLAS that has one for each thread, so it is given ``blas_limits``."""
+    _, per_thread = _blas_libraries()
+    return ThreadPoolExecutor(workers, name, partial(per_thread.limit, limits=blas_limits))
 
-    lock = threading.Lock()
-    requests: ClassVar[dict[object, int]] = {}
-    original: ClassVar[list[tuple[Any, int]]] = []
+
+class _Requests:
+    """The thread counts that are asked of some BLAS libraries. When the last request ends, theirs are restored."""
+
+    def __init__(self) -> None:
+        #: For each request, oldest first: the thread that made it, and the count.
+        self._counts: dict[object, tuple[int, int]] = {}
+        self._libraries: Any = None
+        self._original: list[dict[str, Any]] = []
+
+    def add(self, token: object, count: int, libraries: ThreadpoolController) -> None:
+        if not self._counts:
+            self._libraries, self._original = libraries, libraries.info()
+        self._counts[token] = threading.get_ident(), count
+        self._apply()
+
+    def remove(self, token: object) -> None:
+        del self._counts[token]
+        self._apply()
+
+    def _apply(self) -> None:
+        if not self._original:
+            return
+        # Each thread's latest request counts, and none may get more than it asked for.
+        self._libraries.limit(limits=min(dict(self._counts.values()).values(), default=self._original))
+        # threadpoolctl now lets no other thread set a limit, until this one leaves a ``with`` block of its.
+        with self._libraries.limit(limits=None):
+            pass
+
+
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.requests = _Requests()
+
+
+_LOCK, _PROCESS_REQUESTS, _THREAD = threading.Lock(), _Requests(), _ThreadState()
 
 
 @lru_cache(1)
-def _blas_libraries(modules: int) -> list[Any]:
+def _find_blas(modules: int) -> tuple[ThreadpoolController, ThreadpoolController]:
     """Finding them takes milliseconds. A new one comes with an import, so the number of ``modules`` dates the list."""
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    blas = ThreadpoolController().select(user_api="blas")
+    shared: list[str] = []
+    per_thread: list[str] = []
+    for library in blas.info():
+        kind = library["internal_api"], library.get("threading_layer")
+        is_per_thread = kind[0] == "mkl" or kind == ("openblas", "openmp")
+        (per_thread if is_per_thread else shared).append(library["filepath"])
+    return blas.select(filepath=shared), blas.select(filepath=per_thread)
+
+
+def _blas_libraries() -> tuple[ThreadpoolController, ThreadpoolController]:
+    """Those with one thread count for the process, and those with one for each thread that calls them."""
+    return _find_blas(len(sys.modules))
 
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Hold every BLAS library that was loaded at the outermost call to ``count`` threads."""
-    token = object()
-
-    def apply() -> None:
-        for library, before in _Blas.original:
-            library.set_num_threads(next(reversed(_Blas.requests.values()), before))
-
-    with _Blas.lock:
-        if not _Blas.requests:
-            libraries = _blas_libraries(len(sys.modules))
-            _Blas.original = [(library, library.num_threads) for library in libraries]
-        _Blas.requests[token] = count
-        apply()
+    """Hold every BLAS library that was loaded at the outermost call to ``count`` threads, for this thread's calls."""
+    token, scopes = object(), (_PROCESS_REQUESTS, _THREAD.requests)
+    libraries = _blas_libraries()
+    with _LOCK:
+        for requests, chosen in zip(scopes, libraries, strict=True):
+            requests.add(token, count, chosen)
     try:
         yield
     finally:
-        with _Blas.lock:
-            del _Blas.requests[token]
-            apply()
+        with _LOCK:
+            for requests in scopes:
+                requests.remove(token)

@@ -40,16 +40,17 @@ class Budget:
     def resolve(cls, memory: int | str | None, threads: int | None) -> "Budget":
         if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
             raise InputError(f"`threads` is {threads!r}, but it must be a whole number, at least 1.")
-        cores = int(threads or _recent(machine.allowed_cores))
+        allowed = _recent(machine.allowed_cores)
+        own = min(allowed, machine.thread_limit() or allowed)
+        cores = int(threads or own)
         held = machine.resident_memory()
         baseline = _baseline(held)
         if memory is None:
+            # The workers of a pool all see the same free memory, so each takes the share that it has of the cores.
+            share = own / allowed if machine.is_pool_worker() else 1
+            spare = max(_recent(machine.free_memory) * 0.6 * share, _STEP)
             # A power of two, so that small changes in what is free do not change the plan, and so the bits.
-            return cls(
-                baseline + 2 ** int(math.log2(max(_recent(machine.free_memory) * 0.6, _STEP))),
-                cores,
-                baseline,
-            )
+            return cls(baseline + 2 ** int(math.log2(spare)), cores, baseline)
         cap = parse_size(memory)
         if baseline > INTERPRETER and held > INTERPRETER and baseline + _STEP > cap > INTERPRETER:
             note = (

@@ -8,7 +8,6 @@ who parses it line by line, and so can say which line is at fault.
 import os
 import re
 import sys
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -34,6 +33,8 @@ _COLUMN_CHARACTERS = 700
 _ARROW_BYTES, _WORTH_ARROW = 32 * MB, 8 * MB
 #: A line that may be a comment, or a row of empty cells.
 _SKIPPED_LINE = re.compile(r"\n[^0-9A-Za-z\n#]*+[#\n]")
+#: Whether NumPy cuts off a fraction where an integer should be, with only a warning.
+_NUMPY_TRUNCATES = np.lib.NumpyVersion(np.__version__) < "2.3.0"
 _NO_MARK = "\x01"
 _NEWLINE, _SPACE, _QUOTE = b'\n "'
 
@@ -130,7 +131,7 @@ def _parse(
         return None
     try:
         parsed = library(data, dialect)
-    except (ValueError, DeprecationWarning):
+    except ValueError:
         return None
     gaps = parsed is not None and bool(np.isnan(parsed.floats).any())
     only_text = not {"float", "integer"} & set(dialect.columns)
@@ -221,17 +222,16 @@ def _with_numpy(data: bytes, dialect: Dialect) -> Parsed | None:
     number = "f8" if dialect.decimal_mark == "." else "i8"
     types = {"float": number, "integer": "i8", "text": "O", "blank": "U1", "skipped": "U1"}
     runs = [(wanted, len(list(run))) for wanted, run in groupby(dialect.columns)]
-    with warnings.catch_warnings():
-        # Before NumPy 2.3, a fraction where an integer should be is cut off with only a warning.
-        warnings.simplefilter("error", DeprecationWarning)
-        records = np.loadtxt(
-            lines_in(data.decode()),
-            [(str(i), types[wanted], (count,)) for i, (wanted, count) in enumerate(runs)],
-            comments=None,
-            delimiter=dialect.delimiter or " ",
-            quotechar='"',
-            ndmin=1,
-        )
+    integers = [j for j, wanted in enumerate(dialect.columns) if types[wanted] == "i8"]
+    records = np.loadtxt(
+        lines_in(data.decode()),
+        [(str(i), types[wanted], (count,)) for i, (wanted, count) in enumerate(runs)],
+        comments=None,
+        delimiter=dialect.delimiter or " ",
+        converters=dict.fromkeys(integers, _integer) if _NUMPY_TRUNCATES else None,
+        quotechar='"',
+        ndmin=1,
+    )
 
     def matrix(wanted: Wanted, dtype: Any) -> Array:
         found = [records[str(i)] for i, run in enumerate(runs) if run[0] == wanted]
@@ -242,3 +242,9 @@ def _with_numpy(data: bytes, dialect: Dialect) -> Parsed | None:
         return None
     texts = dict(zip(dialect.where("text"), matrix("text", object).T.tolist(), strict=True))
     return Parsed(matrix("float", float), matrix("integer", np.int64), texts)
+
+
+def _integer(cell: str) -> int:
+    if not cell.isascii() or "_" in cell:
+        raise ValueError(f"{cell!r} is not a plain integer")
+    return int(cell)

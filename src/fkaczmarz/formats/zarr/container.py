@@ -4,7 +4,6 @@ import base64
 import os
 import posixpath
 import struct
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -17,6 +16,7 @@ from fkaczmarz.formats.zarr.layout import read_json, read_metadata, simple_layou
 from fkaczmarz.formats.zarr.library import ZarrStore, refuse_pickle, rekeyed
 from fkaczmarz.formats.zarr.members import holds_codes, numeric_arrays, open_node
 from fkaczmarz.formats.zarr.plain import plain_store
+from fkaczmarz.formats.zarr.quiet import ignoring_warnings
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Container, Role
 from fkaczmarz.storage.faults import categorical, note_absent, reading
@@ -117,9 +117,8 @@ class ZarrContainer(Container):
 
     @contextmanager
     def _library(self, name: str) -> Iterator[None]:
-        with reading(self.label(name), _KIND), warnings.catch_warnings():
-            # It warns of every type, codec and stray file that the specification does not cover.
-            warnings.simplefilter("ignore")
+        # It warns of every type, codec and stray file that the specification does not cover.
+        with reading(self.label(name), _KIND), ignoring_warnings():
             yield
 
     def _node(self, name: str, complete: bool = False) -> Any:
