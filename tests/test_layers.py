@@ -8,8 +8,9 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "src" / "fkaczmarz"
 #: Each module or package may import only from itself and those before it.
 LAYERS = [
-    "errors", "checks", "arrays", "machine", "solution", "storage", "formats", "linalg", "passes", "runtime",
-    "packing", "inputs", "engine", "kaczmarz", "methods", "svd", "regression", "api", "sklearn",
+    "errors", "checks", "arrays", "machine", "watch", "lapack", "solution", "storage", "formats", "linalg",
+    "passes", "runtime", "packing", "inputs", "engine", "kaczmarz", "methods", "svd", "regression", "api",
+    "sklearn",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

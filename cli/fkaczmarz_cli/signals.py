@@ -1,4 +1,4 @@
-"""Ending a command on SIGINT or SIGTERM, wherever the signal finds it.
+"""Ending a command on SIGINT, on SIGTERM or at its time limit, wherever that finds it.
 
 The handler raises, so that every ``finally`` removes its partial files. Python drops an exception that is
 raised in a finalizer or a weakref callback, and a library may catch or replace it. So the signal is repeated
@@ -6,11 +6,15 @@ on a timer until the command has ended.
 """
 
 import logging
+import os
 import signal
 import sys
 import threading
 from collections.abc import Callable
 from types import FrameType
+
+import fkaczmarz as fk
+from fkaczmarz_cli.wording import warn
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REPEAT_SECONDS = 0.005
@@ -24,6 +28,18 @@ class _Interrupted(BaseException):
 
 def run_until_signalled(command: Callable[[], object]) -> None:
     """Run ``command``. If a signal cuts it short, exit with 128 plus the signal's number."""
+    try:
+        _run(command)
+    except SystemExit as end:
+        if any(thread.name.startswith("fkaczmarz-lapack") for thread in threading.enumerate()):
+            # Python would wait for the abandoned factorization. Everything else is closed by now.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(int(end.code or 0))
+        raise
+
+
+def _run(command: Callable[[], object]) -> None:
     listener = _Listener()
     try:
         try:
@@ -31,9 +47,13 @@ def run_until_signalled(command: Callable[[], object]) -> None:
             command()
         finally:
             listener.active = False
-    except BaseException:
+    except BaseException as error:
         if listener.number is None:
-            raise
+            if not isinstance(error, fk.ConvergenceWarning):
+                raise
+            # The time limit came before there was a result to report.
+            warn(str(error))
+            sys.exit(3)
         # asyncio would log each read that was abandoned.
         logging.disable()
         sys.exit(128 + listener.number)

@@ -1,17 +1,24 @@
 """The plan as a pure function, the machine's limits, and peak memory in fresh processes."""
 
+import json
 import re
 import shutil
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 import pytest
 import zarr
 
 from commands import SYSTEM, fk, report, save
-from fkaczmarz import machine
+from fkaczmarz import InputError, machine
 from fkaczmarz.inputs.plan import FACTORED_SQUARES, Footprint, Sizes, make_plan
 from fkaczmarz.inputs.settings import METHODS, Settings
-from fkaczmarz.runtime.budget import parse_size
+from fkaczmarz.runtime.budget import Budget, parse_size
+from fkaczmarz.runtime.memory import Needs
+from fkaczmarz.runtime.runtime import Runtime
+from fkaczmarz.watch import Watch, watching
 from problems import error, system
 
 MB = 10**6
@@ -108,6 +115,49 @@ def test_the_smallest_cap_works(shape, options, tmp_path):
         report(tmp_path, *SYSTEM, *options, f"--memory={cap}MB")["peak_memory_bytes"] <= cap * MB < 200 * MB
     )
     assert error(np.load(tmp_path / "beta.npy"), truth) < 1e-7
+
+
+@pytest.mark.parametrize("resident", range(60, 100, 7))
+@pytest.mark.parametrize("loaded", [0, 20 * MB, 900 * MB])
+def test_the_named_cap_works_for_a_process_that_is_a_little_larger(resident, loaded, monkeypatch):
+    def plan(cap, drift):
+        monkeypatch.setattr(machine, "resident_memory", lambda: 60 * MB)
+        budget = Budget.resolve(cap, 1)
+        kept = min(loaded, budget.workspace(None).memory)
+        monkeypatch.setattr(machine, "resident_memory", lambda: resident * MB + drift + kept)
+        with watching(Watch(loaded_bytes=loaded)):
+            return budget.refreshed().project(lambda spare: spare >= 300 * MB, "work")
+
+    with pytest.raises(InputError, match="smallest that would work") as refusal:
+        plan("50MB", 0)
+    assert plan(re.search(r"`memory='(\d+MB)'`", str(refusal.value))[1], 10 * MB if loaded else MB)
+
+
+def test_an_early_stage_leaves_the_refusal_to_the_plan_that_knows_all_needs(monkeypatch):
+    monkeypatch.setattr(machine, "resident_memory", lambda: 40 * MB)
+
+    def run(cap, early, late):
+        with Runtime(cap, 1) as runtime:
+            runtime.allot_early(Needs(held=early), "look")
+            return runtime.allot(Needs(held=late), "work")
+
+    for needs in (MB, 500 * MB), (500 * MB, MB):
+        with pytest.raises(InputError, match="too small to work") as refusal:
+            run("50MB", *needs)
+        assert run(re.search(r"`memory='(\d+MB)'`", str(refusal.value))[1], *needs).workers == 1
+
+
+def test_the_named_cap_works_for_tables_that_are_joined(tmp_path):
+    rng, m = np.random.default_rng(0), 100_000
+    ids = np.char.add("user-0000-1111-2222-", np.arange(m).astype(str))
+    columns = {f"f{j}": rng.standard_normal(m) for j in range(4)}
+    pyarrow.csv.write_csv(pa.table({"id": ids, **columns}), tmp_path / "x.csv")
+    pyarrow.parquet.write_table(pa.table({"id": ids[::-1], "y": rng.random(m)}), tmp_path / "y.parquet")
+    line = "fit", "--u=x.csv", "--y=y.parquet::y", "--on=id", "--json"
+    cap = int(
+        re.search(r"would work is --memory (\d+)MB", fk(tmp_path, *line, "--memory=50MB", code=2).stderr)[1]
+    )
+    assert json.loads(fk(tmp_path, *line, f"--memory={cap}MB").stdout)["peak_memory_bytes"] <= cap * MB
 
 
 def test_chunks_too_tall_for_the_cap_go_through_scratch(tmp_path):

@@ -19,6 +19,8 @@ from fkaczmarz.passes.rows import Rows
 
 #: On narrower matrices BLAS threads mostly wait for each other, and crawl when the cores are shared.
 _WIDE = 128
+#: How often a thread that awaits a result looks whether to stop.
+_WAIT_SECONDS = 0.2
 
 
 class ThreadRunner(Runner):
@@ -64,7 +66,7 @@ def in_order(
     pending: deque[Future[T]] = deque()
 
     def take() -> T:
-        while not wait([pending[0]], timeout=0.2).done:
+        while not wait([pending[0]], timeout=_WAIT_SECONDS).done:
             on_wait()
         return pending.popleft().result()
 
@@ -78,6 +80,20 @@ def in_order(
     finally:
         # Nothing may still be reading when the caller closes its stores.
         wait([future for future in pending if not future.cancel()])
+
+
+def compute_aside(call: Callable[[], T], on_wait: Callable[[], None]) -> T:
+    """The result of ``call``, from another thread. If ``on_wait`` raises, that thread is left to end by itself."""
+    pool = _pool(1, "fkaczmarz-lapack", _blas_libraries()[1].info())
+    try:
+        future = pool.submit(call)
+        while not wait([future], timeout=_WAIT_SECONDS).done:
+            on_wait()
+    except BaseException:
+        pool.shutdown(wait=False)
+        raise
+    pool.shutdown()
+    return future.result()
 
 
 def _pool(workers: int, name: str, blas_limits: int | list[dict[str, Any]]) -> ThreadPoolExecutor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import Array, Sums, norms
 from fkaczmarz.linalg.triangles import PANEL, adjoint_flag, merge_triangles
 from fkaczmarz.passes.kernels import Summed
@@ -54,8 +55,8 @@ class Triangularize(Summed):
         if max(filled, width) < len(matrix):
             matrix, targets = _shorten(matrix, max(filled, width)), _shorten(targets, max(filled, width))
         matrix[filled:], targets[filled:] = 0, 0
-        factor, apply = get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
-        reflectors, panels, _ = factor(min(PANEL, width), matrix, overwrite_a=True)
+        (apply,) = get_lapack_funcs(("gemqrt",), (matrix,))
+        reflectors, panels = lapack.geqrt(min(PANEL, width), matrix)
         if targets.size:
             targets, _ = apply(reflectors, panels, targets, trans=adjoint_flag(matrix), overwrite_c=True)
         part = np.triu(reflectors[:width]), targets[:width].copy(), norms(targets[width:])

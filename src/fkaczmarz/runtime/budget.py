@@ -15,6 +15,7 @@ from fkaczmarz import machine
 from fkaczmarz.arrays import MB, ceil_div, show_bytes
 from fkaczmarz.errors import InputError
 from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.watch import current_watch
 
 T = TypeVar("T")
 
@@ -24,6 +25,10 @@ INTERPRETER = 112 * MB
 _STILL_TO_LOAD, _SCIPY = 32 * MB, 32 * MB
 _STEP = 32 * MB
 _LEAST_WORKSPACE = 8 * MB
+#: By how much the resident size can differ between runs of one command: at its start, and more by loading sources.
+_DRIFT, _LOADING_DRIFT = 2 * MB, 10 * MB
+#: Given this much workspace, the readers of large sources load a library that takes about ``_FAST_READER``.
+_ROOMY_WORKSPACE, _LARGE_SOURCES, _FAST_READER = 32 * MB, 8 * MB, 48 * MB
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
 
@@ -66,10 +71,12 @@ class Budget:
 
     def refreshed(self) -> "Budget":
         """This budget, less what opening the sources loaded beyond the usual libraries."""
-        held = machine.resident_memory() + _STILL_TO_LOAD
-        if self.warnings or held <= self.baseline:
+        if self.warnings or machine.resident_memory() + _STILL_TO_LOAD <= self.baseline:
             return self
-        return replace(self, baseline=ceil_div(held, _STEP // 2) * _STEP // 2)
+        # What the readers have freed differs most from run to run.
+        machine.release_memory()
+        held = machine.resident_memory() + _STILL_TO_LOAD
+        return replace(self, baseline=max(self.baseline, ceil_div(held, _STEP // 2) * _STEP // 2))
 
     def workspace(self, scratch: str | os.PathLike[str] | None) -> Workspace:
         """The room that each source may use while it is opened."""
@@ -88,8 +95,27 @@ class Budget:
             low, high = (low, middle) if planner(middle) else (middle, high)
         raise InputError(
             f"The memory cap of {show_bytes(self.cap)} is too small to {task}. The smallest that would work is "
-            f"`memory='{math.ceil((self.baseline + high) / 1e6)}MB'`."
+            f"`memory='{math.ceil(self._cap_leaving(high) / 1e6)}MB'`."
         )
+
+    def _cap_leaving(self, spare: int) -> int:
+        """A cap under which this command, run again, has ``spare`` bytes left once its sources are open.
+
+        A larger cap gives the sources a larger workspace, which they may keep filled with what they load.
+        """
+        loaded = current_watch().loaded_bytes
+        held = machine.resident_memory() + _DRIFT + min(loaded, _LOADING_DRIFT)
+        cap, earlier = self.baseline + spare, 0
+        if self.warnings and cap < held - loaded:
+            # The process is too large for this cap too, which so again bounds only what the call adds.
+            return cap
+        while cap > earlier:
+            workspace = replace(self, cap=cap, baseline=INTERPRETER).workspace(None).memory
+            taken = min(loaded, workspace)
+            if workspace >= _ROOMY_WORKSPACE and loaded >= _LARGE_SOURCES and "pyarrow" not in sys.modules:
+                taken += _FAST_READER
+            cap, earlier = max(cap, _baseline(held + taken) + spare), cap
+        return cap
 
 
 def parse_size(size: int | str) -> int:

@@ -5,7 +5,7 @@ import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import ConvergenceWarning, InputError
 from fkaczmarz.solution import Record
 
 #: Without a limit from the user, a run reads at most this many passes or bytes, whichever is more.
@@ -14,6 +14,14 @@ _DEFAULT_PASSES, _DEFAULT_BYTES = 1000, 1e12
 
 class Stop(Exception):
     """A limit, the callback or a signal ends the run. The argument says which, as a sentence."""
+
+
+class StopLoading(BaseException):
+    """The time limit ends a command before its run began. No reader may take that for a fault of its file."""
+
+
+class TimeLimitError(TimeoutError, ConvergenceWarning):
+    """What the caller gets for a time limit that left no result to return."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,10 @@ class Limits:
     @property
     def out_of_iterations(self) -> str:
         return f"The limit of {self.max_iter} iterations was reached. Raise `max_iter`."
+
+    @property
+    def out_of_time(self) -> str:
+        return f"The time limit of {self.max_time:g} s was reached. Raise `max_time`."
 
     def most_passes(self, pass_bytes: float) -> float:
         if self.given:

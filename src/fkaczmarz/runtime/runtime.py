@@ -14,16 +14,19 @@ from fkaczmarz.passes.base import Pass, Runner, T
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, tasks
 from fkaczmarz.passes.runners import open_runner, preload
-from fkaczmarz.passes.threads import ThreadRunner
+from fkaczmarz.passes.threads import ThreadRunner, compute_aside
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
-from fkaczmarz.runtime.limits import Limits, Stop, Tally
+from fkaczmarz.runtime.limits import Limits, Stop, StopLoading, Tally, TimeLimitError
 from fkaczmarz.runtime.memory import Allotment, Needs, allot
+from fkaczmarz.watch import Watch, watching
 
 PathName: TypeAlias = str | os.PathLike[str]
 #: Told an activity, and the fraction of it that is done if that is known.
 Progress: TypeAlias = Callable[[str, float | None], object]
+#: An early stage whose worker holds no more than this runs under any cap, as the opening of sources does.
+_SMALL_STAGE = 32 * MB
 
 
 class Runtime:
@@ -69,22 +72,46 @@ class Runtime:
         self._part: tuple[float, float] | None = None
         self._done = 0.0
         self._shows_small = False
+        self._watch = Watch(self._stop_loading_if_late, lambda call: compute_aside(call, self._while_waiting))
+        #: Early stages that ran although the cap was too small for them. The next plan refuses it.
+        self._unmet: list[Needs] = []
 
     def __enter__(self) -> Self:
+        self._signals.enter_context(watching(self._watch))
         return self
 
     def __exit__(self, *error: Any) -> None:
+        self._watch.on_load = lambda: None
         with self._signals:
             self.stack.__exit__(*error)
+        if isinstance(error[1], StopLoading | Stop):
+            raise TimeLimitError(f"{error[1]} There was no result yet, so nothing was written.") from None
 
     def project(self, planner: Callable[[int], T | None], task: str) -> T:
         """What ``planner`` makes of the bytes that are left now that the sources are open."""
         self.budget = self.budget.refreshed()
-        return self.budget.project(planner, task)
+
+        def with_earlier_stages(spare: int) -> T | None:
+            return planner(spare) if all(allot(needs, spare, 1) for needs in self._unmet) else None
+
+        return self.budget.project(with_earlier_stages, task)
 
     def allot(self, needs: Needs, task: str) -> Allotment:
         """Threads and room for a stage. Without them, refuse to do ``task``, and name the smallest cap."""
         return self.project(lambda spare: allot(needs, spare, self.budget.threads), task)
+
+    def allot_early(self, needs: Needs, task: str) -> Allotment:
+        """``allot``, for a stage that must run before the main one can be planned. ``needs.held`` is not yet taken.
+
+        A cap named now might be too small for that one. So a small stage runs, and leaves the refusal to the next plan.
+        """
+        if needs.per_worker > _SMALL_STAGE:
+            return self.allot(needs, task)
+        self.budget = self.budget.refreshed()
+        if given := allot(needs, self.budget.spare, self.budget.threads):
+            return given
+        self._unmet.append(needs)
+        return Allotment(1, needs.least_room)
 
     def start(self, workers: int, *, alone: bool = False) -> None:
         """Start ``workers`` threads, and connect to the cluster unless this machine must work ``alone``."""
@@ -98,6 +125,8 @@ class Runtime:
         """Go on from ``checkpoint``, and from here on save it before a signal takes effect."""
         self.checkpoint, self.tally = checkpoint, checkpoint.resume("tally", self.tally)
         self._earlier_seconds = self.tally.seconds
+        # From here on a stop gives a result, and so may come only where the state is consistent.
+        self._watch.on_load = lambda: None
         self._signals.enter_context(checkpoint.deferring_signals())
 
     @property
@@ -181,6 +210,15 @@ class Runtime:
         finally:
             self._unlimited = before
 
+    @contextmanager
+    def stopping_copies(self) -> Iterator[None]:
+        """Within this block of a run, the state is consistent whenever a source is copied, so a copy may raise Stop."""
+        before, self._watch.on_load = self._watch.on_load, self._while_waiting
+        try:
+            yield
+        finally:
+            self._watch.on_load = before
+
     def sweep(self, job: Summed, rows: Rows, spans: list[Span] | None = None) -> Sums:
         """Run a pass that a checkpoint can interrupt between any two spans."""
         name, spans = f"pass.{rows.name}.{job.label}", spans or tasks(rows.matrix)
@@ -230,5 +268,12 @@ class Runtime:
             return
         if self.checkpoint.signal is not None:
             raise Stop("The solve was interrupted. Run it again to resume.")
-        if self.limits.max_time is not None and self.seconds >= self.limits.max_time:
-            raise Stop(f"The time limit of {self.limits.max_time:g} s was reached. Raise `max_time`.")
+        if self._is_late():
+            raise Stop(self.limits.out_of_time)
+
+    def _stop_loading_if_late(self) -> None:
+        if self._is_late():
+            raise StopLoading(self.limits.out_of_time)
+
+    def _is_late(self) -> bool:
+        return self.limits.max_time is not None and self.seconds >= self.limits.max_time

@@ -10,16 +10,19 @@ from fkaczmarz.arrays import MB, Array
 from fkaczmarz.storage.base import ArrayStore, Store, array_store
 from fkaczmarz.storage.raw import FileStore, read_at
 from fkaczmarz.storage.scratch import Workspace, scratch_file, write_at
+from fkaczmarz.watch import current_watch
 
 
 class Spool:
     """A sequence of one type, of which at most ``limit`` bytes are ever in memory.
 
-    It starts with ``count`` values that are yet to be written, and grows as more are appended.
+    It starts with ``count`` values that are yet to be written, and grows as more are appended. Each read and write
+    ticks the watch of the command that made the spool, on whichever thread it happens.
     """
 
     def __init__(self, dtype: Any, workspace: Workspace, limit: int | None = None, count: int = 0) -> None:
         self.dtype, self.count, self._workspace = np.dtype(dtype), count, workspace
+        self._watch = current_watch()
         # Growing the buffer can copy it, and the producer needs room too.
         self._limit = (workspace.memory // 3 if limit is None else limit) // workspace.sharers
         size = count * self.dtype.itemsize
@@ -31,6 +34,7 @@ class Spool:
             held, self._held, self._file = self._held, bytearray(), scratch_file(self._workspace)
             self.write(0, np.frombuffer(held, self.dtype))
         if self._file is None:
+            self._watch.tick(values.nbytes)
             self._held += np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8).data
         else:
             self.write(self.count, values)
@@ -38,6 +42,7 @@ class Spool:
 
     def write(self, start: int, values: Array) -> None:
         """Replace the values from ``start`` on. Threads may write different stretches at once."""
+        self._watch.tick(values.nbytes)
         offset = start * self.dtype.itemsize
         if self._file is None:
             np.frombuffer(self._held, self.dtype, values.size, offset).reshape(values.shape)[...] = values
@@ -48,6 +53,7 @@ class Spool:
     def read(self, start: int, stop: int) -> Array:
         """A copy of the values [start, stop)."""
         offset, values = start * self.dtype.itemsize, np.empty(stop - start, self.dtype)
+        self._watch.tick(values.nbytes)
         if self._file is None:
             values[...] = np.frombuffer(self._held, self.dtype, len(values), offset)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, ceil_div, spans
 from fkaczmarz.storage.base import ArrayStore, Store, View
 from fkaczmarz.storage.scratch import ScratchStore, Workspace
+from fkaczmarz.watch import current_watch
 
 _LARGEST_TILE = 128 * MB
 #: What a scan of a staged copy holds, at most.
@@ -44,6 +45,7 @@ def stage(store: Store, workspace: Workspace, on_tile: Callable[[int], None] = l
                 store.read_into(top, left, part)
                 for low, high in spans(0, bottom - top, max(1, MB // buffer[0].nbytes)):
                     scratch.write(top + low, left, buffer[low:high])
+                    current_watch().tick(buffer[low:high].nbytes)
                 on_tile(part.nbytes)
     except BaseException:
         scratch.close()

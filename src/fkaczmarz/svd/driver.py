@@ -108,7 +108,8 @@ def find_components(runtime: Runtime, problem: Problem, plan: Plan) -> Component
     checkpoint = runtime.checkpoint
     moments, spectrum = checkpoint.recall("svd.moments", Moments), checkpoint.recall("svd.result", Spectrum)
     if moments is None or spectrum is None:
-        moments, spectrum = _METHODS[plan.method](runtime, problem, plan)
+        with runtime.stopping_copies():
+            moments, spectrum = _METHODS[plan.method](runtime, problem, plan)
         checkpoint.forget("svd.")
         spectrum = spectrum.within_rank(Columns(problem, moments), problem.x.shape[0])
         for vector in spectrum.vectors.T:

@@ -10,6 +10,7 @@ from typing import IO
 
 from fkaczmarz.arrays import KB, show_bytes
 from fkaczmarz.errors import InputError
+from fkaczmarz.watch import current_watch
 
 _FIRST_BLOCK = 8 * KB
 COMPRESSED = {
@@ -76,6 +77,7 @@ def blocks_of(name: str, text: IO[str], size: int, longest: int) -> Iterator[str
             text.seek(0)
             deque(lines_of(name, text, longest), 0)
         block += rest
+        current_watch().tick(len(block))
         yield block if block[-1] == "\n" else block.rstrip("\x1a") + "\n"
         wanted = size
 
