@@ -18,7 +18,12 @@ import fkaczmarz as fk
 from commands import SYSTEM, save
 from commands import fk as command
 from fkaczmarz import lapack
-from fkaczmarz.watch import Watch, watching
+from fkaczmarz.passes.rows import Rows
+from fkaczmarz.passes.triangular import Triangularize
+from fkaczmarz.runtime.checkpoint.state import Checkpoint
+from fkaczmarz.runtime.runtime import Runtime
+from fkaczmarz.storage.base import ArrayStore
+from fkaczmarz.watch import Watch, current_watch, watching
 from problems import error, system
 
 ROWS = 200_000
@@ -121,6 +126,18 @@ def test_other_threads_run_during_a_long_factorization(monkeypatch):
     while thread.is_alive():
         seen.add(matrix[-1, -1])
     assert len(seen) > 2
+
+
+@pytest.mark.parametrize("kept", [False, True])
+def test_a_factorization_is_awaited_if_the_checkpoint_would_lose_a_pass(kept, tmp_path):
+    rows = Rows(ArrayStore("U", np.eye(3)), name="U", row_cost=24)
+    with Runtime(None, 1) as runtime:
+        runtime.start(1)
+        runtime.resume(Checkpoint(str(tmp_path / "state"), 60, runtime.stack))
+        runtime.sweep(Triangularize(3), rows)
+        if kept:
+            runtime.checkpoint.keep("tally", runtime.tally)
+        assert (current_watch().compute(threading.current_thread) is not threading.current_thread()) == kept
 
 
 # The factorization never ends, so the command can only end by abandoning it.

@@ -72,7 +72,7 @@ class Runtime:
         self._part: tuple[float, float] | None = None
         self._done = 0.0
         self._shows_small = False
-        self._watch = Watch(self._stop_loading_if_late, lambda call: compute_aside(call, self._while_waiting))
+        self._watch = Watch(self._stop_loading_if_late, self._compute)
         #: Early stages that ran although the cap was too small for them. The next plan refuses it.
         self._unmet: list[Needs] = []
 
@@ -187,7 +187,7 @@ class Runtime:
 
     def tick(self, *, reading: bool = True) -> None:
         """A point at which the state is consistent: save it if it is time, and raise Stop at a limit."""
-        self.tally.seconds = self.total_seconds
+        self.tally.seconds, self.checkpoint.lacks_last_pass = self.total_seconds, False
         if self._unlimited:
             return
         self._while_waiting()
@@ -237,6 +237,7 @@ class Runtime:
                     self.checkpoint.keep(name, state)
         if saving:
             self.checkpoint.forget(name)
+            self.checkpoint.lacks_last_pass = rows.row_cost > 0
         if rows.matrix.stored_bytes > 16 * MB:
             machine.release_memory()
         return state.sums
@@ -270,6 +271,9 @@ class Runtime:
             raise Stop("The solve was interrupted. Run it again to resume.")
         if self._is_late():
             raise Stop(self.limits.out_of_time)
+
+    def _compute(self, call: Callable[[], T]) -> T:
+        return call() if self.checkpoint.lacks_last_pass else compute_aside(call, self._while_waiting)
 
     def _stop_loading_if_late(self) -> None:
         if self._is_late():

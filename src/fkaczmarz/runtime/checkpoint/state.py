@@ -29,6 +29,8 @@ class Checkpoint:
         self.resumed = bool(self._sections)
         #: A signal that arrived, and is acted on at the next tick.
         self.signal: int | None = None
+        #: Whether a pass has ended whose result is not kept yet, so that a stop now would lose it.
+        self.lacks_last_pass = False
         self._frozen = False
         self._due = time.monotonic() + every
 
@@ -55,7 +57,7 @@ class Checkpoint:
 
     def keep(self, name: str, piece: T) -> T:
         require_declared(name, tuple(vars(piece)))
-        self._sections[name] = vars(piece)
+        self._sections[name], self.lacks_last_pass = vars(piece), False
         return piece
 
     def resume(self, name: str, fresh: T) -> T:
