@@ -74,6 +74,12 @@ def test_the_time_limit_stops_a_join():
         fk.fit(y.sort_index().to_frame("x") ** 2, y, align=True, max_time=1e-9)
 
 
+def test_the_time_limit_stops_the_search_for_missing_values():
+    x = np.ones((5 * ROWS, 8))
+    with pytest.raises(TimeoutError, match="max_time"):
+        fk.fit(x, x[:, 0], missing="drop", max_time=1e-9)
+
+
 def test_the_time_limit_stops_a_copy_to_scratch(tmp_path):
     u = zarr.create_array(tmp_path / "u.zarr", shape=(ROWS, 60), chunks=(ROWS, 2), dtype=float)
     u[:] = 1

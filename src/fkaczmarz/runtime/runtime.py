@@ -262,6 +262,8 @@ class Runtime:
                         self._activity, self._stretch and low + (high - low) * end / rows.matrix.shape[0]
                     )
                 if end < spans[-1][1]:
+                    # A pass before the run, such as the search for missing values, is part of loading.
+                    self._watch.on_load()
                     self.tick(reading=rows.row_cost > 0)
 
     def _while_waiting(self) -> None:
