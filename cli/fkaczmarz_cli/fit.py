@@ -73,6 +73,9 @@ from fkaczmarz_cli.wording import leaving_warnings_to_the_result, tell, with_fla
 )
 @click.option("--update", metavar="MODEL", help="Add these rows to that model's. It may also be --out.")
 @click.option(
+    "--updatable", is_flag=True, help="Keep what --update needs, even where it gives the rows away."
+)
+@click.option(
     "--coefficients", metavar="FILE.csv", help="Write names and estimates, with any errors, t or z, and p."
 )
 @click.option(

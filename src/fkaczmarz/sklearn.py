@@ -8,13 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from fkaczmarz.api.fit import fit
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import Handle
 from fkaczmarz.inputs import remarks
 from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.design.columns import require_order
-from fkaczmarz.regression.fitting import for_updates
-from fkaczmarz.regression.model import Model
+from fkaczmarz.regression.model import Model, without_rows
+from fkaczmarz.regression.updating import repeats_allowed
 from fkaczmarz.storage.base import array_store
 from fkaczmarz.storage.labels.base import sliced
 
@@ -31,6 +32,8 @@ __all__ = ["Classifier", "Regressor"]
 
 #: Libraries whose arrays are read piece by piece, and which scikit-learn's checks would load whole.
 _LAZY = ("zarr", "h5py", "dask", "netCDF4", "anndata", "xarray")
+#: Classes that a fit would take for gaps, and what stands for each meanwhile. It sorts in the same place.
+_STAND_INS = {"": "\x01", "NaT": "NaT\x01"}
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
@@ -43,6 +46,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     tol: float
     memory: int | str | None
     threads: int | None
+    #: Here for the pickles of releases without this parameter.
+    as_is: bool = False
 
     def __sklearn_clone__(self) -> Self:
         """As scikit-learn's own, but for ``v``, which is only read. An open file cannot be copied."""
@@ -83,7 +88,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             "folds": self.folds,
             "tol": self.tol,
         }
-        self.model_: Model = fit(X, self.v, y, weights=weights, update=old, **options, **self._resources)
+        self.model_: Model = fit(X, self.v, y, weights=weights, update=old, **options, **self._shared_options)
         self.ridge_, self.n_features_in_ = self.model_.ridge, self.model_.components
         if lazy and old is None and hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
@@ -95,11 +100,31 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict(self, X: Any, **options: Any) -> Any:
         check_is_fitted(self)
-        return self.model_.predict(self._rows(X, reset=False), self.v, **options, **self._resources)
+        return self.model_.predict(self._rows(X, reset=False), self.v, **options, **self._shared_options)
 
     @property
-    def _resources(self) -> dict[str, Any]:
-        return {"memory": self.memory, "threads": self.threads}
+    def u_coef_(self) -> Any:
+        """The coefficients of X's own columns, which a feature selector needs as its ``importance_getter``.
+
+        Returns
+        -------
+        ndarray
+            ``coef_`` times the transpose of ``v``.
+
+        Examples
+        --------
+        >>> from fkaczmarz.sklearn import Regressor
+        >>> Regressor(v=[[1, 1]]).fit([[0], [1], [2]], [1, 3, 5]).u_coef_.round(6).tolist()
+        [2.0]
+        """
+        design = self.model_._design
+        if design is None or design.u_coefficients is None:
+            return self.coef_
+        return design.u_coefficients.T.reshape(*self.coef_.shape[:-1], -1)
+
+    @property
+    def _shared_options(self) -> dict[str, Any]:
+        return {"memory": self.memory, "threads": self.threads, "as_is": self.as_is}
 
 
 class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
@@ -126,6 +151,11 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         A cap on the peak resident memory, in bytes or as in ``"512MB"``. By default, a share of what is free.
     threads : int, optional
         How many to use. By default, the cores allowed.
+    as_is : bool
+        Take the input as it stands where a check would refuse it as doubtful.
+    updatable : bool
+        Keep the summary in ``model_`` and in pickles even where the rows are so few that it gives them away.
+        ``partial_fit`` always does.
 
     Attributes
     ----------
@@ -133,6 +163,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         n, or r × n.
     intercept_, ridge_ : float or ndarray
         The intercept and the chosen λ, for each column of y.
+    u_coef_ : ndarray
+        The coefficients of X's own k columns, laid out as ``coef_``.
     model_ : Model
         The whole model, as ``fk.fit`` returns it.
     n_features_in_ : int
@@ -147,6 +179,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     [1.0, 1.0]
     """
 
+    updatable: bool = False
+
     def __init__(
         self,
         v: Any = None,
@@ -158,7 +192,10 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         tol: float = 1e-8,
         memory: int | str | None = None,
         threads: int | None = None,
+        as_is: bool = False,
+        updatable: bool = False,
     ) -> None:
+        self.as_is, self.updatable = as_is, updatable
         self.v, self.ridge, self.fit_intercept, self.folds = v, ridge, fit_intercept, folds
         self.rcond, self.tol, self.memory, self.threads = rcond, tol, memory, threads
 
@@ -185,10 +222,14 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         >>> Regressor().fit([[0], [1]], [1, 3]).coef_.round(6).tolist()
         [2.0]
         """
-        return self._fit(X, y, sample_weight, None)
+        self._fit(X, y, sample_weight, None, updatable=self.updatable or None)
+        if not self.updatable:
+            # ``partial_fit`` may follow, so the summary stays in memory, though out of ``model_`` and of pickles.
+            self._with_rows, self.model_ = self.model_, without_rows(self.model_)
+        return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add rows. The result equals one fit of all the rows so far.
+        """Add rows. The result equals one fit of all the rows so far. Rows that are passed again count again.
 
         Parameters
         ----------
@@ -210,8 +251,11 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         >>> Regressor().fit([[0], [1]], [1, 3]).partial_fit([[2]], [5]).model_.rows
         3
         """
-        with for_updates():
-            return self._fit(X, y, sample_weight, getattr(self, "model_", None))
+        old = getattr(self, "model_", None)
+        if old is not None and hasattr(self, "_with_rows") and self._with_rows.beta is old.beta:
+            old = self._with_rows
+        with repeats_allowed():
+            return self._fit(X, y, sample_weight, old, updatable=True)
 
     def predict(self, X: Any) -> Any:
         """Predict y for new rows.
@@ -260,12 +304,15 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         check_is_fitted(self)
         if _on_disk(y) and sample_weight is None:
             rows = self._rows(X, reset=False)
-            return self.model_.score(rows, self.v, y, **self._resources)
+            return self.model_.score(rows, self.v, y, **self._shared_options)
         if names := _names(y):
             header = _named(np.zeros((1, len(names))), "y", names)
-            require_order(header, "y", self.model_.target_names)
+            require_order(Checks(self.as_is), header, "y", self.model_.target_names)
             remarks.issue([header])
         return float(super().score(X, y, sample_weight))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_with_rows"}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -277,8 +324,9 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
             return y
         return _named(check_array(y, ensure_2d=False, dtype="numeric", input_name="y"), "y", _names(y))
 
-    def _fit(self, X: Any, y: Any, weights: Any, old: Model | None) -> Self:
-        model = self._fit_model(X, y, weights, old, rcond=self.rcond)
+    def _fit(self, X: Any, y: Any, weights: Any, old: Model | None, *, updatable: bool | None) -> Self:
+        model = self._fit_model(X, y, weights, old, rcond=self.rcond, updatable=updatable)
+        self.__dict__.pop("_with_rows", None)
         self.coef_, self.intercept_ = model.beta.T, model.intercept
         return self
 
@@ -305,6 +353,8 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         A cap on the peak resident memory, in bytes or as in ``"512MB"``. By default, a share of what is free.
     threads : int, optional
         How many to use. By default, the cores allowed.
+    as_is : bool
+        Take the input as it stands where a check would refuse it as doubtful.
 
     Attributes
     ----------
@@ -314,6 +364,8 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         C × n and C, or for two classes 1 × n and 1.
     ridge_ : float
         The chosen λ.
+    u_coef_ : ndarray
+        The coefficients of X's own k columns, laid out as ``coef_``.
     model_ : Model
         The whole model, as ``fk.fit`` returns it.
     n_features_in_ : int
@@ -338,7 +390,9 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         tol: float = 1e-8,
         memory: int | str | None = None,
         threads: int | None = None,
+        as_is: bool = False,
     ) -> None:
+        self.as_is = as_is
         self.v, self.ridge, self.fit_intercept, self.folds = v, ridge, fit_intercept, folds
         self.tol, self.memory, self.threads = tol, memory, threads
 
@@ -366,6 +420,11 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         ['a', 'b']
         """
         model = self._fit_model(X, y, sample_weight, family="logistic")
+        if model.classes is not None and model.classes.dtype.kind == "U" and not _on_disk(as_class_source(y)):
+            classes = model.classes
+            for label, stand_in in _STAND_INS.items():
+                classes = np.where(classes == stand_in, label, classes)
+            self.model_ = model = replace(model, classes=classes)
         assert model.classes is not None
         # Whole numbers and words keep the type that they came in.
         given = None if _on_disk(as_class_source(y)) else np.asarray(y).dtype
@@ -436,7 +495,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         return replace(self.model_, classes=None).predict(
-            self._rows(X, reset=False), self.v, **self._resources
+            self._rows(X, reset=False), self.v, **self._shared_options
         )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -471,6 +530,9 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
             return y
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
         check_classification_targets(y)
+        if y.dtype.kind in "UO":
+            for label, stand_in in _STAND_INS.items():
+                y = np.where(y == label, stand_in, y)
         return y
 
 

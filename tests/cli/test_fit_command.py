@@ -72,7 +72,8 @@ def test_the_smallest_cap_works(shape, options, tmp_path):
 
 def test_a_full_disk_leaves_the_old_model(tmp_path):
     save(tmp_path, *factors())
-    fkaczmarz.fit(*factors(), out=tmp_path / "model.h5")
+    u, v, y = factors()
+    fkaczmarz.fit(u[:50], v, y[:50], out=tmp_path / "model.h5")
     before = (tmp_path / "model.h5").read_bytes()
 
     def limit():

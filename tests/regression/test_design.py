@@ -43,6 +43,10 @@ def saved(model):
     return fk.load_model("model.h5")
 
 
+def refused(words):
+    return pytest.raises(fk.InputError, match=f"{words}.*`as_is=True`")
+
+
 def warns(words):
     return pytest.warns(fk.InputWarning, match=words)
 
@@ -55,13 +59,12 @@ def test_raw_rows_for_centred_factors(route, monkeypatch):
     rows = slice(300 if route == "some rows" else None)
     model = saved(fk.fit(u[rows], v, Y[rows], intercept=route != "no intercept"))
     for raw in [X] if route == "some rows" else [X, X[:1], scipy.sparse.csr_array(X)]:
-        with warns("centred factors without `x_mean`") as caught:
+        with refused("centred factors without `x_mean`"):
             model.predict(raw)
-        assert [each.filename for each in caught] == [__file__]
     assert model.predict(X - mean) == pytest.approx(model.predict(u, v))
 
 
-def test_raw_rows_need_no_warning_with_the_means_or_without_centring():
+def test_raw_rows_are_taken_with_the_means_or_without_centring():
     u, v, mean = components()
     assert fk.fit(u, v, Y, x_mean=mean).predict(X) == fitted(u)
     rng = np.random.default_rng(0)
@@ -80,7 +83,7 @@ def test_another_v_but_not_the_same_one_saved_differently(form):
     model = saved(fk.fit(u, form(v), Y))
     flipped = v * [[1], [1], [1], [1], [1], [-1]]
     for sources in (u, v[::-1]), (u, flipped), (u[:, :4], v[:4]):
-        with warns("V differs from the one"):
+        with refused("V differs from the one"):
             model.predict(*sources)
     np.savetxt("v.csv", v, "%g", ",")
     for same in "v.csv", v.astype(np.float32), scipy.sparse.csr_array(v):
@@ -92,28 +95,28 @@ def test_singular_values_that_are_forgotten_or_added():
     u, v, _ = components()
     s = u.std(0)
     model = saved(fk.fit(u / s, v, Y, s=s))
-    with warns("fitted with `s`, and none"):
+    with refused("fitted with `s`, and none"):
         model.predict(u / s, v)
     assert model.predict(u / s, v, s=s) == fitted(u) == model.predict(u / s, s[:, None] * v)
-    with warns("fitted without `s`"):
+    with refused("fitted without `s`"):
         fk.fit(u, v, Y).predict(u, v, s=s)
     alone = fk.fit(u / s, None, Y, s=s)
-    with warns("fitted with `s`, and none"):
+    with refused("fitted with `s`, and none"):
         alone.predict(u / s)
     assert alone.predict(u / s, s=s) == fitted(u)
     with pytest.raises(fk.InputError, match="fitted with `s`"):
         fk.fit(u / s, Y, update=alone)
-    assert fk.fit(u / s, Y, s=s, update=alone).beta == pytest.approx(alone.beta)
+    assert fk.fit(u / s, Y, s=s, update=alone, as_is=True).beta == pytest.approx(alone.beta)
 
 
 def test_a_square_v_that_is_forgotten_or_added():
     u, v, mean = components(10)
     model = saved(fk.fit(u, v, Y, x_mean=mean))
     for rows in u, u[:1]:
-        with warns("fitted with V, and none is given"):
+        with refused("fitted with V, and none is given"):
             model.predict(rows)
     assert model.predict(u, v) == fitted(u) == model.predict(X)
-    with warns("fitted without V"):
+    with refused("fitted without V"):
         fk.fit(u, Y).predict(u, v)
 
 
@@ -123,7 +126,7 @@ def test_names_tell_raw_rows_from_factors_of_the_same_shape_and_size():
     table = pd.DataFrame(u).add_prefix("PC")
     model = fk.fit(table, v, Y, x_mean=mean, names=NAMES)
     assert model.predict(pd.DataFrame(x, columns=NAMES)) == fitted(u)
-    with warns("fitted with V, and none is given"):
+    with refused("fitted with V, and none is given"):
         model.predict(table)
 
 
@@ -135,9 +138,10 @@ def test_reordered_columns_are_refused_and_renamed_ones_warned_of(with_v):
     table.iloc[:, ::-1].to_csv("turned.csv", index=False)
     model, renamed = saved(fk.fit("u.parquet", v, Y)), table.rename(columns={"PC2": "other"})
     regressor = Regressor(v).fit(table, Y)
+    negligible = fk.fit(table[:99], v, Y[:99], weights=np.full(99, 1e-9))
     attempts = [
         lambda source: model.score(source, v, Y),
-        lambda source: fk.fit(source, v, Y, update=model).r2,
+        lambda source: fk.fit(source, v, Y, update=negligible).r2,
         lambda source: regressor.score(source, Y),
         lambda source: Regressor(v).fit("u.parquet", Y).partial_fit(source, Y).model_.r2,
     ]
@@ -186,16 +190,17 @@ def test_targets_keep_their_names():
     u, _, _ = components()
     both = pd.DataFrame({"p": Y, "q": Y**0.5})
     one, two = fk.fit(u, both["p"]), fk.fit(u, both)
+    light = [fk.fit(u[:99], y[:99], weights=np.full(99, 1e-9)) for y in (both["p"], both)]
     for attempt in (
         lambda y: one.score(u, y),
-        lambda y: fk.fit(u, y, update=one).r2,
+        lambda y: fk.fit(u, y, update=light[0]).r2,
         lambda y: Regressor().fit(u, both["p"]).score(u, y),
     ):
         with warns("'q' where the model has 'p'"):
             attempt(both["q"])
         assert attempt(both["p"]) == pytest.approx(one.r2) == attempt(Y)
     assert one.score(u, both[["q", "p"]]) == pytest.approx(one.r2)
-    for attempt in lambda y: two.score(u, y), lambda y: fk.fit(u, y, update=two).r2.mean():
+    for attempt in lambda y: two.score(u, y), lambda y: fk.fit(u, y, update=light[1]).r2.mean():
         with pytest.raises(fk.InputError, match=r"another order. Put them in the model's order \(p,q\)"):
             attempt(both[["q", "p"]])
         assert attempt(both) == pytest.approx(two.r2.mean())
@@ -255,7 +260,7 @@ def test_names_that_replace_a_tables_own():
     model = saved(fk.fit(u, v, Y, names=NAMES, x_mean=mean))
     for sources in (u, v), (pd.DataFrame(X, columns=NAMES),), (pd.DataFrame(X, columns=v.columns),):
         assert model.predict(*sources) == fitted(u)
-    assert fk.fit(u, v, Y, update=model).names == NAMES
+    assert fk.fit(u, v, Y, update=model, as_is=True).names == NAMES
     with pytest.raises(fk.InputError, match="another order"):
         fk.fit(u, v, Y, names=v.columns[::-1])
 
@@ -265,7 +270,7 @@ def test_a_pickle_without_the_new_fields_works():
     model = fk.fit(u, v, Y)
     del vars(model)["_design"], vars(model)["x_scale"]
     model = saved(pickle.loads(pickle.dumps(model)))
-    assert model.predict(u, v) == fitted(u) == fk.fit(u, v, Y, update=model).predict(u, v)
+    assert model.predict(u, v) == fitted(u) == fk.fit(u, v, Y, update=model, as_is=True).predict(u, v)
 
 
 @pytest.mark.parametrize("call", [fk.fit, fk.solve])

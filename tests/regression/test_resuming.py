@@ -33,7 +33,7 @@ def test_resuming_gives_the_same_bits(route, tmp_path, monkeypatch):
 
 def test_a_checkpoint_belongs_to_one_fit(tmp_path):
     sources, state, path = factors(), tmp_path / "state", tmp_path / "model.h5"
-    fk.fit(*sources, out=path)
+    fk.fit(sources[0][:50], sources[1], sources[2][:50], out=path)
     fk.fit(*sources, checkpoint=state, update=path, out=path)
     for attempt, words in [
         (lambda: fk.solve(*sources, checkpoint=state), "`method`"),
@@ -49,7 +49,7 @@ def test_a_stopped_fit_is_saved_as_such(tmp_path):
     fk.fit(u, v, y, ridge="auto", max_time=1e-9).save(tmp_path / "model.h5")
     model = fk.load_model(tmp_path / "model.h5")
     assert (model.status, model.report()["r2"]) == ("not_converged", None)
-    with pytest.warns(UserWarning, match="did not converge"):
+    with pytest.raises(fk.InputError, match="did not converge"):
         model.predict(u, v)
     with pytest.raises(fk.InputError, match="did not converge"):
         fk.fit(u, v, y, update=model)

@@ -34,7 +34,7 @@ def test_batches_equal_one_fit(gram, complex, intercept, scale, tmp_path, monkey
     u, weights, path = u * scale, np.geomspace(1e-2, 1e2, 400), tmp_path / "model.h5"
     options = {"intercept": intercept, "errors": "classical"}
     first = {"ridge": "auto", "x_mean": np.ones(9) * scale}
-    fk.fit(u[:3], v, y[:3], weights=weights[:3], out=path, **options, **first)
+    fk.fit(u[:3], v, y[:3], weights=weights[:3], out=path, updatable=True, **options, **first)
     for rows, form in (
         (slice(3, 4), np.array),
         (slice(4, 200), scipy.sparse.csr_array),
@@ -93,7 +93,7 @@ def test_named_columns_must_keep_their_order():
         with pytest.raises(fk.InputError, match=r"column 'f' where the model.* has 'e'"):
             attempt()
     assert model.predict(turned, align=True) == pytest.approx(model.predict(u))
-    assert fk.fit(u, None, y, update=model).names == list("abcdef")
+    assert fk.fit(u[:50], None, y[:50], update=model).names == list("abcdef")
 
 
 def test_a_model_without_a_summary_cannot_be_updated(monkeypatch):

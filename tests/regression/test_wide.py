@@ -207,7 +207,7 @@ def test_few_rows_lose_no_digits_to_outsized_columns(ridge, monkeypatch):
     u, _, y, _ = few_rows(8, 20)
     u[:, 3], u[:, 9] = 1.7e18 + 1e16 * u[:, 3], 1.7e9 + 1e7 * u[:, 9]
     truth = Exact(u, None, y, ridge).beta
-    first = fk.fit(u[:5], None, y[:5], ridge=ridge, intercept=False)
+    first = fk.fit(u[:5], None, y[:5], ridge=ridge, intercept=False, updatable=True)
     for found in fk.solve(u, None, y, ridge=ridge), fk.fit(u[5:], None, y[5:], intercept=False, update=first):
         assert found.status == "converged" and error(found.beta, truth) < 1e-8
 
@@ -221,7 +221,7 @@ def test_few_rows_are_updated_from_a_small_file_until_they_are_many(
     options = {"ridge": ridge, "intercept": intercept, "out": path}
     for start, stop in (0, 10), (10, 25), (25, 30), (30, 170):
         rows, old = slice(start, stop), path if start else None
-        model = fk.fit(u[rows], v, y[rows], weights=weights[rows], update=old, **options)
+        model = fk.fit(u[rows], v, y[rows], weights=weights[rows], update=old, updatable=not start, **options)
         constant, beta = answer(
             u[:stop] if v is None else u[:stop] @ v, y[:stop], ridge, weights[:stop], intercept
         )

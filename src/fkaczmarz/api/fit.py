@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +11,19 @@ import numpy as np
 from fkaczmarz import machine
 from fkaczmarz.api.fit_outputs import FitOutputs
 from fkaczmarz.checks import Checks
-from fkaczmarz.errors import ConvergenceWarning
+from fkaczmarz.errors import ConvergenceWarning, InputError
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.regression.class_sources import as_class_source, repeats_words
+from fkaczmarz.regression.design.doubts import check_means
 from fkaczmarz.regression.design.features import Features, read_features
-from fkaczmarz.regression.design.record import Design, describe_inputs
-from fkaczmarz.regression.fitting import Fit
+from fkaczmarz.regression.design.record import Design, describe_inputs, moments_of
+from fkaczmarz.regression.fitting import Fit, for_updates
 from fkaczmarz.regression.logistic.fitting import LogisticFit, refuse_linear_options
 from fkaczmarz.regression.missing import CompleteCases, drop_missing, offering_to_drop
-from fkaczmarz.regression.model import Model, as_model
+from fkaczmarz.regression.model import Model, as_model, without_rows
 from fkaczmarz.regression.request import Request, factor_arguments, opener_for, parse_ridges, split_targets
 from fkaczmarz.regression.updating import (
     continued,
@@ -29,6 +31,7 @@ from fkaczmarz.regression.updating import (
     continued_features,
     past_of,
     require_same_design,
+    with_batch,
 )
 from fkaczmarz.runtime.limits import Limits, require_number
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
@@ -51,6 +54,7 @@ def fit(
     errors: str | None = None,
     missing: str = "error",
     update: Model | PathName | None = None,
+    updatable: bool | None = False,
     weights: Any = None,
     rcond: float | None = None,
     tol: float = 1e-8,
@@ -95,11 +99,12 @@ def fit(
     factors : path or dict, optional
         What ``factor`` wrote, or the report that it returned, in place of ``u``, ``v``, ``x_mean`` and ``x_scale``.
     family : {"linear", "logistic"}
-        Whether y is a quantity or a class. ``update`` and ``rcond`` are only for a linear fit.
+        Whether y is a quantity or a class. ``update``, ``updatable`` and ``rcond`` are only for a linear fit.
     intercept : bool
         Whether to fit c, which no ridge shrinks.
     x_mean : source, optional
         The n means that were taken from X before it was factored. The intercept is then that of raw rows.
+        They are refused if U still holds them.
     x_scale : source, optional
         The n values by which X's columns were divided after that. The ridge acts on the scaled features, and β
         and its errors are reported for the raw ones.
@@ -116,6 +121,10 @@ def fit(
         Refuse missing values, or skip their rows and the columns of V that are all missing.
     update : Model or path, optional
         Add these rows to that model's. Its ridge values, ``rcond``, names, means and scales carry over.
+        Rows that it has already are refused, and so is an ``out`` to which another update has added rows.
+    updatable : bool or None
+        Keep the summary that ``update`` needs even where the rows are so few that it gives them away, or where
+        the fit is quicker without. Such a model stays so when updated. None keeps any summary, but asks for none.
     weights : source, optional
         A weight of at least 0 for each row's loss.
     rcond : float, optional
@@ -202,6 +211,8 @@ def fit(
     )
     if logistic := family == "logistic":
         refuse_linear_options(update, rcond)
+        if updatable:
+            raise InputError("A logistic model cannot be updated. Leave out `updatable=True`.")
     if logistic or repeats_words(y):
         y = as_class_source(y)
     limits = Limits(max_iter, max_passes, max_time)
@@ -216,6 +227,7 @@ def fit(
     with (
         Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime,
         offering_to_drop(missing == "error"),
+        for_updates() if updatable else nullcontext(),
     ):
         runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         listed = names if isinstance(names, str | os.PathLike) else None
@@ -234,7 +246,7 @@ def fit(
         data = drop_missing(runtime, inputs) if missing == "drop" else CompleteCases(inputs, 0, np.arange(0))
         features = read_features(opener, data, names, x_mean, x_scale, align)
         if old is not None:
-            require_same_design(old, data.inputs)
+            require_same_design(runtime.workspace.checks, old, data.inputs)
             features = continued_features(old, features)
         settings = replace(settings, weighted=data.inputs.weights is not None)
         arguments = runtime, data, settings, request, features.scaled_mean
@@ -249,7 +261,16 @@ def fit(
             s is not None,
             beta_finished=model.status is not Status.NOT_CONVERGED or only_errors,
         )
-        model = _completed(model, design, data.inputs, features, runtime, old)
+        model = _completed(model, design, data.inputs, features, runtime, old, own_means=factors is not None)
+        if old is not None:
+            model = with_batch(runtime.workspace.checks, old, model)
+        elif updatable is not None and not updatable:
+            model = without_rows(model)
+        elif updatable and model._past is None and model.status is not Status.NOT_CONVERGED:
+            raise InputError(
+                "An updatable model needs a summary of the rows, but none fits the memory cap, or a few rows dwarf "
+                "the rest. Raise `memory`, or fit all the rows at once without `updatable=True`."
+            )
         record = runtime.tally.history
         runtime.checkpoint.forget("fit")
 
@@ -268,13 +289,31 @@ def fit(
 
 
 def _completed(
-    model: Model, design: Design, inputs: Inputs, features: Features, runtime: Runtime, old: Model | None
+    model: Model,
+    design: Design,
+    inputs: Inputs,
+    features: Features,
+    runtime: Runtime,
+    old: Model | None,
+    *,
+    own_means: bool,
 ) -> Model:
-    """``model``, which is that of the columns of UV, for the raw features and with the record of its inputs."""
+    """``model``, which is that of the columns of UV, for the raw features and with the record of its inputs.
+
+    The means of the ``features`` are held to U, unless they are its ``own_means``, from the same factor store.
+    """
     names, errors = features.names or model.names, model.standard_errors
     if model.rows:
-        summary = model._past.summary if model._past else None
-        design = describe_inputs(design, inputs, model.beta, names, runtime.workspace, summary)
+        summary, mean = model._past.summary if model._past else None, features.scaled_mean
+        moments = None if inputs.v is None and mean is None else moments_of(inputs.u, summary)
+        if mean is not None and not own_means:
+            # An update's new rows are judged alone, and so are the old ones if the means are new to them.
+            judged = [moments if old is None else moments_of(inputs.u, None)]
+            if old is not None and old.x_mean is None and old.fit_intercept:
+                judged.append(moments_of(inputs.u, past_of(old).summary))
+            for each in judged:
+                check_means(inputs, each, mean, runtime.workspace)
+        design = describe_inputs(design, inputs, model.beta, names, runtime.workspace, moments, features)
     return replace(
         model,
         beta=features.for_raw(model.beta),

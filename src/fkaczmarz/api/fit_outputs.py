@@ -1,10 +1,11 @@
 """The files of a fit, and which of them an unfinished one may write."""
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from fkaczmarz.api import history as history_files
-from fkaczmarz.api.solve import check_outputs
+from fkaczmarz.api.solve import check_outputs, require_csv_name
 from fkaczmarz.errors import InputError
 from fkaczmarz.regression import model_file
 from fkaczmarz.regression.model import Model, as_model
@@ -22,6 +23,11 @@ class FitOutputs:
     history: PathName | None
     plot: PathName | None
     update: Model | PathName | None
+    #: Of ``out``, from before ``update`` was read.
+    _stamp: tuple[int, ...] | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_stamp", None if self.update is None else _stamp_of(self.out))
 
     def check(self, inputs: list[Path], checkpoint: PathName | None) -> None:
         """Refuse, before any work is done, what could not or must not be written."""
@@ -31,11 +37,16 @@ class FitOutputs:
             Path(path) for path in (self.out, self.update) if path is not None and not isinstance(path, Model)
         ]
         check_outputs([*inputs, *models], None, [checkpoint, self.coefficients, self.history, self.plot])
+        require_csv_name(self.coefficients, "`coefficients`")
+        require_csv_name(self.history, "`history`")
         if self.plot is not None:
             history_files.check_plot(self.plot)
 
     def write(self, model: Model, record: list[Record]) -> Model:
         """Return ``model``, whose last warning says why if it was not saved."""
+        if self.out is not None and not self._reason_to_withhold(model, self.out):
+            model_file.require_no_lost_rows(self.out, model._past)
+            self._require_unchanged()
         if self.history is not None:
             history_files.write_table(self.history, record)
         if self.coefficients is not None and model._beta_finished:
@@ -47,8 +58,14 @@ class FitOutputs:
         if reason := self._reason_to_withhold(model, self.out):
             return replace(model, warnings=[*model.warnings[:-1], f"{model.warnings[-1]} {reason}"])
         # The model comes last, so that an update that fails can be run again without adding its rows twice.
-        model.save(self.out)
+        model_file.write(self.out, vars(model), self._require_unchanged)
         return model
+
+    def _require_unchanged(self) -> None:
+        if self.update is not None and _stamp_of(self.out) != self._stamp:
+            raise InputError(
+                f"Another job changed {self.out} while this update ran, so these rows were not added. Run it again."
+            )
 
     def _reason_to_withhold(self, model: Model, out: PathName) -> str:
         if model.status is not Status.NOT_CONVERGED:
@@ -60,6 +77,14 @@ class FitOutputs:
         if not model._beta_finished and _holds_finished_model(out):
             return f"{out} holds a finished model, so it was not replaced. Choose another `out` to keep this one."
         return ""
+
+
+def _stamp_of(path: PathName | None) -> tuple[int, ...] | None:
+    """It changes whenever a model is saved at ``path``, by whatever link."""
+    if path is None or not os.path.exists(path):
+        return None
+    status = os.stat(path)
+    return status.st_ino, status.st_mtime_ns, status.st_size
 
 
 def _holds_finished_model(path: PathName) -> bool:

@@ -51,6 +51,8 @@ def info(source: Any, *, verify: bool = False, memory: int | str | None = None) 
         - ``arrays``, ``parts``: the shapes, by name, of the numeric arrays in a container and in a packed store.
         - ``packing_advice``, ``warnings``, ``verified``.
         - ``model`` or ``factors``: only for a model file or a factor store, its report.
+        - ``updatable``, ``holds_training_rows``: only for a model: whether it has the summary that an update
+          needs, and whether that gives its rows away.
 
     Raises
     ------
@@ -117,11 +119,15 @@ def _model_info(path: str, verify: bool) -> dict[str, Any]:
     """Every array but the summary is read and checked in any case."""
     from fkaczmarz.regression import model_file
     from fkaczmarz.regression.model import as_model
+    from fkaczmarz.regression.update_state import has_few_rows
 
     model = as_model(path, "source", with_summary=verify)
+    has_summary = model_file.has_summary(path)
+    updatable = has_summary and model.status != "not_converged"
+    holds_rows = has_summary and has_few_rows(model.rows, model.components + model.fit_intercept)
     version = model_file.version_of(vars(model))
     facts = _own_file(path, "model", list(model.beta.shape), model.beta.dtype.name, version, verify)
-    return facts | {"model": model.report()}
+    return facts | {"updatable": updatable, "holds_training_rows": holds_rows, "model": model.report()}
 
 
 def _factors_info(

@@ -56,7 +56,8 @@ def predict(
     out : path, optional
         Stream the predictions to a .npy, .csv, .zarr, .h5, .mat or .parquet file, and never hold them whole.
     factors : path or dict, optional
-        What ``factor`` wrote, or the report that it returned, in place of ``u`` and ``v``.
+        What ``factor`` wrote, or the report that it returned, in place of ``u`` and ``v``. A model is applied to
+        the rows that it stands for, with its own means and scales, so it may be another store than the model's.
     labels : bool
         Give a table with U's labels and a column for each target: a pandas object, or with ``out`` a CSV file
         with a header. Parquet is always such a table.

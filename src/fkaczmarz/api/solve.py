@@ -168,6 +168,7 @@ def solve(
     with Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime:
         runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         check_outputs(local_paths(u, v, y, weights, s), out, [checkpoint, history, plot])
+        require_csv_name(history, "`history`")
         if plot is not None:
             history_files.check_plot(plot)
         # A row of weight 0 may have empty cells. A row that finds no partner is still refused.
@@ -192,6 +193,12 @@ def solve(
     if solution.status is Status.NOT_CONVERGED:
         remarks.warn(solution.warnings[-1], ConvergenceWarning)
     return replace(solution, seconds=runtime.seconds, peak_memory_bytes=machine.peak_memory())
+
+
+def require_csv_name(path: PathName | None, option: str) -> None:
+    """Refuse a name that promises another format than CSV."""
+    if path is not None and Path(path).suffix.lower() not in (".csv", ".txt", ".log", ".out", ".dat", ""):
+        raise InputError(f"{option} writes CSV, which {path} would not be read as. End its name in .csv.")
 
 
 def check_outputs(inputs: list[Path], out: PathName | None, others: list[PathName | None]) -> None:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -245,7 +245,8 @@ class Model:
         Parameters
         ----------
         path : str or path
-            It ends in .h5. An earlier model there is replaced, and no other data.
+            It ends in .h5. An earlier model there is replaced, and no other data. An updated model does not
+            replace one that was updated from the same fit with rows that it lacks.
 
         Examples
         --------
@@ -366,7 +367,7 @@ class Model:
             has_dropped_columns=bool(len(self.dropped_columns)),
             finished=self._beta_finished,
             rows=self.rows,
-            has_means=self.x_mean is not None,
+            x_mean=self.x_mean,
             x_scale=self.x_scale,
             design=self._design,
             classes=self.classes,
@@ -384,7 +385,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     Returns
     -------
     Model
-        It can predict and be scored, and if it is linear be updated.
+        It can predict and be scored, and if it holds a summary of its rows be updated.
 
     Raises
     ------
@@ -407,6 +408,11 @@ def as_model(model: Any, option: str, *, with_summary: bool) -> Model:
     if isinstance(model, Model):
         return model
     return Model(**model_file.read(model_file.path_of(model, option), with_summary=with_summary))
+
+
+def without_rows(model: Model) -> Model:
+    """``model``, less its summary if its rows could be read back from that."""
+    return replace(model, _past=None) if model._past and model._past.gives_rows_away else model
 
 
 def _plain(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The model file: plain HDF5, with a format version. docs/regression.md specifies it.
+"""The model file: plain HDF5, with a format version. docs/model-file.md specifies it.
 
 The names below are the format. A reader ignores those that it does not know, so one that may be ignored needs no
 new version. Any other change does, with a way up from this one in ``read``.
@@ -6,8 +6,8 @@ new version. Any other change does, with a way up from this one in ``read``.
 
 import io
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from fkaczmarz.formats.outputs.results import check_output
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.regression.design.record import Design
-from fkaczmarz.regression.update_state import UpdateState
+from fkaczmarz.regression.update_state import DIGEST_SUMS, Batches, UpdateState
 from fkaczmarz.solution import Status
 from fkaczmarz.storage.atomic import replacing, require_apart, require_writable
 from fkaczmarz.storage.faults import passes_through
@@ -98,6 +98,8 @@ _DESIGN_DATASETS = {
     "u_coefficient_sizes": ("kr", "f"),
     "u_mean": ("k", "fc"),
     "u_spread": ("k", "f"),
+    "raw_mean": ("n", "fc"),
+    "raw_spread": ("n", "f"),
 }
 #: The group for updates. A summary with fewer rows than columns has its own name, which earlier readers ignore.
 _SUMMARIES = ("summary", "short_summary")
@@ -144,8 +146,10 @@ def version_of(fields: Mapping[str, Any]) -> int:
     )
 
 
-def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
-    """Save the ``fields`` of a model."""
+def write(
+    path: str | os.PathLike[str], fields: Mapping[str, Any], last_check: Callable[[], None] | None = None
+) -> None:
+    """Save the ``fields`` of a model. ``last_check`` may refuse that, and runs while no other job can write there."""
     import h5py
 
     check_destination(path, [])
@@ -183,8 +187,35 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
             _put_datasets(group, column_epsilons=past.column_epsilons)
             if ones := summary.ones:
                 _put_datasets(group, weight=ones.energy, u_sums=ones.in_u, y_sums=ones.in_y)
+            if batches := past.batches:
+                _put_datasets(
+                    group, batches=batches.digests, batch_origin=batches.origin, batch_unit=batches.unit
+                )
     with replacing(path) as draft:
+        require_no_lost_rows(path, past)
+        if last_check:
+            last_check()
         draft.write_bytes(image.getbuffer())
+
+
+def require_no_lost_rows(path: str | os.PathLike[str], past: UpdateState | None) -> None:
+    """Refuse to put an updated model in the place of one that has had other updates since the same fit."""
+    if past is None or past.batches is None:
+        return
+    theirs = None
+    with suppress(InputError), _opened(os.fspath(path)) as file:
+        for name in (name for name in _SUMMARIES if name in file):
+            theirs = _read_batches(_member(file, name), None)
+    if theirs and past.batches.lacks_some_of(theirs):
+        raise InputError(
+            f"{os.fspath(path)} was not replaced: another update has added rows to it, which would be lost. Add "
+            "these rows to that file with `update`, or save to another path."
+        )
+
+
+def has_summary(path: str) -> bool:
+    with _opened(path) as file:
+        return any(name in file for name in _SUMMARIES)
 
 
 def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str, Any]:
@@ -261,7 +292,21 @@ def _read_past(group: Any, fields: dict[str, Any], n_targets: int) -> UpdateStat
         _dataset(group, "column_epsilons", [fields["components"]], "f")
         if "column_epsilons" in group
         else None,
+        _read_batches(group, fields["components"] + n_targets),
     )
+
+
+def _read_batches(group: Any, columns: int | None) -> Batches | None:
+    if "batches" not in group:
+        return None
+    digests = _dataset(group, "batches", [None, 1 + DIGEST_SUMS], "f")
+    if not len(digests):
+        raise ValueError("batches is empty")
+    origin, unit = (
+        _dataset(group, "batch_origin", [columns], "fc"),
+        _dataset(group, "batch_unit", [columns], "f"),
+    )
+    return Batches(origin, unit, digests)
 
 
 @contextmanager

@@ -1,9 +1,13 @@
 """Adding rows to an earlier model: what carries over from it, and what is refused."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
 
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.regression.design.columns import require_order
@@ -11,10 +15,21 @@ from fkaczmarz.regression.design.features import Features
 from fkaczmarz.regression.design.record import Design
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
-from fkaczmarz.regression.update_state import UpdateState
+from fkaczmarz.regression.update_state import Batches, UpdateState, has_few_rows
 from fkaczmarz.storage.base import Store
 
 _START_AGAIN = "or fit all the rows anew without `update`"
+_REPEATS_ALLOWED: ContextVar[bool] = ContextVar("repeats_allowed", default=False)
+
+
+@contextmanager
+def repeats_allowed() -> Iterator[None]:
+    """Within this block an update may add the same rows again, as scikit-learn expects of ``partial_fit``."""
+    before = _REPEATS_ALLOWED.set(True)
+    try:
+        yield
+    finally:
+        _REPEATS_ALLOWED.reset(before)
 
 
 def past_of(old: Model) -> UpdateState:
@@ -25,11 +40,16 @@ def past_of(old: Model) -> UpdateState:
         )
     if old.status == "not_converged":
         raise InputError(f"The model to update did not converge. Finish its fit first, {_START_AGAIN}.")
+    if old._past is None and has_few_rows(old.rows, old.components + old.fit_intercept):
+        raise InputError(
+            f"The model to update holds no summary of its {old.rows} rows, because with so few it would give them "
+            "away. Fit it again with `updatable=True`, and guard it as you do the rows."
+        )
     if old._past is None:
         raise InputError(
             "The model to update holds no summary of its rows, because one did not fit the memory cap when it was "
             "fitted, because a sparse U was far quicker to fit without, or because a few rows dwarfed the rest. Fit "
-            "all the rows anew. In the first two cases, `errors='classical'` and enough `memory` make a summary."
+            "all the rows anew. In the first two cases, `updatable=True` and enough `memory` make a summary."
         )
     return old._past
 
@@ -57,7 +77,7 @@ def continued(old: Model, request: Request, inherit_ridge: bool) -> Request:
     return replace(request, ridges=None if past_of(old).automatic else tuple(old.ridges.tolist()))
 
 
-def require_same_design(old: Model, inputs: Inputs) -> None:
+def require_same_design(checks: Checks, old: Model, inputs: Inputs) -> None:
     """Refuse new rows whose columns are not those of the model. V's values are compared later, by ``v_digest``."""
     past, k = past_of(old), inputs.u.shape[1]
     factor, last = past.summary.factor, inputs.v or inputs.u
@@ -83,8 +103,10 @@ def require_same_design(old: Model, inputs: Inputs) -> None:
         raise InputError(
             "The model to update is complex, and the new rows are real. Pass y as a complex array."
         )
-    require_order(inputs.u, "U", design.u_names if design else old.names if inputs.v is None else None)
-    require_order(inputs.y, "y", old.target_names)
+    require_order(
+        checks, inputs.u, "U", design.u_names if design else old.names if inputs.v is None else None
+    )
+    require_order(checks, inputs.y, "y", old.target_names)
 
 
 def continued_features(old: Model, new: Features) -> Features:
@@ -109,6 +131,25 @@ def continued_design(old: Model, new: Design) -> Design:
     """The record of the new rows, with the names that U's columns had first."""
     first = old._design.u_names if old._design else None if new.factored else old.names
     return replace(new, u_names=first or new.u_names)
+
+
+def with_batch(checks: Checks, old: Model, model: Model) -> Model:
+    """``model``, with a digest of the rows that it added to ``old``. Rows that ``old`` has already are refused."""
+    if model._past is None:
+        return model
+    past = past_of(old)
+    batches = past.batches or Batches.starting_with(past.summary)
+    digest = batches.digest(model._past.summary, without=past.summary)
+    if (
+        digest[0]
+        and not _REPEATS_ALLOWED.get()
+        and batches.followed_by(batches.digest(past.summary)).holds(digest)
+    ):
+        checks.refuse(
+            f"The model to update already holds these rows ({digest[0]:.0f}), so they would count twice",
+            "Pass only new rows",
+        )
+    return replace(model, _past=replace(model._past, batches=batches.followed_by(digest)))
 
 
 def different_v(v: Store) -> InputError:

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array
-from fkaczmarz.errors import InputError
+from fkaczmarz.checks import Checks
 from fkaczmarz.storage.base import Csr, Store, View
 from fkaczmarz.storage.labels.base import sliced
 
 _LISTED = 4
 
 
-def require_order(store: Store, role: str, known: list[str] | None, remedy: str = "") -> None:
+def require_order(checks: Checks, store: Store, role: str, known: list[str] | None, remedy: str = "") -> None:
     """Refuse columns that are the model's, ``known``, in other places. Warn of those that have other names.
 
     Nothing is said if either side has no names, or if their numbers differ. ``remedy`` is a second way out.
@@ -36,7 +36,7 @@ def require_order(store: Store, role: str, known: list[str] | None, remedy: str 
     elif role == "y":
         fault = f"{store.titled(role)} has the model's columns in another order"
     order = ",".join(known[:_LISTED]) + ",…" * (len(known) > _LISTED)
-    raise InputError(f"{fault}. Put them in the model's order ({order}){remedy and ', or '}{remedy}.")
+    checks.refuse(fault, f"Put them in the model's order ({order}){remedy and ', or '}{remedy}")
 
 
 def pick(store: Store, role: str, known: list[str] | None, *, reorder: bool = False) -> Store:

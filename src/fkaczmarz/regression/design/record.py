@@ -9,6 +9,7 @@ from fkaczmarz.arrays import MB, Array, double, norms
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.passes.rows import Rows, Scaling
+from fkaczmarz.regression.design.features import Features
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.sampled import sample_rows
 from fkaczmarz.storage.scratch import Workspace
@@ -16,6 +17,8 @@ from fkaczmarz.storage.sparse.sorting import turned_sparse
 from fkaczmarz.storage.staging import stage_rows
 
 _SAMPLE_ROWS, _SAMPLE_BYTES = 4096, 2 * MB
+#: The means and the spreads of fewer rows would give them away.
+_FEWEST_ROWS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,9 @@ class Design:
     u_spread: Array | None = None
     #: β is final. The status may still be ``not_converged``, if a limit stopped the standard errors.
     beta_finished: bool = True
+    #: Where k = n: the means and the standard deviations that those of U imply for raw rows, to tell the two apart.
+    raw_mean: Array | None = None
+    raw_spread: Array | None = None
 
     @property
     def factored(self) -> bool:
@@ -46,11 +52,13 @@ class Design:
 
 @dataclass(frozen=True)
 class Moments:
-    """The mean and the standard deviation of each column, over so many ``rows``."""
+    """The mean and the standard deviation of each column, over so many ``rows``, or their equivalent in weight."""
 
     rows: int
     mean: Array
     spread: Array
+    #: How many values of a sample are positive, or 0 if any is negative.
+    positive: int = 0
 
 
 def describe_inputs(
@@ -59,12 +67,13 @@ def describe_inputs(
     beta: Array,
     names: list[str] | None,
     workspace: Workspace,
-    summary: Summary | None = None,
+    u: Moments | None,
+    features: Features,
 ) -> Design:
-    """``design``, which has its flags, with the rest of the record of ``inputs``. It reads V once.
+    """``design``, which has its flags, with the rest of the record of ``inputs``. It reads V once, or twice if square.
 
-    ``beta`` (n, or n × r) is for the columns of UV, and ``names`` are those that the model gives it. Without a
-    ``summary`` of U, a sample stands in.
+    ``beta`` (n, or n × r) is for the columns of UV, and ``names`` are those that the model gives it. ``u`` has the
+    moments of U.
     """
     own = inputs.v.column_names() if inputs.v is not None and design.had_v else None
     u_names = inputs.u.column_names()
@@ -73,13 +82,26 @@ def describe_inputs(
     )
     if inputs.v is None:
         return design
-    product, sizes = _product(inputs.v, beta.reshape(len(beta), -1), workspace)
+    product, sizes = product_and_sizes(inputs.v, beta.reshape(len(beta), -1), workspace)
     design = replace(design, u_coefficients=product, u_coefficient_sizes=sizes)
-    if summary is not None and summary.shift is not None:
-        spread = norms(summary.factor.triangle[1:, 1:]) / summary.mass.root
-        return replace(design, u_mean=summary.shift + summary.shifted_means[0], u_spread=spread)
-    found = sampled_moments(inputs.u)
-    return design if found is None else replace(design, u_mean=found.mean, u_spread=found.spread)
+    if u is None or u.rows < _FEWEST_ROWS:
+        return design
+    design = replace(design, u_mean=u.mean, u_spread=u.spread)
+    if inputs.v.shape[0] != inputs.v.shape[1]:
+        return design
+    product, sizes = product_and_sizes(inputs.v.T, np.column_stack([u.mean, u.spread]), workspace)
+    scale = 1.0 if features.scale is None else features.scale
+    mean = 0.0 if features.mean is None else features.mean
+    return replace(design, raw_mean=mean + product[:, 0] * scale, raw_spread=sizes[:, 1] * scale)
+
+
+def moments_of(u: Store, summary: Summary | None) -> Moments | None:
+    """From the ``summary`` of ``u`` if that has means, and else from a sample."""
+    if summary is None or summary.shift is None:
+        return sampled_moments(u)
+    mass = summary.mass
+    spread = norms(summary.factor.triangle[1:, 1:]) / mass.root
+    return Moments(round(mass.rows * mass.evenness), summary.shift + summary.shifted_means[0], spread)
 
 
 def sampled_moments(store: Store) -> Moments | None:
@@ -96,10 +118,11 @@ def sampled_moments(store: Store) -> Moments | None:
     with np.errstate(all="ignore"):
         mean = values.mean(axis=0)
         spread = norms(values - mean) / len(values) ** 0.5
-    return Moments(len(values), mean if store.origins is None else mean + store.origins, spread)
+    positive = 0 if (values.real < 0).any() else int(np.count_nonzero(values))
+    return Moments(len(values), mean if store.origins is None else mean + store.origins, spread, positive)
 
 
-def _product(v: Store, beta: Array, workspace: Workspace) -> tuple[Array, Array]:
+def product_and_sizes(v: Store, beta: Array, workspace: Workspace) -> tuple[Array, Array]:
     """Vβ and the norms of its terms, from V's rows or its columns, whichever are cheaper to read."""
     by_columns = turned_sparse(v) or (not v.sparse and v.T.scan_bytes < v.scan_bytes)
     store, dtype = v.T if by_columns else v, double(v.dtype, beta.dtype)

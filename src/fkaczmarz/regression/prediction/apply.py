@@ -24,6 +24,7 @@ from fkaczmarz.regression.prediction.scores import Scorer, Scores
 from fkaczmarz.regression.prediction.streaming import Predictions
 from fkaczmarz.regression.request import factor_arguments, opener_for
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
+from fkaczmarz.svd.store import factor_sources
 
 #: For the library that writes the result. pyarrow takes more than the others.
 _WRITER_BYTES, _PARQUET_BYTES = 24 * MB, 48 * MB
@@ -70,7 +71,8 @@ def apply_coefficients(
             "`probabilities=True` needs a `model` that was fitted with `family='logistic'`. Leave it out."
         )
     y = y if classes is None else as_class_source(y)
-    given = Sources(u, v, s, y, transpose_u, transpose_v, align or on is not None)
+    store = None if factors is None else factor_sources(factors)
+    given = Sources(u, v, s, y, transpose_u, transpose_v, align or on is not None, store)
     drop, returned = missing == "drop", out is None and y is None
     outcomes = None if classes is None else ClassOutcomes(classes, probabilities, drop)
     if (

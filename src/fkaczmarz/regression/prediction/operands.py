@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import Array, double
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Opener, describe
-from fkaczmarz.passes.finite import V_REMEDY
+from fkaczmarz.passes.finite import V_REMEDY, require_finite
 from fkaczmarz.regression.class_sources import require_classes
 from fkaczmarz.regression.design.columns import lacking, likeliest, pick, require_order
-from fkaczmarz.regression.design.record import Design
+from fkaczmarz.regression.design.doubts import is_same_factor, refuse_without_means, was_centred
+from fkaczmarz.regression.design.record import Design, product_and_sizes
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.faults import MissingValueError
 from fkaczmarz.storage.labels.base import sliced
+from fkaczmarz.svd.store import FactorSources
 
 _BY_NAME = "pass `align=True` to match them by name"
 
@@ -30,9 +33,9 @@ class Linear:
     factor_intercept: Any
     has_dropped_columns: bool
     finished: bool
-    #: How many rows it was fitted on, and whether it was told X's means.
+    #: How many rows it was fitted on.
     rows: int = 0
-    has_means: bool = False
+    x_mean: Array | None = None
     x_scale: Array | None = None
     #: None for a model from a release that kept no such record.
     design: Design | None = None
@@ -51,6 +54,8 @@ class Sources:
     transpose_u: bool = False
     transpose_v: bool = False
     align: bool = False
+    #: The factor store that ``u`` and ``v`` are from.
+    store: FactorSources | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,8 @@ class Operands:
     model: Linear | None = None
     has_v: bool = False
     has_s: bool = False
+    #: A factor store's own means and scales were applied, so its V need not be the model's.
+    any_v: bool = False
 
 
 def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
@@ -78,7 +85,7 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
         role, last = ("U", left) if right is None else ("V", right)
         by_name = given.align and (given.y is None or bool(last.column_labels))
         return Operands(left, right, *strict.coefficients(last, role, beta, by_name))
-    model, design = beta, beta.design or Design()
+    model, design, checks = beta, beta.design or Design(), opener.workspace.checks
     if model.has_dropped_columns:
         opener = replace(opener, workspace=replace(opener.workspace, missing_as_nan=True))
     v = _open_v(opener if model.has_dropped_columns else strict, given)
@@ -93,16 +100,60 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
     else:
         known = likeliest(right, raw_names, model.names)
         if v is not None and wanted:
-            left, model = _in_order(left, right, model, given.align)
+            left, model = _in_order(checks, left, right, model, given.align)
     role, last = ("U", left) if v is None else ("V", right or v)
     if right is None and design.had_v and left.column_names() == design.u_names:
-        # These are the names of the factor U, which has its own warning or refusal.
+        # These are the names of the factor U, which has its own refusal.
         known = None
     store = _coefficients(strict, last, role, model, known, given.align, raw=right is None)
     intercept = model.intercept if right is None else model.factor_intercept
-    return Operands(
+    operands = Operands(
         left, right, store, model.beta.ndim == 1, intercept, model, v is not None, given.s is not None
     )
+    if given.store is None or _lacks_means_of_its_store(strict, given.store, operands, model):
+        return operands
+    raw = _coefficients(strict, last, role, model, known, given.align, raw=True)
+    return _for_store(strict, given.store, replace(operands, coefficients=raw), model)
+
+
+def _lacks_means_of_its_store(
+    opener: Opener, store: FactorSources, operands: Operands, model: Linear
+) -> bool:
+    """Whether the model was fitted on this store's U and V without its means, and so applies to them as they are."""
+    design = model.design
+    if model.x_mean is not None or operands.v is None or (store.x_mean is None and store.x_scale is None):
+        return False
+    if design is None:
+        return True
+    if not design.factored:
+        return False
+    product = product_and_sizes(operands.v, _values(operands.coefficients), opener.workspace)[0]
+    lacks_some = store.x_mean is not None or model.x_scale is None
+    return lacks_some and is_same_factor(design, operands.v, product)
+
+
+def _for_store(opener: Opener, store: FactorSources, operands: Operands, model: Linear) -> Operands:
+    """``operands``, which have the β of raw rows, for the rows mean + UV·diag(scale) that a ``store`` stands for."""
+
+    def read(source: str, option: str) -> Array:
+        vector = opener.open(source, option, "vector")
+        require_finite(vector, option)
+        return _values(vector)
+
+    beta, intercept = _values(operands.coefficients), model.intercept
+    if store.x_mean is not None:
+        if model.x_mean is None and model.design and was_centred(model.design, model.rows):
+            refuse_without_means(opener.workspace.checks, "`factors`")
+        # In this order, the model's own means cancel exactly.
+        own = 0.0 if model.x_mean is None else model.x_mean @ model.beta.reshape(len(model.beta), -1)
+        intercept = model.factor_intercept + (read(store.x_mean, "x_mean")[:, 0] @ beta - own)
+    if store.x_scale is not None:
+        beta = beta * read(store.x_scale, "x_scale")
+    return replace(operands, coefficients=ArrayStore("the model", beta), intercept=intercept, any_v=True)
+
+
+def _values(store: Store) -> Array:
+    return store.rows(0, store.shape[0], double(store.dtype))
 
 
 def open_truth(opener: Opener, given: Sources, operands: Operands) -> Store:
@@ -120,7 +171,7 @@ def open_truth(opener: Opener, given: Sources, operands: Operands) -> Store:
             f"{describe('y', truth)}, but each row has {count} prediction{'s' * (count > 1)} to score. "
             f"{lacking(truth, known) or 'Pass the columns that were fitted'}."
         )
-    require_order(truth, "y", known)
+    require_order(opener.workspace.checks, truth, "y", known)
     return truth
 
 
@@ -149,7 +200,7 @@ def _one_row(title: str, length: int) -> InputError:
     )
 
 
-def _in_order(u: Store, v: Store, model: Linear, align: bool) -> tuple[Store, Linear]:
+def _in_order(checks: Checks, u: Store, v: Store, model: Linear, align: bool) -> tuple[Store, Linear]:
     """U with the model's columns in its order. Or the model's record in U's order, where V's rows have that too."""
     design, names = model.design, u.column_names()
     assert design is not None and design.u_names is not None
@@ -164,7 +215,7 @@ def _in_order(u: Store, v: Store, model: Linear, align: bool) -> tuple[Store, Li
         }
         return u, replace(model, design=replace(design, **turned))
     u = pick(u, "U", design.u_names, reorder=align)
-    require_order(u, "U", design.u_names, _BY_NAME)
+    require_order(checks, u, "U", design.u_names, _BY_NAME)
     return u, model
 
 
@@ -184,7 +235,7 @@ def _coefficients(
         store.row_labels = (sliced("", known),)
         return opener.coefficients(last, role, store, True)[0]
     if last.shape[1] == n:
-        require_order(last, role, known, _BY_NAME)
+        require_order(opener.workspace.checks, last, role, known, _BY_NAME)
         return store
     if role == "V":
         remedy = "Pass the V of the same features"

@@ -12,7 +12,7 @@ from fkaczmarz.passes.base import Pass
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import Combination, Product
 from fkaczmarz.passes.rows import Rows, Scaling, tasks
-from fkaczmarz.regression.design.doubts import doubt_raw_rows, doubt_right_factor
+from fkaczmarz.regression.design.doubts import check_raw_rows, check_right_factor
 from fkaczmarz.regression.missing import Gaps, GapTally, ZeroedColumns, gaps_in, in_pieces
 from fkaczmarz.regression.prediction.operands import Operands
 from fkaczmarz.runtime.memory import Needs
@@ -68,14 +68,16 @@ class Predictions:
         for store in talls:
             if not store.scan_verifies:
                 store.verify()
+        beta = x
         if operands.v is not None:
             x = runtime.sweep(Combination(x), Rows(talls[1], scaling=Scaling(dtype)))[0]
             if not np.isfinite(x).all():
                 require_finite(talls[1], "V")
                 raise _overflow(talls[1], "V")
         self._u, self._x, self._truth = talls[0], x, truth and in_pieces(runtime, truth)
-        #: Warnings about the model and its input, besides those of the stores.
-        self.doubts = self._doubts()
+        self._check_model(beta)
+        #: Warnings about dropped rows.
+        self.doubts: list[str] = []
         #: Rows of U with a gap, and other rows that have no y.
         self.rows_with_gaps = self.rows_without_y = 0
 
@@ -123,14 +125,24 @@ class Predictions:
         self.rows_with_gaps += int(gaps.rows.sum())
         return ~gaps.rows
 
-    def _doubts(self) -> list[str]:
-        operands, model, doubt = self._operands, self._operands.model, ""
-        if model and model.design and operands.v is None:
-            doubt = doubt_raw_rows(model.design, self._u, model.names, model.rows, model.has_means)
-        elif model and model.design and operands.v is not None:
-            doubt = doubt_right_factor(model.design, operands.v, self._x, operands.has_v, operands.has_s)
-        unfinished = "The model did not converge, so these predictions may be far off."
-        return [doubt] * bool(doubt) + [unfinished] * bool(model and not model.finished)
+    def _check_model(self, beta: Array) -> None:
+        """Refuse input that does not belong to the model, whose ``beta`` is n × r, and a model that is unfinished."""
+        operands, model, checks = self._operands, self._operands.model, self._runtime.workspace.checks
+        if model is None:
+            return
+        if not model.finished:
+            checks.refuse(
+                "The model did not converge, so its predictions may be far off",
+                "Finish its fit, as its last warning says",
+            )
+        if model.design is None or operands.any_v:
+            return
+        if operands.v is None:
+            check_raw_rows(
+                checks, model.design, self._u, beta, model.names, model.rows, model.x_mean is not None
+            )
+        else:
+            check_right_factor(checks, model.design, operands.v, self._x, operands.has_v, operands.has_s)
 
 
 def _overflow(store: Store, role: str) -> InputError:
