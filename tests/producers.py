@@ -26,7 +26,7 @@ def write_examples(folder):
     for name, array in arrays.items():
         np.save(folder / f"{name}.npy", array)
     for name in ("scores", "new_scores", "today"):
-        zarr.create_array(folder / f"{name}.zarr", data=u)
+        zarr.create_array(folder / f"{name}.zarr", data=u / 2 if name == "today" else u)
     np.savez(folder / "svd.npz", u=u / deviations, s=deviations, vt=v)
     np.savez(folder / "als.npz", user_factors=u, item_factors=v.T, factors=k, dtype="float64")
     save_file({"user.weight": u, "item.weight": v.T.copy()}, folder / "model.safetensors")

@@ -204,7 +204,7 @@ def require_csv_name(path: PathName | None, option: str) -> None:
 def check_outputs(inputs: list[Path], out: PathName | None, others: list[PathName | None]) -> None:
     taken = list(inputs)
     if out is not None:
-        check_output(out, taken)
+        check_output(out, taken, names=["beta"])
         taken.append(Path(out))
     for path in (path for path in others if path is not None):
         require_apart(path, taken)

@@ -134,7 +134,7 @@ def check_destination(path: str | os.PathLike[str], inputs: list[Path]) -> None:
             f"Cannot write a model to {os.fspath(path)}: it is an HDF5 file, so end its name in .h5."
         )
     if not (is_model(path) and os.access(path, os.W_OK)):
-        check_output(path, inputs)
+        check_output(path, inputs, names=())
     require_apart(path, inputs)
     require_writable(path)
 

@@ -12,7 +12,14 @@ from fkaczmarz.arrays import MB, Array
 from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output, write_output
-from fkaczmarz.formats.outputs.tables import TABLE_EXTENSIONS, Table, as_pandas, require_pandas, write_table
+from fkaczmarz.formats.outputs.tables import (
+    TABLE_EXTENSIONS,
+    Table,
+    as_pandas,
+    parquet_writer_bytes,
+    require_pandas,
+    write_table,
+)
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.settings import require_choice
@@ -26,8 +33,8 @@ from fkaczmarz.regression.request import factor_arguments, opener_for
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
 from fkaczmarz.svd.store import factor_sources
 
-#: For the library that writes the result. pyarrow takes more than the others.
-_WRITER_BYTES, _PARQUET_BYTES = 24 * MB, 48 * MB
+#: For the library that writes a result other than Parquet.
+_WRITER_BYTES = 24 * MB
 #: A label as a Python string in a data frame.
 _LABEL_BYTES = 100
 _OF_TEXT = (*TABLE_EXTENSIONS, ".npy")
@@ -84,7 +91,7 @@ def apply_coefficients(
         raise InputError(
             f"The classes are text, which {out} cannot hold. End its name in .csv, .parquet or .npy."
         )
-    tabular, writer_bytes = _choose_writer(out, labels, returned)
+    tabular, parquet = _choose_writer(out, labels, returned)
     with (
         Runtime(memory, threads, scratch, scheduler, client, progress) as runtime,
         offering_to_drop(not drop),
@@ -92,14 +99,14 @@ def apply_coefficients(
         runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         if out is not None:
             taken = local_paths(u, v, None if isinstance(beta, Linear) else beta, s, y)
-            check_output(out, taken, table=tabular)
+            check_output(out, taken, table=tabular, names=["prediction"])
         opener = opener_for(runtime, on, na, lenient=drop, classes=classes is not None)
         operands = open_operands(opener, given, beta)
         truth = None if y is None else open_truth(opener, given, operands)
         m, count, index = operands.u.shape[0], operands.coefficients.shape[1], operands.u.row_labels
         stores = [store for store in (operands.u, operands.v, operands.coefficients, truth) if store]
         is_complex = any(store.dtype.kind == "c" for store in stores[: len(stores) - bool(truth)])
-        if is_complex and out is not None and Path(out).suffix.lower() == ".parquet":
+        if is_complex and parquet:
             raise InputError(
                 f"Cannot write {out}: Parquet has no complex numbers. End its name in .csv or .npy."
             )
@@ -109,6 +116,7 @@ def apply_coefficients(
         dtype, flat = np.dtype(complex if is_complex else float), operands.flat
         if outcomes:
             dtype, count, flat = outcomes.dtype, outcomes.columns, not probabilities
+        writer_bytes = parquet_writer_bytes(count + len(index), m) if parquet else _WRITER_BYTES
         held = m * (count * dtype.itemsize + labels * len(index) * _LABEL_BYTES) if returned else writer_bytes
         predictions = Predictions(runtime, operands, truth, drop, held, "predict" + " in memory" * returned)
         shape, result = (m,) if flat else (m, count), None
@@ -150,8 +158,8 @@ def apply_coefficients(
     return scores
 
 
-def _choose_writer(out: PathName | None, labels: bool, returned: bool) -> tuple[bool, int]:
-    """Whether ``out`` gets a table with a header, and the bytes that its writer holds. Its library is loaded now."""
+def _choose_writer(out: PathName | None, labels: bool, returned: bool) -> tuple[bool, bool]:
+    """Whether ``out`` gets a table with a header, and whether that is Parquet. Its library is loaded now."""
     extension = "" if out is None else Path(out).suffix.lower()
     if labels and returned:
         require_pandas("`labels=True`")
@@ -160,10 +168,10 @@ def _choose_writer(out: PathName | None, labels: bool, returned: bool) -> tuple[
             f"`labels=True` writes a table, which {out} cannot hold. End its name in .csv or .parquet."
         )
     if extension != ".parquet":
-        return labels, _WRITER_BYTES
+        return labels, False
     import pyarrow.parquet  # noqa: F401
 
-    return True, _PARQUET_BYTES
+    return True, True
 
 
 def _known_names(operands: Operands) -> list[str] | None:
