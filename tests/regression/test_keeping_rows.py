@@ -118,3 +118,13 @@ def test_the_estimator_goes_on_from_few_rows_but_pickles_them_only_on_request():
     kept = Regressor(updatable=True).fit(u[:3], y[:3]), Regressor().partial_fit(u[:3], y[:3])
     for regressor in first, *pickle.loads(pickle.dumps(kept)):
         assert regressor.partial_fit(u[3:], y[3:]).coef_ == pytest.approx(whole.coef_)
+
+
+def test_a_heavy_row_does_not_become_the_shift():
+    u, _, y = factors(100)
+    weights = np.append(150, np.ones(99))
+    fk.fit(u[:80], y[:80], weights=weights[:80], out="model.h5")
+    with h5py.File("model.h5") as file:
+        assert (file["summary/shift"][:] != u[0]).all() and file["summary/target_shift"][0] != y[0]
+    model, whole = fk.fit(u[80:], y[80:], update="model.h5"), fk.fit(u, y, weights=weights)
+    assert model.predict(u) == pytest.approx(whole.predict(u), rel=1e-10)

@@ -321,5 +321,6 @@ def _completed(
         names=names,
         x_mean=features.mean,
         x_scale=features.scale,
+        _past=model._past and model._past.shifted_to_means(),
         _design=design if old is None else continued_design(old, design),
     )

@@ -114,6 +114,17 @@ class UpdateState:
     #: None until the first update.
     batches: Batches | None = None
 
+    def shifted_to_means(self) -> "UpdateState":
+        """With the means for shifts, if the rows have weights. A weighted median may be one heavy row, whole."""
+        summary, factor, means = self.summary, self.summary.factor, self.summary.means
+        if means is None or summary.mass.evenness > 1 - _CONSTANT:
+            return self
+        triangle, projected = factor.triangle.copy(), factor.projected.copy()
+        triangle[0, 1:] -= triangle[0, 0] * (means[0] - summary.shift)
+        projected[0] -= triangle[0, 0] * (means[1] - summary.target_shift)
+        factor = replace(factor, triangle=triangle, projected=projected)
+        return replace(self, summary=replace(summary, factor=factor, shift=means[0], target_shift=means[1]))
+
     @property
     def gives_rows_away(self) -> bool:
         mass, columns = self.summary.mass, self.summary.factor.triangle.shape[1]
