@@ -45,6 +45,11 @@ class Rows:
         return sums
 
     @precisely
+    def values(self, rows: Array) -> Array:
+        """Those rows of A."""
+        return self._integers[:, rows].T * self._units
+
+    @precisely
     def times(self, point: Array) -> Array:
         """A · ``point``, rounded once."""
         return ((point * self._units) @ self._integers).astype(float)
@@ -143,6 +148,14 @@ class ExactFit:
             slopes.diagonal() if self.ridge else (slopes @ self.sums.centred[:k, :k] * slopes).sum(axis=1)
         )
         return np.sqrt(np.abs(squares.astype(float)))
+
+    @precisely
+    def slacks(self, rows: Array, weights: Array) -> Array:
+        """1 less the leverage of each of the ``rows`` of A."""
+        sums = self.sums
+        centred = rows[:, 1 : 1 + sums.k] - sums.means[: sums.k]
+        leverages = (centred @ self._slopes * centred).sum(axis=1) + int(sums.intercept) / sums.weight
+        return np.maximum((1 - decimals(weights) * leverages).astype(float), 1e-150)
 
     def condition(self, sizes: Array) -> float:
         """‖diag(``sizes``) · √K‖ in Frobenius's norm. For the norms of U's columns, it is U's scaled condition."""

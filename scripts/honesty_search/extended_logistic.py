@@ -43,7 +43,7 @@ class ExtendedLogistic:
             basis, back = mixing, span
         roots = np.sqrt(self._weights)[:, None]
         whitener = _orthonormal(np.vstack([roots * (centred @ basis), np.sqrt(self._ridge) * back]))[1]
-        self._design = np.hstack([np.ones((len(z), constant)), centred @ basis @ whitener])
+        self._design = np.hstack([np.ones((len(z), constant)), centred @ (basis @ whitener)])
         self._to_beta = np.hstack([np.zeros((len(back), constant)), back @ whitener])
         offsets = case.u[used].astype(LONG).T @ self._weights / self._weights.sum() @ v
         self._to_intercept = (
@@ -70,8 +70,11 @@ class ExtendedLogistic:
         spread = self._weights * p[:, 0] * p[:, 1]
         if robust:
             spread = (self._weights * (p * ~self._truth).sum(axis=1)) ** 2
-        moves = _solve(self._hessian(p, LONG), np.vstack([self._to_intercept, self._to_beta]).T)
-        return np.sqrt(spread @ (self._design @ moves) ** 2).astype(float)
+        # The Hessian itself would lose the directions in which only a few rows have any curvature.
+        curved = np.sqrt(self._weights * p[:, 0] * p[:, 1])[:, None] * self._design
+        root = _orthonormal(np.vstack([curved, np.sqrt(self._ridge) * self._to_beta]))[1]
+        moves = (self._design @ root) @ (np.vstack([self._to_intercept, self._to_beta]) @ root).T
+        return np.sqrt(spread @ moves**2).astype(float)
 
     def _nearest(self, logits: Array, beta: Array) -> Array:
         logits, beta = (each[:, 1:] - each[:, :1] if each.shape[1] > 1 else each for each in (logits, beta))

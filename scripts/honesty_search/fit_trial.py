@@ -180,12 +180,15 @@ class Side:
         chosen = ridges.index(self.ridge)
         require(not (scores < scores[chosen]).any(), "another has a smaller error", "the choice of a ridge")
         if len(self.reference.folds) == 1:
-            self._check_generalized(scores[chosen] ** 0.5)
+            check = self._check_generalized if self.found.cv_method == "generalized" else self._check_left_out
+            check(scores[chosen] ** 0.5)
             return
         unsure = re.findall(r"unsure for ridges up to (\S+):", " ".join(self.found.warnings))
         for index in {0, chosen, len(ridges) - 1}:
             if not unsure or ridges[index] > 1.00001 * float(unsure[0]):
                 self._check_folds(ridges[index], scores[index] ** 0.5)
+            else:
+                require(scores[index] == np.inf, "an unsure one is reported", "the folds' errors")
 
     def _check_generalized(self, reported: float) -> None:
         whole, rows = self.reference.whole, len(self.reference.used)
@@ -202,6 +205,29 @@ class Side:
         right = score * rows / spare
         holds = abs(reported - right) <= self._least_slack(right) + bound * rows / spare
         require(holds, f"its root is {reported:.9g}, not {right:.9g}", "the generalized cross-validation")
+
+    def _check_left_out(self, reported: float) -> None:
+        """An infinite score says that it is unknown. An update cannot read its earlier rows again."""
+        reference, whole = self.reference, self.reference.whole
+        root, name = float(whole.weight) ** 0.5, "the leave-one-out error"
+        if reference.table.update_at:
+            return
+        require(reported >= (self.residual - self.blur) / root, "it is below that on the rows seen", name)
+        if self.dropped or reported == np.inf:
+            return
+        weights, point = (
+            reference.weights[reference.used],
+            whole.point(self.exact.beta[:, self.side], self.side),
+        )
+        slack = self.exact.slacks(reference.rows.values(reference.used), weights)
+        errors = np.sqrt(weights) * reference.rows.times(point)[reference.used] / slack
+        right, condition = np.linalg.norm(errors) / root, ROUNDING * self.exact.condition(reference.sizes)
+        bound = (self._bound(self.exact, whole, whole) + condition * right) / slack.min()
+        require(
+            abs(reported - right) <= self._least_slack(right) + bound,
+            f"its root is {reported:.9g}, not {right:.9g}",
+            name,
+        )
 
     def _check_folds(self, ridge: float, reported: float) -> None:
         splits = self.reference.splits

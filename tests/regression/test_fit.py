@@ -57,8 +57,8 @@ def test_everything_equals_the_formed_matrix(route, errors, form, complex, weigh
         assert found == pytest.approx(np.sqrt(np.abs(linear) ** 2 @ variances / spare), rel=1e-8)
 
 
-@pytest.mark.parametrize("m", [5, 60])
-def test_generalized_cross_validation(m):
+def test_generalized_cross_validation():
+    m = 80
     u, v, y = factors(m)
     x, ridges = u @ v, [0.5, 5, 50, 500]
     hats = [(linear := operator(x, ridge))[0] + x @ linear[1:] for ridge in ridges]

@@ -57,7 +57,7 @@ def test_the_ridge_may_change_and_the_counts_add_up():
     assert (model.rows, model.dropped_rows, model.rank) == (398, 2, 5) and np.array_equal(old.beta, before)
     assert model.beta == pytest.approx(fk.fit(u, v, y, missing="drop").beta, rel=1e-9)
     inherited = fk.fit(u[200:], v, y[200:], update=old, missing="drop")
-    assert inherited.ridges.tolist() == [1, 1e3] and "generalized" in inherited.warnings[-1]
+    assert inherited.ridges.tolist() == [1, 1e3] and "without folds" in inherited.warnings[-1]
 
 
 def test_what_cannot_be_added_is_refused_and_leaves_the_model_whole(tmp_path):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from fkaczmarz.inputs.plan import Plan, make_plan
 from fkaczmarz.inputs.scaled import measure
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.methods.cg import try_cg
+from fkaczmarz.regression.determined import explain_dead
 from fkaczmarz.regression.estimate import Estimate, Estimator
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
@@ -99,9 +101,10 @@ class Fit:
                 return found
         self.request, run.method = request, "direct"
         earlier = past.summary.rescaled(run.problem.rows.scaling, 1) if past else None
+        errors = partial(_errors_at, self.old) if self.old and self.old.cv_method else None
         if plan.wide:
-            return estimate_turned(run, request, edges, earlier, self.x_mean)
-        return Estimator(run, request, edges, earlier and squared_up(earlier), self.x_mean).estimate()
+            return estimate_turned(run, request, edges, earlier, self.x_mean, errors)
+        return Estimator(run, request, edges, earlier and squared_up(earlier), self.x_mean, errors).estimate()
 
     def _by_cg(self, run: Run, most_steps: int | None = None) -> Estimate:
         if (folds := self._folds_of_cg()) != self.request.folds:
@@ -170,7 +173,10 @@ class Fit:
         warn, (_, k, n), request = run.runtime.warn, run.problem.shape, self.request
         if found.failure:
             return
-        most = min(found.mass.rows - request.intercept, k, n - len(self.data.dropped_columns))
+        dead = () if found.dead is None else found.dead
+        if len(dead):
+            warn(explain_dead(self.data.inputs.u, dead))
+        most = min(found.mass.rows - request.intercept, k - len(dead), n - len(self.data.dropped_columns))
         if found.rank is not None and found.rank < most and not found.ridge.all():
             matrix = "The centred UV" if request.intercept else "UV"
             warn(
@@ -195,9 +201,7 @@ class Fit:
                 f"The best ridge{which}, {edge:g}, is at the edge of the list: it is the {end} tried. {advice}."
             )
         if self.old and self.old.folds and request.chooses:
-            warn(
-                "The model's folds need its old rows, so the ridge was chosen by generalized cross-validation."
-            )
+            warn("The model's folds need its old rows, so the ridge was chosen without folds.")
 
     def _model(self, run: Run, found: Estimate, digest: str) -> Model:
         runtime, request, old, inputs = self.runtime, self.request, self.old, self.data.inputs
@@ -245,6 +249,8 @@ class Fit:
             ridge=shaped(found.ridge),
             ridges=np.array(found.ridges, float),
             folds=request.folds,
+            cv_method=None if found.scores is None else found.cv_method,
+            undetermined=found.undetermined,
             cv_errors=None if found.scores is None else shaped(np.square(found.scores / scaling.target)),
             cv_r2=None if best is None else shaped(1 - ratio(best, found.totals) ** 2),
             errors=None if errors is None else request.errors,
@@ -259,6 +265,21 @@ class Fit:
             warnings=list(dict.fromkeys([*runtime.warnings, *filter(None, [found.failure])])),
             _past=past,
         )
+
+
+def _errors_at(old: Model, ridges: tuple[float, ...]) -> Array:
+    """The roots of a model's cross-validated errors (ridges × r), interpolated between the ridges that it tried."""
+    assert old.cv_errors is not None
+    order, least = np.argsort(old.ridges), np.finfo(float).tiny
+    tried, wanted = (np.log(np.maximum(each, least)) for each in (old.ridges[order], ridges))
+    errors = np.sqrt(old.cv_errors.reshape(len(order), -1)[order])
+    known = [np.isfinite(each) for each in errors.T]
+    return np.column_stack(
+        [
+            np.interp(wanted, tried[at], each[at]) if at.any() else 0 * wanted
+            for at, each in zip(known, errors.T, strict=True)
+        ]
+    )
 
 
 def _nothing(run: Run, request: Request, failure: str) -> Estimate:

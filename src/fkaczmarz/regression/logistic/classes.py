@@ -36,6 +36,8 @@ class Classes:
     order: Array
     #: m × 2: each row's code, and its fold. A row that no fold leaves out has the number of folds.
     targets: Store
+    #: As ``Model.cv_method``.
+    folding: str
 
 
 def read_classes(
@@ -66,7 +68,7 @@ def read_classes(
             pairs[used, 0], pairs[used, 1] = order[classes], splitter.folds(rows[used], classes)
             spool.append(pairs)
         targets = runtime.stack.enter_context(spool.store(inputs.y.name, (inputs.y.shape[0], 2)))
-    return Classes(labels, counts, order, targets)
+    return Classes(labels, counts, order, targets, "stratified folds" if splitter.stratified else "folds")
 
 
 def listed(labels: Array) -> str:
@@ -156,7 +158,7 @@ class _Splitter:
         folds: int,
         classified: Iterator[tuple[Array, Array, Array]],
     ) -> None:
-        self._count, self._single, self._stratified = folds, counts == 1, False
+        self._count, self._single, self.stratified = folds, counts == 1, False
         if not folds:
             return
         self._edges = data.edges(folds)[1:]
@@ -193,13 +195,13 @@ class _Splitter:
         turn = np.arange(folds)
         shares = (ends[:, None] - 1 - turn) // folds - ((ends - counts)[:, None] - 1 - turn) // folds
         self._next = np.cumsum(counts) - counts
-        self._edges, self._stratified = np.cumsum(shares).tolist(), True
+        self._edges, self.stratified = np.cumsum(shares).tolist(), True
 
     def folds(self, rows: Array, classes: Array) -> Array:
         """For the next used ``rows``."""
         if not self._count:
             return np.zeros(len(rows), int)
-        if self._stratified:
+        if self.stratified:
             # Each row's place, were all rows sorted by class.
             order, counts = (
                 np.argsort(classes, kind="stable"),

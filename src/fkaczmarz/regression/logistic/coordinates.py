@@ -102,7 +102,7 @@ def choose_coordinates(run: Run, rows: Rows, space: RowSpace, ridge: float) -> C
         if root is not None and amplification(root, sizes + penalty.diagonal()) <= _WORST_AMPLIFICATION:
             return plain
         del gram, hessian, penalty, root
-    return _whitened(run, rows, space, ridge)
+    return whitened(run, rows, space, ridge)
 
 
 def inverse_root(matrix: Array, sizes: Array, shift: float = 0.0) -> Array | None:
@@ -130,16 +130,20 @@ def _reducer(run: Run, rows: Rows) -> Reducer:
     return Reducer(rows, run.runtime.sweep, run.plan.room, run.plan.workers)
 
 
-def _whitened(run: Run, rows: Rows, space: RowSpace, ridge: float) -> Coordinates:
-    """From a QR factorization of all rows. Each whitened column has a mean square of at most about 1."""
+def whitened(run: Run, rows: Rows, space: RowSpace, ridge: float, dead: Array | None = None) -> Coordinates:
+    """From a QR factorization of all rows. Each whitened column has a mean square of at most about 1.
+
+    The columns of U that are marked as ``dead`` get no coefficient.
+    """
     run.runtime.announce("factoring U")
     constant, reducer = int(rows.scaling.constant), _reducer(run, replace(rows, name="whitening"))
-    triangle = reducer.by_qr().triangle
+    live = 1.0 if dead is None else np.append(np.ones(constant), ~dead)
+    triangle = reducer.by_qr().triangle * live
     independent, tilts = _row_basis(triangle, rows)
     if len(independent) < np.count_nonzero(norms(triangle[constant:, constant:])):
         # A few large rows can hide a direction, which rows of one size then show.
         sizes = norms(triangle)
-        levelled = _row_basis(reducer.by_qr(1 / np.where(sizes > 0, sizes, np.inf)).triangle, rows)
+        levelled = _row_basis(reducer.by_qr(1 / np.where(sizes > 0, sizes, np.inf)).triangle * live, rows)
         independent, tilts = max((independent, tilts), levelled, key=lambda found: len(found[0]))
     basis = _span(independent, space)
     if not constant + basis.shape[1]:

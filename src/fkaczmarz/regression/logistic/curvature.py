@@ -35,7 +35,7 @@ class Costs:
 
         It is as many as take half the time of a pass, times ``growth``.
         """
-        terms = growth * max(_FEWEST_TERMS * self.width * (self.classes - 1), self._pass / 2 / self._term)
+        terms = growth * max(_FEWEST_TERMS * self.width * (self.classes - 1), self.pass_work / 2 / self._term)
         every = self.rows * gram_count(shape, self.classes)
         return None if self.sparse or shape == "diagonal" or 2 * terms >= every else terms
 
@@ -46,7 +46,7 @@ class Costs:
         count = gram_count(shape, self.classes)
         cubes = (self.classes - 1) ** 3 if shape == "full" else count
         work = self.rows * count * _PAIR + (terms or self.rows * count) * self._term + cubes * self.width**3
-        return work / self._pass
+        return work / self.pass_work
 
     def gram_bytes(self, shape: Shape) -> int:
         return 8 * gram_count(shape, self.classes) * self.width * (2 if shape == "diagonal" else self.width)
@@ -55,7 +55,7 @@ class Costs:
         return 8 * (self.width * (self.classes - 1)) ** 2 if shape == "full" else self.gram_bytes(shape)
 
     @property
-    def _pass(self) -> float:
+    def pass_work(self) -> float:
         each = _ENTRY + (_ENTRY if self.sparse else 4) * (self.classes - 1)
         return max(_TRIVIAL / 8, self.rows * (self.entries * each + self.classes * _LOGIT))
 

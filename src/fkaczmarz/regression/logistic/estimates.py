@@ -8,15 +8,19 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.verdict import Verdict
+from fkaczmarz.regression.determined import column_titles
 from fkaczmarz.regression.logistic.classes import Classes
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.solution import Status
+from fkaczmarz.storage.base import Store
 
 #: At the limit of precision, an answer with fewer digits than this is no answer.
 _WORST_ERROR = 0.01
+#: A column takes part in a separation if it moves the logits by this share of the most that any does.
+_INVOLVED = 0.1
 
 
 @dataclass
@@ -36,6 +40,7 @@ class Estimates:
     rank: int | None = None
     #: Of the intercept for raw rows, and then of β.
     errors: Array | None = None
+    undetermined: Array | None = None
     status: Status = Status.NOT_CONVERGED
     error: float = 1.0
     failure: str = ""
@@ -70,6 +75,8 @@ class Estimates:
             ridges=np.array(self.ridges, float),
             folds=request.folds,
             cv_errors=self.cv_errors,
+            cv_method=None if self.cv_errors is None else self.classes.folding,
+            undetermined=self.undetermined,
             errors=None if errors is None else request.errors,
             standard_errors=None if errors is None else errors[1:],
             intercept_error=None if errors is None else float(errors[0]),
@@ -83,14 +90,21 @@ class Estimates:
         )
 
 
-def explain_failure(verdict: Verdict, end: str, ridge: float, negligible: bool) -> str:
+def explain_separation(u: Store, steps: Array, labels: Array) -> str:
+    """``steps`` (n × C, or n × 1) is how far each column of ``u`` moves the logits along the way."""
+    shares = np.abs(steps).max(axis=1)
+    columns = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares >= _INVOLVED * shares.max())]
+    pulls = steps[columns[0]] if steps.shape[1] > 1 else np.array([0, steps[columns[0], 0]])
+    label = labels.tolist()[int(np.abs(pulls).argmax() if len(pulls) > 2 else pulls.argmax())]
+    return (
+        f"The classes are separable, all or in part: {column_titles(u, columns)} can put some rows of the class "
+        f"{label!r} further from the others, and none nearer. So the likelihood has no maximum, and β grows without "
+        "bound. Add a ridge, as with `ridge=1` or `ridge='auto'`, or leave out what gives the class away."
+    )
+
+
+def explain_failure(verdict: Verdict, ridge: float, negligible: bool) -> str:
     """Why the point that a search ended at is no answer, or ''."""
-    if end == "separable":
-        return (
-            "The classes are separable, all or in part: a direction of β puts some rows further on their own side and "
-            "none on the wrong one. So the likelihood has no maximum, and β grows without bound. Add a ridge, as with "
-            "`ridge=1` or `ridge='auto'`."
-        )
     if verdict.converged or (verdict.acceptable and (negligible or verdict.error < _WORST_ERROR)):
         return ""
     return (

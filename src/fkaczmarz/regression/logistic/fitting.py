@@ -16,21 +16,36 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.fingerprint import digest_of
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.inputs.shifts import typical_values
+from fkaczmarz.linalg.dead_columns import DEVIATIONS
 from fkaczmarz.linalg.subspace import RUINED
+from fkaczmarz.methods.wide import turn
+from fkaczmarz.passes.centring import Moments
 from fkaczmarz.passes.rows import Rows
+from fkaczmarz.regression.determined import explain_dead, undetermined
 from fkaczmarz.regression.logistic.classes import read_classes
 from fkaczmarz.regression.logistic.coordinates import (
     Coordinates,
     centred,
     choose_coordinates,
     plain_coordinates,
+    whitened,
 )
-from fkaczmarz.regression.logistic.estimates import Estimates, explain_failure, explain_precision
+from fkaczmarz.regression.logistic.estimates import (
+    Estimates,
+    explain_failure,
+    explain_precision,
+    explain_separation,
+)
 from fkaczmarz.regression.logistic.evidence import is_negligible, judge
 from fkaczmarz.regression.logistic.minimiser import Minimiser, affordable_shape, minimise
 from fkaczmarz.regression.logistic.objective import Objective
 from fkaczmarz.regression.logistic.planning import LogisticPlan, plan_fit
-from fkaczmarz.regression.logistic.selection import automatic_losses, automatic_steps, fold_losses, grid_value
+from fkaczmarz.regression.logistic.selection import (
+    automatic_grid,
+    automatic_losses,
+    curvature_roots,
+    fold_losses,
+)
 from fkaczmarz.regression.logistic.uncertainty import standard_errors
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
@@ -48,7 +63,9 @@ _CORRECTIONS, _NEGLIGIBLE = 3, 1e-10
 @dataclass
 class _Kept:
     shift: Array | None
+    #: The automatic grid of format 3, and the sizes that this one lies around.
     steps: list[int] | None = None
+    sizes: Array | None = None
 
 
 def refuse_linear_options(update: Any, rcond: Any) -> None:
@@ -98,18 +115,32 @@ class LogisticFit:
         run = self._run = set_up(
             runtime, inputs, self._settings, checkpoint, every, plan.plan, self._identity(plan)
         )
+        #: The run on all columns, and with few rows what was taken from each before they were turned.
+        self._whole = run
+        self._shift: Array | None = None
         run.method, columns = "l-bfgs", 1 if count == 2 else count
         beta = np.zeros((run.problem.shape[2], columns))
         found = Estimates(classes, list(request.ridges or ()), beta, np.zeros(columns))
         fit = None
         try:
+            if plan.plan.wide:
+                plan = self._turn(plan)
             objective = self._choose_ridge(plan, found)
-            fit = Minimiser(objective, "all", self._scaled(found.ridge))
-            minimise(objective, [fit], "fitting")
+            while True:
+                fit = Minimiser(objective, "all", self._scaled(found.ridge))
+                minimise(objective, [fit], "fitting")
+                if not (dead := self._dead_columns(fit)).any():
+                    break
+                dead |= ~objective.coordinates.t(np.eye(len(fit.search.point))).any(axis=1)
+                objective = replace(
+                    objective, coordinates=whitened(run, objective.rows, objective.space, 0.0, dead)
+                )
+                fit.forget()
+                run.checkpoint.keep("logistic.coordinates", objective.coordinates)
             with run.finishing():
                 self._conclude(fit, found)
             if request.errors and not found.failure:
-                found.errors = self._errors(fit)
+                found.errors, found.undetermined = self._errors(fit), self._undetermined(fit)
         except Stop as stop:
             if fit:
                 with runtime.uninterrupted():
@@ -120,7 +151,7 @@ class LogisticFit:
 
     def _identity(self, plan: LogisticPlan) -> dict[str, Any]:
         request = self._request
-        return {
+        identity = {
             "--method": "fit",
             "--family": "logistic",
             "--ridge": "auto" if request.ridges is None else list(request.ridges),
@@ -128,13 +159,44 @@ class LogisticFit:
             "--folds": request.folds,
             "--missing": request.missing,
             "classes": digest_of(self._classes.order),
-            "--memory (how much of the Hessian fits)": plan.richest,
         }
+        return (
+            identity
+            if plan.plan.wide
+            else identity | {"--memory (how much of the Hessian fits)": plan.richest}
+        )
+
+    def _turn(self, plan: LogisticPlan) -> LogisticPlan:
+        """Go on in the dimension of the rows, which are first shifted if there is an intercept."""
+        run = self._whole
+        if not run.checkpoint.holds("turned"):
+            run.checkpoint.forget("logistic")
+        if self._request.intercept:
+            self._shift = typical_values(run.problem.rows, run.rng(4))[0]
+        self._run = turn(run, (self._shift, None)).run
+        width = self._run.problem.shape[1] + self._request.intercept
+        return replace(plan, costs=replace(plan.costs, width=width, entries=width))
+
+    def _dead_columns(self, fit: Minimiser) -> Array:
+        """The columns of U that hold only rounding error, and that ``fit``, if it has no ridge, gave a coefficient."""
+        objective, search, coordinates = fit.objective, fit.search, fit.objective.coordinates
+        if (
+            search.ridge
+            or search.end == "separable"
+            or fit.inverse is None
+            or objective.space.matrix is not None
+        ):
+            return np.zeros(0, bool)
+        roots = fit.inverse.root.reshape(search.point.shape[1], len(search.point), -1)
+        errors = np.column_stack([norms(coordinates.t(root), axis=1) for root in roots])
+        t, weight = coordinates.t(search.point), objective.weights.sum() / objective.costs.rows
+        idle = t.any(axis=1) & (np.abs(t) <= DEVIATIONS * errors * weight**0.5).all(axis=1)
+        return np.asarray(idle & objective.suspect_columns(search.sizes))
 
     @property
     def _exponent(self) -> int:
         """β is the scaled β times 2 to this power."""
-        problem = self._run.problem
+        problem = self._whole.problem
         scales = [rows.scaling.matrix for rows in (problem.rows, problem.v_tall) if rows]
         return sum(round(math.log2(scale)) for scale in scales)
 
@@ -164,17 +226,22 @@ class LogisticFit:
         plain = plain_coordinates(space, int(request.intercept))
         weights = _class_weights(rows, request.folds or 0, plan.costs.classes)
         objective = Objective(run, rows, space, plain, plan.costs, plan.richest, weights)
-        if request.ridges is None and kept.steps is None:
-            kept.steps = list(automatic_steps(objective, self._scaled(1.0)))
+        if request.ridges is None and kept.sizes is None:
+            for section in "logistic.scores", "logistic.fold", "logistic.all", "logistic.coordinates":
+                run.checkpoint.forget(section)
+            kept.sizes = curvature_roots(objective)
         coordinates = run.checkpoint.recall("logistic.coordinates", Coordinates)
         if coordinates is None and affordable_shape(plan.costs, plan.richest, plan.poorest) != "diagonal":
-            least = grid_value(kept.steps[-1]) if kept.steps else min(found.ridges)
+            least = min(
+                found.ridges if kept.sizes is None else automatic_grid(kept.sizes, self._scaled(1.0)).ridges
+            )
             coordinates = choose_coordinates(run, rows, space, self._scaled(least))
             run.checkpoint.keep("logistic.coordinates", coordinates)
         objective = replace(objective, coordinates=coordinates or plain)
-        if kept.steps:
-            steps = range(kept.steps[0], kept.steps[-1] - 1, -1)
-            found.ridges, found.cv_errors = automatic_losses(objective, steps, self._scaled, plan.together)
+        if kept.sizes is not None:
+            found.ridges, found.cv_errors = automatic_losses(
+                objective, kept.sizes, self._scaled, plan.together
+            )
         elif request.folds:
             found.cv_errors = fold_losses(objective, list(map(self._scaled, found.ridges)), plan.together)
         found.ridge = (
@@ -206,7 +273,7 @@ class LogisticFit:
         coordinates, constant = objective.coordinates, objective.coordinates.constant
         beta, x, moved = self._formed(fit)
         intercepts = (
-            centred(coordinates.x(search.point)[:1])[0] - self._origin(objective) @ x
+            centred(coordinates.x(search.point)[:1])[0] - self._at_origin(objective, x, beta)
             if constant
             else 0 * x[0]
         )
@@ -222,16 +289,26 @@ class LogisticFit:
         verdict = judge(objective, search, fit.inverse, moved)
         # Where there is no minimum, a short step says nothing.
         found.error = 1.0 if search.end == "separable" else min(verdict.error, 1.0)
-        found.rank = self._rank(objective, found.ridge)
+        found.rank = self._rank(objective, found.ridge, search.sizes)
         self._doubt_precision(objective, search.sizes)
-        found.failure = explain_failure(
-            verdict, search.end, found.ridge, is_negligible(objective, search, fit.inverse)
+        found.failure = (
+            self._explain_separation(fit, columns)
+            if search.end == "separable"
+            else explain_failure(verdict, found.ridge, is_negligible(objective, search, fit.inverse))
         )
         if not found.failure and self._logit_error(fit, beta, x) > RUINED:
             found.failure = UNFITTING
         found.status = Status.NOT_CONVERGED if found.failure else verdict.status
         if found.status is Status.PRECISION_LIMIT:
             run.runtime.warn(explain_precision(verdict, run.settings.tol))
+
+    def _explain_separation(self, fit: Minimiser, classes: Any) -> str:
+        """From the step that would come next. ``classes`` puts its columns in the order of the labels."""
+        objective, search, inputs = fit.objective, fit.search, self._data.inputs
+        steps = quick_beta(self._run, objective.space, centred(objective.coordinates.t(search.direction)))
+        if objective.space.matrix is None:
+            steps *= search.sizes[objective.coordinates.constant :, None]
+        return explain_separation(inputs.v or inputs.u, steps[:, classes], self._classes.labels)
 
     def _formed(self, fit: Minimiser) -> tuple[Array, Array, float]:
         """The scaled β, Vβ, and how far β was moved to bring Vβ to the coefficients that the search found."""
@@ -262,18 +339,45 @@ class LogisticFit:
         rounding = EPS * np.linalg.norm(sizes * objective.v_norms) * np.abs(beta).max() / len(beta) ** 0.5
         return float(np.linalg.norm(sizes[:, None] * missing) + rounding)
 
-    def _origin(self, objective: Objective) -> Array:
-        """What was taken from each scaled row of U."""
+    def _at_origin(self, objective: Objective, x: Array, beta: Array) -> Array:
+        """The logits of what was taken from each row of U, for the scaled ``beta``, whose image is ``x``."""
         scaling, origins = objective.rows.scaling, self._data.inputs.u.origins
         assert scaling.shift is not None
-        return (scaling.shift if origins is None else scaling.shift + origins) * scaling.matrix
+        shift = scaling.shift if self._shift is None else self._shift
+        origin = (shift if origins is None else shift + origins) * self._whole.problem.rows.scaling.matrix
+        logits: Array = (
+            origin @ x if self._shift is None else scaling.shift @ x + origin @ v_times(self._whole, beta)
+        )
+        return logits
+
+    def _undetermined(self, fit: Minimiser) -> Array:
+        """A ridge hides the rank, so with one the conditioning is checked again without it."""
+        objective, run, constant = fit.objective, self._run, fit.objective.coordinates.constant
+        coordinates, space, scaling = objective.coordinates, objective.space, objective.rows.scaling
+        if fit.search.ridge and coordinates.to_t is None:
+            coordinates = choose_coordinates(run, objective.rows, space, 0.0)
+        span = (
+            np.eye(space.width(run.problem.shape[1]))
+            if coordinates.to_t is None
+            else coordinates.to_t[:, constant:]
+        )
+        means = None
+        if scaling.shift is not None and coordinates.to_t is not None:
+            weight, sums, _ = run.runtime.sweep(Moments(objective.height([])), objective.rows)
+            means = sums[1 : objective.rows.width] / weight + scaling.shift * scaling.matrix
+        found = undetermined(run, space, span, fit.search.sizes[constant:], means)
+        shifted = self._x_mean is not None or self._shift is not None
+        return np.union1d(found, [-1]) if shifted and found.size else found
 
     def _errors(self, fit: Minimiser) -> Array:
         objective = fit.objective
 
         def estimates(x: Array, t: Array) -> Array:
-            beta = np.ldexp(quick_beta(self._run, objective.space, t), self._exponent)
-            intercept = x[0] - self._origin(objective) @ x[1:] if self._request.intercept else 0 * x[0]
+            beta = quick_beta(self._run, objective.space, t)
+            intercept = (
+                x[0] - self._at_origin(objective, x[1:], beta) if self._request.intercept else 0 * x[0]
+            )
+            beta = np.ldexp(beta, self._exponent)
             return np.vstack([intercept if self._x_mean is None else intercept - self._x_mean @ beta, beta])
 
         return standard_errors(fit, self._request.errors == "robust", estimates)
@@ -287,7 +391,7 @@ class LogisticFit:
                 "so β fits their rounding errors. Leave them out, or raise `ridge`."
             )
 
-    def _rank(self, objective: Objective, ridge: float) -> int | None:
+    def _rank(self, objective: Objective, ridge: float, sizes: Array) -> int | None:
         """The rank of the centred UV, where it is known, with a warning if it is low."""
         coordinates, (_, k, n), intercept = (
             objective.coordinates,
@@ -298,6 +402,11 @@ class LogisticFit:
             rank = None if ridge else objective.space.width(k)
         else:
             rank = coordinates.to_t.shape[1] - intercept
+        if coordinates.to_t is not None and objective.space.matrix is None:
+            dead = np.flatnonzero(objective.suspect_columns(sizes) & ~coordinates.to_t.any(axis=1))
+            if len(dead):
+                self._runtime.warn(explain_dead(self._data.inputs.u, dead))
+                k -= len(dead)
         most = min(self._classes.counts.sum() - intercept, k, n - len(self._data.dropped_columns))
         if rank is not None and rank < most:
             self._runtime.warn(

@@ -124,6 +124,13 @@ class Minimiser:
             not search.ridge and search.passes >= _MOST_WITHOUT_RIDGE and not self.finished
         ):
             search.end = "stalled"
+        if (
+            search.end == "stalled"
+            and self.inverse
+            and self.inverse.shape != "full" == self.objective.richest
+        ):
+            # A part of the Hessian was not enough, so the whole is worth its cost.
+            search.end, search.shape, search.idle = "", "full", 0
 
     def _misled(self, loss: float) -> bool:
         """Whether the first point is not β = 0, and has a higher loss."""

@@ -11,6 +11,7 @@ from fkaczmarz.engine.run import Run
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.rows import Rows
+from fkaczmarz.regression.determined import suspects
 from fkaczmarz.regression.logistic.coordinates import Coordinates
 from fkaczmarz.regression.logistic.curvature import Costs
 from fkaczmarz.regression.logistic.likelihood import Evaluation, Likelihood, Query, Shape
@@ -65,6 +66,10 @@ class Objective:
         if self.coordinates.constant:
             point[0] = np.log(weights[1:]) - np.log(weights[0])
         return point
+
+    def suspect_columns(self, sizes: Array) -> Array:
+        """Which of U's columns may hold only rounding error, from the root mean squares of A's. None with V."""
+        return suspects(self.run, sizes[self.coordinates.constant :])
 
     @cached_property
     def v_norms(self) -> Array:

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fkaczmarz.arrays import Array, spans
+from fkaczmarz.linalg.dead_columns import DEVIATIONS
 from fkaczmarz.regression.logistic.likelihood import Query
 from fkaczmarz.regression.logistic.minimiser import Minimiser, minimise
 from fkaczmarz.regression.logistic.objective import Objective
+from fkaczmarz.regression.selection.grid import Grid, in_bulk
 
-#: The automatic grid has this many values in each decade. It reaches from 10 times the curvature of all columns
-#: together down to a hundredth of the weakest column's, but over no more decades than this.
-_PER_DECADE, _ABOVE, _BELOW, _MOST_DECADES = 2, 10.0, 0.01, 16
-#: While the smallest value is the best, and lowers the loss by this share, the grid grows by two decades.
-_WORTHWHILE_GAIN = 1e-3
+#: The automatic grid has this many values in each decade. It reaches from a hundredth of each column's curvature
+#: to ten times that of all together, and may grow down by this factor.
+_PER_DECADE, _WINDOW, _LOWER = 2, (1e-2, 10.0), 1e-12
+_RUNGS = 4
 
 
 @dataclass
@@ -25,36 +26,50 @@ class _Scores:
     losses: list[float] = field(default_factory=list)
 
 
-def automatic_steps(objective: Objective, unit: float) -> range:
-    """The grid, from the top down, as exponents for ``grid_value``. ``unit`` is the scaled ridge that stands for 1."""
+def curvature_roots(objective: Objective) -> Array:
+    """Sizes for the grid: the roots of the loss's curvature at β = 0, along each column and along all together.
+
+    A column of rounding errors counts as 0, unless the
+    classes depend on it.
+    """
     objective.run.runtime.announce("measuring the columns of U")
-    coordinates = objective.coordinates
-    (found,) = objective.evaluate([Query(coordinates.x(objective.start()), squares=True, shape="diagonal")])
+    constant, weights = objective.coordinates.constant, objective.class_weights(-1)
+    (found,) = objective.evaluate(
+        [Query(objective.coordinates.x(objective.start()), squares=True, shape="diagonal")]
+    )
     sums, squares = found.grams.sum(axis=2)
-    spreads = squares[1:] - sums[1:] ** 2 / sums[0] if coordinates.constant else squares
-    spreads = spreads * objective.v_norms**2 / found.grams.shape[2] / unit
-    if not (spreads := spreads[spreads > 0]).size:
-        return range(0, -1, -1)
-    top = math.ceil(_PER_DECADE * math.log10(_ABOVE * spreads.sum()))
-    bottom = math.floor(_PER_DECADE * math.log10(_BELOW * spreads.min()))
-    return range(top, max(bottom, top - _PER_DECADE * _MOST_DECADES) - 1, -1)
-
-
-def grid_value(step: int) -> float:
-    return float(10.0 ** (step / _PER_DECADE))
+    curvatures = np.maximum(squares[1:] - sums[1:] ** 2 / sums[0] if constant else squares, 0)
+    slopes = np.abs(found.gradient[constant:]).max(axis=1)
+    idle = slopes <= DEVIATIONS * np.sqrt(curvatures * weights.sum() / objective.costs.rows)
+    dead = idle & objective.suspect_columns(np.sqrt(found.squares / weights.sum()))
+    sizes = np.sqrt(curvatures / found.grams.shape[2]) * objective.v_norms
+    if not (sizes := sizes[(sizes > 0) & ~dead]).size:
+        return np.zeros(0)
+    bulk = sizes[in_bulk(sizes)]
+    # The singular values of correlated columns lie anywhere up to the norm of them all.
+    between = np.geomspace(bulk.max(), np.hypot.reduce(bulk), _RUNGS)
+    return np.concatenate([np.unique(np.exp2(np.log2(bulk).round())), between, [np.hypot.reduce(sizes)]])
 
 
 def automatic_losses(
-    objective: Objective, steps: range, scale: Callable[[float], float], together: int
+    objective: Objective, sizes: Array, scale: Callable[[float], float], together: int
 ) -> tuple[list[float], Array]:
-    """The values of the grid in rising order, as far down as is worthwhile, and the loss of each."""
-    while True:
-        ridges = list(map(grid_value, steps))
-        losses = fold_losses(objective, list(map(scale, ridges)), together)
-        falling = len(losses) > 1 and losses[-1] < (1 - _WORTHWHILE_GAIN) * losses[:-1].min()
-        if not falling or len(steps) > _PER_DECADE * _MOST_DECADES:
-            return ridges[::-1], losses[::-1]
-        steps = range(steps.start, steps.stop - 2 * _PER_DECADE, -1)
+    """The rising ridges of the grid around ``sizes``, and the loss of each. ``scale`` gives a ridge as it is scaled."""
+    tried: list[float] = []
+
+    def score(ridges: tuple[float, ...]) -> Array:
+        tried.extend(map(scale, ridges))
+        return fold_losses(objective, tried, together)[-len(ridges) :, None]
+
+    ridges, losses = automatic_grid(sizes, scale(1.0)).search(score)
+    return list(ridges), losses[:, 0]
+
+
+def automatic_grid(sizes: Array, unit: float) -> Grid:
+    """``unit`` is the scaled ridge that stands for 1."""
+    return Grid.around(
+        sizes if sizes.size else np.full(1, unit**0.5), unit**0.5, _PER_DECADE, _WINDOW, _LOWER
+    )
 
 
 def fold_losses(objective: Objective, ridges: Sequence[float], together: int) -> Array:

@@ -56,13 +56,16 @@ def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
     def column(values: Any, rows: int) -> Array | None:
         return None if values is None else np.reshape(values, (rows, -1))[:, side]
 
-    def rows(names: list[str], estimates: Array, errors: Array | None) -> Iterator[tuple[Any, ...]]:
-        more = (
-            []
-            if errors is None
-            else [errors, *_tests(estimates, errors, column(model.degrees_of_freedom, 1))]
-        )
-        return zip(names, *(values.tolist() for values in (estimates, *more)), strict=True)
+    def rows(first: int, estimates: Array, errors: Array | None) -> Iterator[tuple[Any, ...]]:
+        """For the coefficients from the index ``first`` on, where -1 is the intercept."""
+        indices, columns = range(first, first + len(estimates)), [estimates]
+        if errors is not None:
+            tested = np.where(
+                np.isin(indices, () if model.undetermined is None else model.undetermined), np.nan, errors
+            )
+            columns += [errors, *_tests(estimates, tested, column(model.degrees_of_freedom, 1))]
+        names = [model._name(index) if index >= 0 else "intercept" for index in indices]
+        return zip(names, *(values.tolist() for values in columns), strict=True)
 
     n = len(model.beta)
     beta, errors, intercept = (
@@ -72,10 +75,9 @@ def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
     )
     assert beta is not None and intercept is not None
     if model.fit_intercept or model.x_mean is not None:
-        yield from rows(["intercept"], intercept, column(model.intercept_error, 1))
+        yield from rows(-1, intercept, column(model.intercept_error, 1))
     for low, high in spans(0, n, _BATCH):
-        names = list(map(model._name, range(low, high)))
-        yield from rows(names, beta[low:high], None if errors is None else errors[low:high])
+        yield from rows(low, beta[low:high], None if errors is None else errors[low:high])
 
 
 def _tests(estimates: Array, errors: Array, freedom: Array | None) -> tuple[Array, Array]:
@@ -144,7 +146,7 @@ def _draw_errors(axes: Any, model: Model, side: int) -> None:
     finite = errors[np.isfinite(errors)]
     if len(finite) and finite.max() > 30 * finite.min() > 0:
         axes.set_yscale("log")
-    method = f"{model.folds}-fold" if model.folds else "Generalized"
+    method = f"{model.folds}-fold" if model.folds else (model.cv_method or "generalized").capitalize()
     loss = "mean squared error" if model.classes is None else "mean log loss"
     axes.set(xlabel="ridge", ylabel=loss, title=f"{method} cross-validation")
     axes.grid(alpha=0.3)

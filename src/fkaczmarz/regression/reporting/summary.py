@@ -83,6 +83,12 @@ def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
         "columns": f"{report['columns']}{missing}",
         "rank": "not found" if report["rank"] is None else report["rank"],
     }
+    if count := report["undetermined"]:
+        names = list(map(printable, report["first_undetermined"]))
+        more = f" and {count - len(names)} more" if count > len(names) else ""
+        rows["not determined"] = (
+            f"{', '.join(names)}{more}: others can stand in for them, so they get no t or p"
+        )
     if "classes" in report:
         if report["rank"] is None:
             # With a ridge it was not sought, which "not found" would show as a failure.
@@ -117,7 +123,7 @@ def _scores(report: dict[str, Any]) -> dict[str, object]:
     about = "" if report["fit_intercept"] else " (about 0, as there is no intercept)"
     rows: dict[str, object] = {"R²": _number(report["r2"]) + about, "RMSE": _number(report["rmse"])}
     if errors := [error for error in report["cv_errors"] or () if error is not None]:
-        method = f"{report['folds']} folds" if report["folds"] else "generalized"
+        method = _method(report)
         rows["cross-validated"] = (
             f"R² {_number(report['cv_r2'])}, RMSE {_number(min(errors) ** 0.5)} ({method})"
         )
@@ -134,11 +140,18 @@ def _class_scores(report: dict[str, Any]) -> dict[str, object]:
         "accuracy": _number(report["accuracy"]),
     }
     if errors := [error for error in report["cv_errors"] or () if error is not None]:
-        rows["cross-validated"] = f"log loss {_number(min(errors))} ({report['folds']} folds)"
+        rows["cross-validated"] = f"log loss {_number(min(errors))} ({_method(report)})"
     rows["ridge"] = _ridge(report)
     if len(labels) == 2:
         rows |= {"log odds": f"of {labels[1]} against {labels[0]}", "intercept": _intercept(report)}
     return rows
+
+
+def _method(report: dict[str, Any]) -> str:
+    """How the model was cross-validated."""
+    if report["folds"]:
+        return f"{report['folds']} {report['cv_method'] or 'folds'}"
+    return str(report["cv_method"] or "generalized")
 
 
 def _ridge(report: dict[str, Any]) -> str:

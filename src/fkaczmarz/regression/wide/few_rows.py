@@ -4,6 +4,7 @@ With an intercept, one row is subtracted from the others, which takes out any of
 an update needs is *short*: it has as many rows as were fitted, and not k + 1.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,12 @@ from fkaczmarz.regression.request import Request
 
 
 def estimate_turned(
-    run: Run, request: Request, edges: list[int], earlier: Summary | None, x_mean: Array | None
+    run: Run,
+    request: Request,
+    edges: list[int],
+    earlier: Summary | None,
+    x_mean: Array | None,
+    earlier_errors: Callable[[tuple[float, ...]], Array] | None,
 ) -> Estimate:
     """As ``Estimator``. ``earlier`` is a short summary."""
     fold_masses(run, edges)
@@ -54,7 +60,7 @@ def estimate_turned(
         x_mean = raw if x_mean is None else x_mean + raw
     try:
         before = earlier and _picking(earlier, turned.outsized)
-        found = Estimator(inner, request, edges, before, x_mean).estimate()
+        found = Estimator(inner, request, edges, before, x_mean, earlier_errors).estimate()
     finally:
         run.take_over(inner)
     if failure := turned.failure(found.error, found.mass.rows - request.intercept):

@@ -17,17 +17,20 @@ from fkaczmarz.engine.matrix_free.descent import DRIFT, MOST_STEPS, share_done
 from fkaczmarz.engine.matrix_free.normal import Normal, frobenius
 from fkaczmarz.engine.matrix_free.solving import forget_search, solve_normal
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
-from fkaczmarz.errors import InputError
 from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
 from fkaczmarz.passes.centring import FoldSlopes
+from fkaczmarz.regression.determined import suspects
+from fkaczmarz.regression.selection.grid import Grid, in_bulk
 
 #: The relative error of a root mean square whose square has four digits.
 _ACCURACY = 5e-5
 #: Errors that stand still are trusted if the bound is within this factor of that, and has fallen by the second.
 _UNPROVEN, _FALL = 1000.0, 10.0
-#: The automatic grid has this many values in each decade. It starts at this share of a typical squared singular value,
-#: since the steps grow with the inverse root of the ridge, and ends at this many times their sum.
-_PER_DECADE, _LOWEST, _HIGHEST, _MOST_DECADES = 2, 1e-2, 10.0, 24
+#: The automatic grid has this many values in each decade. It starts at a hundredth of a typical squared singular
+#: value, since the steps grow with the inverse root of the ridge, and ends at ten times their sum. It may grow so far.
+_PER_DECADE, _WINDOW, _LOWER = 2, (1e-2, 10.0), 1e-4
+#: So many sizes between those two leave no gap in the grid. A column below this share of the first gets its own.
+_RUNGS, _OTHER_UNIT = 8, 1e-4
 #: Vectors with an entry for each row, besides the two for each ridge.
 _ROW_VECTORS = 9
 
@@ -39,6 +42,8 @@ class _Scores:
     errors: Array
     #: How many ridges have had their shared steps.
     shared: int = 0
+    #: The first damping that the errors are for. Format 3 does not say.
+    first: float | None = None
 
 
 @dataclass
@@ -51,30 +56,42 @@ class _Start:
     high: float = 0.0
 
 
-def automatic_ridges(normal: Normal) -> tuple[float, ...]:
-    """Values that are evenly spaced in the logarithm, from the norms of the columns."""
+def automatic_grid(normal: Normal) -> Grid:
+    """From the norms of the columns, since the singular values are unknown."""
     sizes, problem = normal.sizes[normal.sizes > 0], normal.run.problem
-    if not sizes.size:
-        return (0.0,)
-    # The squares of all columns are shared among no more singular values than there are rows and components.
-    typical = float(np.median(sizes)) * max(1.0, len(sizes) / min(problem.shape)) ** 0.5
-    ends = np.log10([typical, frobenius(normal.sizes)]) - math.log10(problem.with_ridge(1.0).damping)
-    low, high = 2 * ends + np.log10([_LOWEST, _HIGHEST])
-    if not max(abs(low), abs(high)) <= 300:
-        raise InputError(
-            "The ridge values for this UV lie outside the range of double precision. Rescale U or V."
-        )
-    steps = range(math.floor(low * _PER_DECADE), math.ceil(min(high, low + _MOST_DECADES) * _PER_DECADE) + 1)
-    return tuple(10.0 ** (step / _PER_DECADE) for step in steps)
+    if sizes.size:
+        # The squares of all columns are shared among no more singular values than there are rows and components.
+        typical = float(np.median(sizes)) * max(1.0, len(sizes) / min(problem.shape)) ** 0.5
+        bulk = frobenius(sizes[in_bulk(sizes), None])
+        ladder = np.geomspace(typical, max(typical, bulk), _RUNGS)
+        # A few columns that are far smaller than the typical one are in other units. Many are rare words.
+        small = sizes[(sizes < _OTHER_UNIT * typical) & ~suspect_in(normal)[normal.sizes[:, 0] > 0]]
+        sizes = np.concatenate([small, ladder, [frobenius(normal.sizes)]])
+    return Grid.around(sizes, problem.with_ridge(1.0).damping, _PER_DECADE, _WINDOW, _LOWER)
 
 
-def held_out_errors(normal: Normal, dampings: Array, most_steps: float | None = None) -> Array:
+def suspect_in(normal: Normal) -> Array:
+    """Which of the n columns may hold only rounding error. None with V."""
+    if normal.run.problem.v_tall is not None:
+        return np.zeros(len(normal.sizes), bool)
+    return suspects(normal.run, normal.u_sizes / normal.weight**0.5)
+
+
+def held_out_errors(
+    normal: Normal, dampings: Array, name: str, grid: bool, most_steps: float | None = None
+) -> Array:
     """The roots (ridges × r) of the mean, over the folds, of the mean squared error of a fit to the others.
 
+    The checkpoint keeps them under ``name``. With ``grid``, it may have those of another version's grid.
     ``most_steps`` limits the shared steps, and as many for each fold those of all the fits alone together.
     """
     run, count, n_targets = normal.run, len(normal.used), normal.rows.n_targets
-    scores = run.checkpoint.resume("cg.scores", _Scores(np.full((len(dampings), count, n_targets), np.nan)))
+    scores = run.checkpoint.recall(name, _Scores)
+    if scores is None or (grid and scores.first != dampings[0]):
+        run.checkpoint.forget("cg.path")
+        forget_search(normal)
+        fresh = _Scores(np.full((len(dampings), count, n_targets), np.nan), first=float(dampings[0]))
+        scores = run.checkpoint.keep(name, fresh)
     order = np.argsort(-dampings, kind="stable")[: np.count_nonzero(dampings)]
     vectors = normal.room // (run.problem.shape[0] * n_targets * run.problem.dtype.itemsize)
     together = (vectors - _ROW_VECTORS) // 2

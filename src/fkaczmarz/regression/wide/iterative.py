@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import count, pairwise
 
 import numpy as np
 
@@ -13,9 +13,12 @@ from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import WeightTotals
 from fkaczmarz.engine.verdict import Verdict
+from fkaczmarz.linalg.dead_columns import DEVIATIONS
 from fkaczmarz.methods.cg import ACTIVITY, solve_by_cg
+from fkaczmarz.regression.determined import column_titles
 from fkaczmarz.regression.estimate import Estimate, fold_masses
 from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.selection.grid import Grid
 from fkaczmarz.regression.wide import folds
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Status
@@ -39,7 +42,8 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
     problem, runtime = run.problem, run.runtime
     mass = sum(fold_masses(run, edges), WeightTotals())
     normal = Normal.of(run, edges, intercept=request.intercept)
-    ridges, n_targets = request.ridges or folds.automatic_ridges(normal), normal.rows.n_targets
+    grid, n_targets = None if request.ridges else folds.automatic_grid(normal), normal.rows.n_targets
+    ridges = grid.ridges if grid else request.ridges or ()
     found = Estimate(
         problem.zeros(problem.shape[2]),
         problem.beta_exponents.copy(),
@@ -55,7 +59,7 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
     runtime.announce("cross-validating, and fitting" if share else ACTIVITY)
     if share:
         with runtime.part(0, share):
-            _choose(normal, request, found, most_steps)
+            _choose(normal, grid, found, most_steps)
         if found.failure and most_steps:
             return found
     chosen = np.unique(found.ridge).tolist()
@@ -77,7 +81,9 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
             found.beta[:, targets], found.exponents[targets] = last, ridged.beta_exponents[targets]
             return replace(found, status=Status.NOT_CONVERGED, error=1.0, failure=str(stop), stopped=True)
         found.absorb(run, ridged, outcome, targets)
-        if outcome.failure:
+        if not (ridge or outcome.failure):
+            _refuse_dead_columns(normal, found, outcome)
+        if found.failure:
             break
         if ridge != chosen[-1]:
             verdict = outcome.verdict
@@ -87,13 +93,30 @@ def estimate_by_cg(run: Run, request: Request, edges: list[int], most_steps: flo
     return found
 
 
-def _choose(normal: Normal, request: Request, found: Estimate, most_steps: float | None) -> None:
-    """Put the folds' errors and the best ridges into ``found``."""
-    problem, ridges = normal.run.problem, np.array(found.ridges)
-    dampings = np.array([problem.with_ridge(each).damping for each in ridges])
-    scores = folds.held_out_errors(normal, dampings, most_steps)
+def _refuse_dead_columns(normal: Normal, found: Estimate, outcome: Outcome) -> None:
+    """Fail if β, which has no ridge, fits a column that holds only rounding error."""
+    noise = outcome.verdict.residuals / max(1, found.mass.rows - len(outcome.beta)) ** 0.5
+    idle = (normal.sizes * np.abs(outcome.beta) <= DEVIATIONS * noise).all(axis=1)
+    if (dead := np.flatnonzero(folds.suspect_in(normal) & idle)).size:
+        found.fail(
+            f"U has only rounding errors in {column_titles(normal.run.problem.inputs.u, dead)}, and β fits those. "
+            "Add a `ridge`, or raise `memory` so that they can be left out."
+        )
+
+
+def _choose(normal: Normal, grid: Grid | None, found: Estimate, most_steps: float | None) -> None:
+    """Put the folds' errors and the best ridges into ``found``. ``grid`` is the automatic one, if it was asked for."""
+    problem, rounds = normal.run.problem, count()
+
+    def score(ridges: tuple[float, ...]) -> Array:
+        name = f"cg.scores.{index}" if (index := next(rounds)) else "cg.scores"
+        dampings = np.array([problem.with_ridge(each).damping for each in ridges])
+        return folds.held_out_errors(normal, dampings, name, grid is not None, most_steps)
+
+    tried, scores = grid.search(score) if grid else (found.ridges, score(found.ridges))
+    ridges, found.cv_method = np.array(tried), "folds"
     known = np.isfinite(scores).all(axis=1)
-    if request.ridges is None and known.any() and not most_steps:
+    if grid and known.any() and not most_steps:
         ridges, scores = ridges[known], scores[known]
     elif not known.all():
         found.fail(

@@ -45,14 +45,14 @@ _SCHEMA = {
     r"cg\.search\.position": "beta left low high steps drift stops",
     r"cg\.search\.round": "residuals least",
     r"cg\.search\.best|cg\.fitted\.\d+": "beta converged error residuals",
-    r"cg\.scores": "errors shared",
+    r"cg\.scores(\.\d+)?": "errors shared first",
     r"cg\.path\.start": "residuals history high",
     r"cg\.path\.shifted": "images directions last shares changes",
     # A fit.
-    r"fit\.scores": "errors folds unsure",
+    r"fit\.scores(\.\d+)?": "errors folds unsure first",
     r"fit\.errors": "values done",
     # A logistic fit. The number of a fold's search counts the folds of one ridge, and then those of the next.
-    r"logistic\.centre": "shift steps",
+    r"logistic\.centre": "shift steps sizes",
     r"logistic\.coordinates": "constant to_x to_t tilts",
     r"logistic\.scores": "losses",
     r"logistic\.(all|fold\d+)_hessian": "shape root excess beta_gain longest logit_gain sampled",
