@@ -68,7 +68,7 @@ def test_a_repeated_row_does_not_make_interpolation_look_perfect():
 
 def test_an_update_of_few_rows_keeps_a_good_ridge():
     x, y, new, truth = embeddings(1, 200, 150, repeats=2)
-    model = fk.fit(x[195:], y[195:], update=fk.fit(x[:195], y[:195], ridge="auto"))
+    model = fk.fit(x[195:], y[195:], update=fk.fit(x[:195], y[:195], ridge="auto", updatable=True))
     assert model.score(new, truth) > best_score(x, y, new, truth) - 0.05
 
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -11,27 +10,23 @@ import numpy as np
 from fkaczmarz import machine
 from fkaczmarz.api.fit_outputs import FitOutputs
 from fkaczmarz.checks import Checks
-from fkaczmarz.errors import ConvergenceWarning, InputError
+from fkaczmarz.errors import ConvergenceWarning
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
-from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.regression.class_sources import as_class_source, repeats_words
-from fkaczmarz.regression.design.doubts import check_means
-from fkaczmarz.regression.design.features import Features, read_features
-from fkaczmarz.regression.design.record import Design, describe_inputs, moments_of
-from fkaczmarz.regression.fitting import Fit, for_updates
-from fkaczmarz.regression.logistic.fitting import LogisticFit, refuse_linear_options
+from fkaczmarz.regression.design.features import read_features
+from fkaczmarz.regression.design.record import Design
+from fkaczmarz.regression.fit import fit_model, refuse_linear_options
 from fkaczmarz.regression.missing import CompleteCases, drop_missing, offering_to_drop
-from fkaczmarz.regression.model import Model, as_model, without_rows
-from fkaczmarz.regression.request import Request, factor_arguments, opener_for, parse_ridges, split_targets
+from fkaczmarz.regression.model import Model, as_model
+from fkaczmarz.regression.opening import factor_arguments, opener_for, split_targets
+from fkaczmarz.regression.request import Request, parse_ridges
 from fkaczmarz.regression.updating import (
     continued,
-    continued_design,
     continued_features,
+    matched_to_model,
     past_of,
-    require_same_design,
-    with_batch,
 )
 from fkaczmarz.runtime.limits import Limits, require_number
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
@@ -209,10 +204,8 @@ def fit(
     request = Request(
         intercept, (0.0,) if ridge is None else parse_ridges(ridge), folds, errors, missing, family
     )
-    if logistic := family == "logistic":
-        refuse_linear_options(update, rcond)
-        if updatable:
-            raise InputError("A logistic model cannot be updated. Leave out `updatable=True`.")
+    logistic = family == "logistic"
+    refuse_linear_options(family, update, updatable, rcond)
     if logistic or repeats_words(y):
         y = as_class_source(y)
     limits = Limits(max_iter, max_passes, max_time)
@@ -227,7 +220,6 @@ def fit(
     with (
         Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime,
         offering_to_drop(missing == "error"),
-        for_updates() if updatable else nullcontext(),
     ):
         runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
         listed = names if isinstance(names, str | os.PathLike) else None
@@ -243,36 +235,27 @@ def fit(
             fitting=True,
         )
         inputs = opener.system(u, v, y, weights, transpose_u, transpose_v, s, align)
+        if old is not None:
+            inputs = matched_to_model(runtime.workspace.checks, old, inputs)
         data = drop_missing(runtime, inputs) if missing == "drop" else CompleteCases(inputs, 0, np.arange(0))
         features = read_features(opener, data, names, x_mean, x_scale, align)
         if old is not None:
-            require_same_design(runtime.workspace.checks, old, data.inputs)
             features = continued_features(old, features)
-        settings = replace(settings, weighted=data.inputs.weights is not None)
-        arguments = runtime, data, settings, request, features.scaled_mean
-        fitter = (
-            LogisticFit(*arguments, opener.workspace.codebook or {}) if logistic else Fit(*arguments, old)
+        model = fit_model(
+            runtime,
+            data,
+            features,
+            settings,
+            request,
+            design=Design(v is not None, s is not None),
+            old=old,
+            updatable=updatable,
+            own_means=factors is not None,
+            codebook=opener.workspace.codebook or {},
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
         )
-        model = fitter.run(checkpoint, checkpoint_every)
-        # A limit that stopped only the standard errors leaves a β that is within the tolerance.
-        only_errors = errors is not None and model.errors is None and model.error_estimate <= tol
-        design = Design(
-            v is not None,
-            s is not None,
-            beta_finished=model.status is not Status.NOT_CONVERGED or only_errors,
-        )
-        model = _completed(model, design, data.inputs, features, runtime, old, own_means=factors is not None)
-        if old is not None:
-            model = with_batch(runtime.workspace.checks, old, model)
-        elif updatable is not None and not updatable:
-            model = without_rows(model)
-        elif updatable and model._past is None and model.status is not Status.NOT_CONVERGED:
-            raise InputError(
-                "An updatable model needs a summary of the rows, but none fits the memory cap, or a few rows dwarf "
-                "the rest. Raise `memory`, or fit all the rows at once without `updatable=True`."
-            )
         record = runtime.tally.history
-        runtime.checkpoint.forget("fit")
 
     machine.release_memory()
     said = remarks.issue([*inputs.named.values(), *data.inputs.named.values()])
@@ -286,41 +269,3 @@ def fit(
     if model.status is Status.NOT_CONVERGED:
         remarks.warn(model.warnings[-1], ConvergenceWarning)
     return model
-
-
-def _completed(
-    model: Model,
-    design: Design,
-    inputs: Inputs,
-    features: Features,
-    runtime: Runtime,
-    old: Model | None,
-    *,
-    own_means: bool,
-) -> Model:
-    """``model``, which is that of the columns of UV, for the raw features and with the record of its inputs.
-
-    The means of the ``features`` are held to U, unless they are its ``own_means``, from the same factor store.
-    """
-    names, errors = features.names or model.names, model.standard_errors
-    if model.rows:
-        summary, mean = model._past.summary if model._past else None, features.scaled_mean
-        moments = None if inputs.v is None and mean is None else moments_of(inputs.u, summary)
-        if mean is not None and not own_means:
-            # An update's new rows are judged alone, and so are the old ones if the means are new to them.
-            judged = [moments if old is None else moments_of(inputs.u, None)]
-            if old is not None and old.x_mean is None and old.fit_intercept:
-                judged.append(moments_of(inputs.u, past_of(old).summary))
-            for each in judged:
-                check_means(inputs, each, mean, runtime.workspace)
-        design = describe_inputs(design, inputs, model.beta, names, runtime.workspace, moments, features)
-    return replace(
-        model,
-        beta=features.for_raw(model.beta),
-        standard_errors=None if errors is None else features.for_raw(errors),
-        names=names,
-        x_mean=features.mean,
-        x_scale=features.scale,
-        _past=model._past and model._past.shifted_to_means(),
-        _design=design if old is None else continued_design(old, design),
-    )

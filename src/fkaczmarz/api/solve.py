@@ -19,7 +19,7 @@ from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.methods.report import solution_of
-from fkaczmarz.regression.request import factor_arguments, opener_for, split_targets
+from fkaczmarz.regression.opening import factor_arguments, opener_for, split_targets
 from fkaczmarz.runtime.limits import Limits, require_number
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
 from fkaczmarz.solution import Iterate, Solution, Status

@@ -28,8 +28,8 @@ from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.split import WORST_CONDITION
 from fkaczmarz.passes.rows import tasks
-from fkaczmarz.regression.determined import row_span, suspects, undetermined
 from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.selection.determined import row_span, suspects, undetermined
 from fkaczmarz.regression.selection.path import (
     RidgePath,
     fitted_freedom,

@@ -20,12 +20,12 @@ from fkaczmarz.inputs.plan import Plan, make_plan
 from fkaczmarz.inputs.scaled import measure
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.methods.cg import try_cg
-from fkaczmarz.regression.determined import explain_dead
 from fkaczmarz.regression.estimate import Estimate, Estimator
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.prediction import explained
 from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.selection.determined import explain_dead
 from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.regression.updating import different_v, past_of
 from fkaczmarz.regression.wide.few_rows import estimate_turned, squared_up

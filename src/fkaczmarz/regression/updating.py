@@ -77,7 +77,7 @@ def continued(old: Model, request: Request, inherit_ridge: bool) -> Request:
     return replace(request, ridges=None if past_of(old).automatic else tuple(old.ridges.tolist()))
 
 
-def require_same_design(checks: Checks, old: Model, inputs: Inputs) -> None:
+def matched_to_model(checks: Checks, old: Model, inputs: Inputs) -> Inputs:
     """Refuse new rows whose columns are not those of the model. V's values are compared later, by ``v_digest``."""
     past, k = past_of(old), inputs.u.shape[1]
     factor, last = past.summary.factor, inputs.v or inputs.u
@@ -107,6 +107,7 @@ def require_same_design(checks: Checks, old: Model, inputs: Inputs) -> None:
         checks, inputs.u, "U", design.u_names if design else old.names if inputs.v is None else None
     )
     require_order(checks, inputs.y, "y", old.target_names)
+    return inputs
 
 
 def continued_features(old: Model, new: Features) -> Features:

@@ -8,11 +8,11 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.verdict import Verdict
-from fkaczmarz.regression.determined import column_titles
 from fkaczmarz.regression.logistic.classes import Classes
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.selection.determined import column_titles
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.solution import Status
 from fkaczmarz.storage.base import Store

@@ -21,7 +21,6 @@ from fkaczmarz.linalg.subspace import RUINED
 from fkaczmarz.methods.wide import turn
 from fkaczmarz.passes.centring import Moments
 from fkaczmarz.passes.rows import Rows
-from fkaczmarz.regression.determined import explain_dead, undetermined
 from fkaczmarz.regression.logistic.classes import read_classes
 from fkaczmarz.regression.logistic.coordinates import (
     Coordinates,
@@ -50,6 +49,7 @@ from fkaczmarz.regression.logistic.uncertainty import standard_errors
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.selection.determined import explain_dead, undetermined
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import PathName, Runtime
 from fkaczmarz.solution import Status
@@ -66,16 +66,6 @@ class _Kept:
     #: The automatic grid of format 3, and the sizes that this one lies around.
     steps: list[int] | None = None
     sizes: Array | None = None
-
-
-def refuse_linear_options(update: Any, rcond: Any) -> None:
-    if update is not None:
-        raise InputError(
-            "`update` cannot add rows to a logistic fit, which reads every row at each step. Fit all the rows anew: "
-            "a list or a pattern of files is read as one source."
-        )
-    if rcond is not None:
-        raise InputError("`rcond` is only for `family='linear'`. Use `ridge` to damp weak directions.")
 
 
 class LogisticFit:

@@ -11,10 +11,10 @@ from fkaczmarz.engine.run import Run
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.rows import Rows
-from fkaczmarz.regression.determined import suspects
 from fkaczmarz.regression.logistic.coordinates import Coordinates
 from fkaczmarz.regression.logistic.curvature import Costs
 from fkaczmarz.regression.logistic.likelihood import Evaluation, Likelihood, Query, Shape
+from fkaczmarz.regression.selection.determined import suspects
 
 #: Arrays of one entry for each row and class that a pass holds at once.
 _TEMPORARIES = 6

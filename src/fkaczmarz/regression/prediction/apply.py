@@ -25,11 +25,11 @@ from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.settings import require_choice
 from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.missing import offering_to_drop
+from fkaczmarz.regression.opening import factor_arguments, opener_for
 from fkaczmarz.regression.prediction.operands import Linear, Operands, Sources, open_operands, open_truth
 from fkaczmarz.regression.prediction.outcomes import ClassOutcomes, ClassScorer
 from fkaczmarz.regression.prediction.scores import Scorer, Scores
 from fkaczmarz.regression.prediction.streaming import Predictions
-from fkaczmarz.regression.request import factor_arguments, opener_for
 from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
 from fkaczmarz.svd.store import factor_sources
 

@@ -19,7 +19,7 @@ from fkaczmarz.engine.matrix_free.solving import forget_search, solve_normal
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
 from fkaczmarz.passes.centring import FoldSlopes
-from fkaczmarz.regression.determined import suspects
+from fkaczmarz.regression.selection.determined import suspects
 from fkaczmarz.regression.selection.grid import Grid, in_bulk
 
 #: The relative error of a root mean square whose square has four digits.

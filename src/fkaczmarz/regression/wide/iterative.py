@@ -15,9 +15,9 @@ from fkaczmarz.engine.summary import WeightTotals
 from fkaczmarz.engine.verdict import Verdict
 from fkaczmarz.linalg.dead_columns import DEVIATIONS
 from fkaczmarz.methods.cg import ACTIVITY, solve_by_cg
-from fkaczmarz.regression.determined import column_titles
 from fkaczmarz.regression.estimate import Estimate, fold_masses
 from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.selection.determined import column_titles
 from fkaczmarz.regression.selection.grid import Grid
 from fkaczmarz.regression.wide import folds
 from fkaczmarz.runtime.limits import Stop
