@@ -58,6 +58,7 @@ def test_the_numerics_take_arrays():
         if module.startswith("linalg.") or module == "engine.verdict":
             assert {name.split(".")[0] for name in dependencies(module)} <= {
                 "linalg",
+                "lapack",
                 "arrays",
                 "solution",
             }, module

@@ -4,13 +4,17 @@ Loading is whatever parses, sorts, joins or copies a source. Every ``Spool`` and
 a reader that puts its batches there needs nothing else. Outside a command, nothing is ever stopped.
 """
 
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from fkaczmarz.arrays import MB
+
+T = TypeVar("T")
 
 #: So little is loaded in an instant. It is never stopped, so that a small problem always gets a result.
 _INSTANT_BYTES = 2 * MB
@@ -46,3 +50,28 @@ def watching(watch: Watch) -> Iterator[None]:
         yield
     finally:
         _WATCH.reset(token)
+
+
+def load_together(load: Callable[[Any], T], sources: Iterable[Any], threads: int) -> list[T]:
+    """``load`` of each source, on ``threads`` threads that stop when the command or the calling thread does."""
+    outer, ended = current_watch(), threading.Event()
+
+    class Cancelled(BaseException):
+        pass
+
+    class Inner(Watch):
+        def tick(self, size: int) -> None:
+            if ended.is_set():
+                raise Cancelled
+            outer.tick(size)
+
+    def watched(source: Any) -> T:
+        with watching(Inner()):
+            return load(source)
+
+    with ThreadPoolExecutor(threads, "fkaczmarz") as pool:
+        try:
+            return list(pool.map(watched, sources))
+        except BaseException:
+            ended.set()
+            raise

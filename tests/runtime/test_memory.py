@@ -166,3 +166,22 @@ def test_chunks_too_tall_for_the_cap_go_through_scratch(tmp_path):
     found = report(tmp_path, *SYSTEM, "--u=u.zarr", "--memory=180MB")
     assert found["peak_memory_bytes"] <= 180 * MB and "scratch" in found["warnings"][0]
     assert error(np.load(tmp_path / "beta.npy"), truth) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        ["fit", "--u=u.npy", "--y=y.npy", "--missing=drop", "--errors=classical"],
+        ["predict", "--u=x.parquet", "--beta=beta.npy", "--out=p.npy"],
+    ],
+    ids=["fit", "predict"],
+)
+def test_no_later_stage_refuses_the_named_cap(line, tmp_path):
+    rng = np.random.default_rng(0)
+    save(tmp_path, rng.standard_normal((900, 600)), np.eye(1), rng.standard_normal(900))
+    pyarrow.parquet.write_table(
+        pa.table({name: rng.random(50_000) for name in "abc"}), tmp_path / "x.parquet"
+    )
+    np.save(tmp_path / "beta.npy", np.ones((3, 40)))
+    refusal = fk(tmp_path, *line, "--memory=50MB", code=2).stderr
+    fk(tmp_path, *line, "--memory=" + re.search(r"would work is --memory (\d+MB)", refusal)[1])

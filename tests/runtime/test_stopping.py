@@ -1,9 +1,11 @@
 """A time limit or a signal does not wait for the loading of sources, nor for a long factorization."""
 
+import itertools
 import signal
 import subprocess
 import sys
 import threading
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -184,3 +186,45 @@ def test_the_command_does_not_wait_for_a_factorization(event, code, options, tmp
     if options:
         assert "resumed" in command(tmp_path, *line).stdout
         assert error(np.load(tmp_path / "beta.npy"), np.linalg.pinv(u @ v, 1e-12) @ y) < 1e-8
+
+
+def test_the_time_limit_stops_the_threads_that_unpack_an_archive(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "x.npz", scipy.sparse.csr_array(np.ones((ROWS, 8))))
+    with pytest.raises(TimeoutError, match="max_time"):
+        fk.fit(tmp_path / "x.npz", np.arange(ROWS), max_time=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "call",
+    [
+        partial(fk.solve, method="direct"),
+        partial(fk.solve, method="direct", rcond=1e-9),
+        partial(fk.solve, method="pcg", ridge=0.5),
+        partial(fk.solve, method="rek-rk"),
+        partial(fk.fit, ridge=[0.1, 10], folds=3, errors="robust"),
+    ],
+)
+def test_a_run_that_abandons_any_factorization_resumes_to_the_same_answer(call, tmp_path, monkeypatch):
+    u, v, y = system(300, 6, 9, 0.1)
+    u[:, 1] = u[:, 0]
+    wanted, made = call(u, v, y).beta, []
+
+    def compute(work, on_wait):
+        result = work()
+        made.append(work)
+        if len(made) == last:
+            with monkeypatch.context() as late:
+                late.setattr(Runtime, "seconds", 1e9)
+                on_wait()
+        return result
+
+    monkeypatch.setattr(lapack, "_LONG_WORK", 0)
+    monkeypatch.setattr("fkaczmarz.runtime.runtime.compute_aside", compute)
+    for last in itertools.count(1):
+        made.clear()
+        call(u, v, y, checkpoint=tmp_path / str(last), max_time=1e6)
+        if len(made) < last:
+            break
+        assert error(call(u, v, y, checkpoint=tmp_path / str(last)).beta, wanted) < 1e-7
+    assert last > 1

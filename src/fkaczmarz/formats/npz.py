@@ -2,7 +2,6 @@
 
 import zipfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -18,6 +17,7 @@ from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.layouts import compressed_store, coordinate_entries
 from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
 from fkaczmarz.storage.spool import spooled, values_of
+from fkaczmarz.watch import load_together
 
 _KIND = ".npz file"
 
@@ -107,8 +107,7 @@ class NpzContainer(Container):
                 entries = iter(())
             elif layout in ("csr", "csc", "bsr"):
                 names = ["data", "indices", "indptr"]
-                with ThreadPoolExecutor(min(3, self.workspace.threads)) as pool:
-                    values, indices, pointers = pool.map(part, names)
+                values, indices, pointers = load_together(part, names, min(3, self.workspace.threads))
                 store = compressed_store(
                     self.path,
                     shape,

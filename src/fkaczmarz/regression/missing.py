@@ -149,7 +149,7 @@ def offering_to_drop(offered: bool) -> Iterator[None]:
 def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
     """Read the inputs once. Infinities are not missing, and are left for the fit to refuse."""
     task = "look for missing values"
-    runtime.allot(Needs(per_worker=max(staging_bytes(store) for store in inputs.named.values())), task)
+    runtime.allot_early(Needs(per_worker=max(staging_bytes(store) for store in inputs.named.values())), task)
     runtime.announce("looking for missing values")
     columns = np.arange(0)
     if inputs.v is not None:
@@ -163,7 +163,9 @@ def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
         ScratchStore(given.name if given else "weights", (m,), float, runtime.workspace)
     )
     # Each span's result has a count for every column.
-    runtime.start(runtime.allot(Needs(per_worker=u.scan_bytes + 3 * 8 * k, remote=u.remote), task).workers)
+    runtime.start(
+        runtime.allot_early(Needs(per_worker=u.scan_bytes + 3 * 8 * k, remote=u.remote), task).workers
+    )
     runtime.pass_bytes, parts = u.nbytes, tasks(u)
     tally = GapTally({"U": u, "y": y, "weights": given})
     if u.dtype.kind in "fc":

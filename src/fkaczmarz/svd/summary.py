@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import EPS, Array, Span, adjoint, norms
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.reducer import Reducer
@@ -91,11 +91,8 @@ def from_gram(gram: Array, wanted: int, columns: Columns, rounding: float) -> Sp
     ``rounding`` times the sum of their squares, and by Weyl's inequality so is each eigenvalue.
     """
     order = len(gram)
-    lowest = max(0, order - wanted - 1)
     # The transpose is in LAPACK's order, and has the conjugate eigenvectors.
-    squares, vectors = scipy.linalg.eigh(
-        gram.T, subset_by_index=(lowest, order - 1), overwrite_a=True, check_finite=False
-    )
+    squares, vectors = lapack.largest_eigenpairs(gram.T, min(order, wanted + 1))
     values = np.sqrt(np.maximum(squares[::-1], 0))
     errors = root_error(values, rounding * columns.size**2 + order * EPS * values[0] ** 2)
     return _leading(values, vectors[:, ::-1].conj(), errors + columns.scale_error * values, wanted)
@@ -109,10 +106,10 @@ def from_triangle(triangle: Array, wanted: int, columns: Columns, height: int, s
     and it changes each singular value in proportion.
     """
     try:
-        _, values, right = scipy.linalg.svd(triangle, full_matrices=False, check_finite=False)
+        _, values, right = lapack.svd(triangle)
     except np.linalg.LinAlgError:
         # Divide and conquer can fail to converge, where the slower QR iteration does not.
-        _, values, right = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
+        _, values, right = lapack.svd(triangle, driver="gesvd")
     steps = max(high - low for low, high in spans) + len(spans) + len(triangle)
     errors = (
         EPS * (8 + steps**0.5 / 2) * columns.size + (sum_error(height, spans) + columns.scale_error) * values

@@ -50,7 +50,7 @@ class Predictions:
         self._row_bytes = coefficients.shape[1] * dtype.itemsize
         held += 2 * coefficients.shape[0] * self._row_bytes
         copying = max(staging_bytes(store) for store in (*talls, coefficients, truth) if store)
-        runtime.allot(Needs(held=held, per_worker=copying), task)
+        runtime.allot_early(Needs(held=held, per_worker=copying), task)
         talls = [stack.enter_context(by_rows(store, runtime.workspace)) for store in talls]
         talls = [stack.enter_context(stage_rows(store, runtime.workspace)) for store in talls]
         each = max(store.scan_bytes + 3 * store.band_rows * self._row_bytes for store in talls)

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import Array, Sums, adjoint, adjoint_times, norms, ratio, squares
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.engine.system import System
@@ -67,7 +67,7 @@ class RidgePath:
         """Around the singular values that are fitted without a ridge. ``unit`` is the damping of a ridge of 1."""
         kept = self.undamped.rank(False).subspace
         matrix = kept.triangle if kept else self.undamped.product()
-        values = scipy.linalg.svdvals(matrix, check_finite=False) if matrix.size else np.zeros(0)
+        values = lapack.svd(matrix, vectors=False) if matrix.size else np.zeros(0)
         return Grid.around(values, unit, _PER_DECADE, _WINDOW)
 
     def points(self, dampings: list[float]) -> Iterator[Point]:
@@ -91,9 +91,9 @@ class RidgePath:
         """The singular values (p), y along the left vectors (p × r), and the right vectors as rows."""
         matrix, rule = self.damped.product(), self.damped.rule
         try:
-            left, values, right = scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
+            left, values, right = lapack.svd(matrix)
         except np.linalg.LinAlgError:
-            left, values, right = scipy.linalg.svd(matrix, False, check_finite=False, lapack_driver="gesvd")
+            left, values, right = lapack.svd(matrix, driver="gesvd")
         values[values <= max(rule.rcond or 0.0, rank_cut(rule.rows, len(values))) * values[0]] = 0
         return values, adjoint_times(left, self.damped.factor.projected), right
 
