@@ -31,6 +31,12 @@ class Workspace:
     on_cluster: bool = False
     #: Numbers that stand for a missing value.
     na: tuple[float, ...] = ()
+    #: The encoding of text files. None is UTF-8, with or without a byte-order mark.
+    encoding: str | None = None
+    #: The decimal mark of numbers in text, "." or ",". None takes the one that the file shows.
+    decimal: str | None = None
+    #: Whether the first row of a text file or a sheet names the columns. None takes what the file shows.
+    header: bool | None = None
     #: The caller centres the columns and reads ``Store.origins``. So a table may subtract an origin from a column
     #: of integers that the type of its matrix would round.
     allow_origins: bool = False
