@@ -16,7 +16,7 @@ from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.regression.class_sources import as_class_source, repeats_words
 from fkaczmarz.regression.design.features import read_features
-from fkaczmarz.regression.design.record import Design
+from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.fit import fit_model, refuse_linear_options
 from fkaczmarz.regression.missing import CompleteCases, drop_missing, offering_to_drop
 from fkaczmarz.regression.model import Model, as_model
@@ -247,7 +247,7 @@ def fit(
             features,
             settings,
             request,
-            design=Design(v is not None, s is not None),
+            design=InputRecord(v is not None, s is not None),
             old=old,
             updatable=updatable,
             own_means=factors is not None,

@@ -9,7 +9,7 @@ from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.regression.design.doubts import check_means
 from fkaczmarz.regression.design.features import Features
-from fkaczmarz.regression.design.record import Design, describe_inputs, moments_of
+from fkaczmarz.regression.design.record import InputRecord, describe_inputs, moments_of
 from fkaczmarz.regression.fitting import Fit, for_updates
 from fkaczmarz.regression.logistic.fitting import LogisticFit
 from fkaczmarz.regression.missing import CompleteCases
@@ -45,7 +45,7 @@ def fit_model(
     settings: Settings,
     request: Request,
     *,
-    design: Design,
+    design: InputRecord,
     old: Model | None,
     updatable: bool | None,
     own_means: bool,
@@ -80,7 +80,7 @@ def fit_model(
 
 def _completed(
     model: Model,
-    design: Design,
+    design: InputRecord,
     inputs: Inputs,
     features: Features,
     runtime: Runtime,

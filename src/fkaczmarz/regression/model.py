@@ -10,7 +10,7 @@ import numpy as np
 
 from fkaczmarz.arrays import Array, show_bytes, show_passes
 from fkaczmarz.regression import model_file, released_names
-from fkaczmarz.regression.design.record import Design
+from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.prediction.apply import apply_coefficients
 from fkaczmarz.regression.prediction.operands import Linear
 from fkaczmarz.regression.reporting import coefficients as coefficient_tables
@@ -131,7 +131,7 @@ class Model:
     warnings: list[str]
     _past: UpdateState | None = field(default=None, repr=False)
     x_scale: Array | None = field(default=None, repr=False)
-    _design: Design | None = field(default=None, repr=False)
+    _design: InputRecord | None = field(default=None, repr=False)
     classes: Array | None = field(default=None, repr=False)
     class_counts: Array | None = field(default=None, repr=False)
     log_loss: float | None = field(default=None, repr=False)

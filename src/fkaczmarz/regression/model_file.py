@@ -20,7 +20,7 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import Constant
-from fkaczmarz.regression.design.record import Design
+from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.update_state import DIGEST_SUMS, Batches, UpdateState
 from fkaczmarz.solution import Status
 from fkaczmarz.storage.atomic import replacing, require_apart, require_writable
@@ -254,13 +254,13 @@ def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str
         return fields
 
 
-def _read_design(group: Any, lengths: dict[str, Any]) -> Design:
+def _read_design(group: Any, lengths: dict[str, Any]) -> InputRecord:
     fields = {name: _attribute(group, name, bool) for name in _DESIGN_FLAGS}
     for name, (axes, kinds) in _DESIGN_DATASETS.items():
         if name in group:
             values = _dataset(group, name, [lengths[axis] for axis in axes], kinds)
             fields[name] = [text.decode() for text in values.tolist()] if kinds == "S" else values
-    return Design(**fields)
+    return InputRecord(**fields)
 
 
 def _read_past(group: Any, fields: dict[str, Any], n_targets: int) -> UpdateState:

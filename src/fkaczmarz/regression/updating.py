@@ -12,7 +12,7 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Inputs
 from fkaczmarz.regression.design.columns import require_order
 from fkaczmarz.regression.design.features import Features
-from fkaczmarz.regression.design.record import Design
+from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.model import Model
 from fkaczmarz.regression.request import Request
 from fkaczmarz.regression.update_state import Batches, UpdateState, has_few_rows
@@ -128,7 +128,7 @@ def continued_features(old: Model, new: Features) -> Features:
     )
 
 
-def continued_design(old: Model, new: Design) -> Design:
+def continued_design(old: Model, new: InputRecord) -> InputRecord:
     """The record of the new rows, with the names that U's columns had first."""
     first = old._design.u_names if old._design else None if new.factored else old.names
     return replace(new, u_names=first or new.u_names)

@@ -5,7 +5,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, norms, ratio
 from fkaczmarz.checks import Checks
 from fkaczmarz.inputs.opening import Inputs
-from fkaczmarz.regression.design.record import Design, Moments, product_and_sizes, sampled_moments
+from fkaczmarz.regression.design.record import InputRecord, Moments, product_and_sizes, sampled_moments
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.scratch import Workspace
 
@@ -58,7 +58,7 @@ def _projected_means(v: Store, u: Moments, x_mean: Array, workspace: Workspace) 
     return product_and_sizes(v, np.column_stack([own, x_mean]).conj(), workspace)[0]
 
 
-def is_same_factor(design: Design, right: Store, product: Array) -> bool:
+def is_same_factor(design: InputRecord, right: Store, product: Array) -> bool:
     """Whether ``product`` (k × r), which is that of the factor ``right`` and β, is what the fit recorded."""
     known, sizes = design.u_coefficients, design.u_coefficient_sizes
     if known is None or sizes is None:
@@ -68,7 +68,7 @@ def is_same_factor(design: Design, right: Store, product: Array) -> bool:
 
 
 def check_right_factor(
-    checks: Checks, design: Design, right: Store, product: Array, has_v: bool, has_s: bool
+    checks: Checks, design: InputRecord, right: Store, product: Array, has_v: bool, has_s: bool
 ) -> None:
     """Refuse a factor ``right``, which is diag(s)·V, unless its ``product`` with β (k × r) is the model's."""
     if not design.factored:
@@ -96,7 +96,13 @@ def check_right_factor(
 
 
 def check_raw_rows(
-    checks: Checks, design: Design, x: Store, beta: Array, names: list[str] | None, rows: int, has_means: bool
+    checks: Checks,
+    design: InputRecord,
+    x: Store,
+    beta: Array,
+    names: list[str] | None,
+    rows: int,
+    has_means: bool,
 ) -> None:
     """Refuse ``x`` as raw rows for ``beta`` (n × r), of a model of ``rows`` rows and the features ``names``."""
     if not design.factored or design.u_coefficients is None:
@@ -120,12 +126,12 @@ def refuse_without_means(checks: Checks, title: str) -> None:
     )
 
 
-def was_centred(design: Design, rows: int) -> bool:
+def was_centred(design: InputRecord, rows: int) -> bool:
     """Whether the means of U, which had so many ``rows``, are those of some rows of centred scores."""
     return _u_offset(design) <= float(np.clip(_STANDARD_ERRORS / max(rows, 1) ** 0.5, *_ROUGHLY_CENTRED))
 
 
-def _may_be_u(design: Design, x: Store, names: list[str] | None, rows: int) -> bool:
+def _may_be_u(design: InputRecord, x: Store, names: list[str] | None, rows: int) -> bool:
     """Whether neither its names nor its values rule out that ``x`` holds rows of U."""
     own = set(x.column_names() or ())
     as_u, as_x = own == set(design.u_names or ()), own in (set(names or ()), set(design.v_names or ()))
@@ -152,7 +158,7 @@ def _misfit(found: Moments, mean: Array, spread: Array) -> float:
         return float(np.sum(np.log(spread) + 2 * np.log(np.hypot(1, distances))))
 
 
-def _lacks_means(design: Design, x: Store, beta: Array, rows: int) -> bool:
+def _lacks_means(design: InputRecord, x: Store, beta: Array, rows: int) -> bool:
     """Whether U was centred and ``x`` is not."""
     if design.u_mean is None or design.u_spread is None or design.u_coefficients is None:
         return False
@@ -182,7 +188,7 @@ def _noise(rows: float) -> float:
     return float(stdtrit(rows - 1, ndtr(_STANDARD_ERRORS)) / (rows - 1) ** 0.5) if rows > 1 else np.inf
 
 
-def _u_offset(design: Design) -> float:
+def _u_offset(design: InputRecord) -> float:
     if design.u_mean is None or design.u_spread is None:
         return np.inf
     return _offset(design.u_mean, design.u_spread)

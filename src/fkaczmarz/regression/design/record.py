@@ -22,7 +22,7 @@ _FEWEST_ROWS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class InputRecord:
     """What a model was fitted on. Users' pickles hold this class, so a new field needs a default."""
 
     had_v: bool = False
@@ -50,6 +50,10 @@ class Design:
         return self.had_v or self.had_s
 
 
+#: The name under which users' earlier pickles hold the class. Nothing else uses it.
+Design = InputRecord
+
+
 @dataclass(frozen=True)
 class Moments:
     """The mean and the standard deviation of each column, over so many ``rows``, or their equivalent in weight."""
@@ -62,14 +66,14 @@ class Moments:
 
 
 def describe_inputs(
-    design: Design,
+    design: InputRecord,
     inputs: Inputs,
     beta: Array,
     names: list[str] | None,
     workspace: Workspace,
     u: Moments | None,
     features: Features,
-) -> Design:
+) -> InputRecord:
     """``design``, which has its flags, with the rest of the record of ``inputs``. It reads V once, or twice if square.
 
     ``beta`` (n, or n × r) is for the columns of UV, and ``names`` are those that the model gives it. ``u`` has the

@@ -13,7 +13,7 @@ from fkaczmarz.passes.finite import V_REMEDY, require_finite
 from fkaczmarz.regression.class_sources import require_classes
 from fkaczmarz.regression.design.columns import lacking, likeliest, pick, require_order
 from fkaczmarz.regression.design.doubts import is_same_factor, refuse_without_means, was_centred
-from fkaczmarz.regression.design.record import Design, product_and_sizes
+from fkaczmarz.regression.design.record import InputRecord, product_and_sizes
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.faults import MissingValueError
 from fkaczmarz.storage.labels.base import sliced
@@ -38,7 +38,7 @@ class Linear:
     x_mean: Array | None = None
     x_scale: Array | None = None
     #: None for a model from a release that kept no such record.
-    design: Design | None = None
+    design: InputRecord | None = None
     #: Of a logistic model, whose predictions are then the logits of these.
     classes: Array | None = None
 
@@ -85,7 +85,7 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
         role, last = ("U", left) if right is None else ("V", right)
         by_name = given.align and (given.y is None or bool(last.column_labels))
         return Operands(left, right, *strict.coefficients(last, role, beta, by_name))
-    model, design, checks = beta, beta.design or Design(), opener.workspace.checks
+    model, design, checks = beta, beta.design or InputRecord(), opener.workspace.checks
     if model.has_dropped_columns:
         opener = replace(opener, workspace=replace(opener.workspace, missing_as_nan=True))
     v = _open_v(opener if model.has_dropped_columns else strict, given)
