@@ -104,6 +104,7 @@ def draw(seed: int, route: str | None = None) -> Table:
     if table.route != "cramped" and "folds" not in table.options and table.options.get("errors") != "robust":
         at = int(rng.integers(1, m))
         table.update_at = at if rng.random() < 0.4 and used[:at].any() and used[at:].any() else 0
+        table.options["updatable"] = bool(table.update_at)
     return table
 
 

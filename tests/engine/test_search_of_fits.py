@@ -43,7 +43,7 @@ def test_a_fault_stays_mended(seed):
         pytest.param("solve", [600089, 601969], "converged", id="a residual that a Gram matrix lost"),
         pytest.param("solve", [600359, 603463], "converged", id="a residual beside a far trial point"),
         pytest.param("solve-table", [603630], "converged", id="a ridge beside pinned rows"),
-        pytest.param("solve-wide", [600273, 601967], "precision_limit", id="rounded nanoseconds in few rows"),
+        pytest.param("solve-wide", [600273, 601967], "refused", id="rounded nanoseconds in few rows"),
         pytest.param("solve-wide", [601888], "refused", id="a Ritz value of zero"),
     ],
 )
@@ -56,3 +56,34 @@ def test_a_bad_fit_cannot_pass_its_own_misfit_off_as_noise(monkeypatch):
     for name in "RUINED", "_AT_STAKE":
         monkeypatch.setattr(f"fkaczmarz.linalg.subspace.{name}", float("inf"))
     assert fit_trial.fit(fits.draw(201654)).status == "not_converged"
+
+
+#: Seeds that were false successes, by cause. Each is now answered rightly or refused, as the judge verifies.
+DOUBTS = {
+    "small components beside a huge one": {
+        "solve": [5550925, 704653, 706733, 600749, 612877],
+        "solve-table": [603527],
+    },
+    "a direction that looks like the error of centring": {
+        "solve": [701667],
+        "solve-table": [612911, 801832],
+        "fit": [504953],
+    },
+    "a direction near the limit, and no spare rows": {"solve": [612032]},
+    "corrections that move β": {"solve": [701715], "solve-wide": [600393]},
+    "dependencies that V mixes": {"solve": [705956], "solve-table": [701295], "fit": [613000]},
+    "a rounded product that was refined as exact": {"solve-wide": [700065, 701461]},
+    "a β too long for its own rounding": {
+        "solve-wide": [700217, 700813, 801969],
+        "fit": [437468, 613050, 801221],
+        "fit-wide": [601901, 800077],
+    },
+    "too few rows for the columns": {"fit": [706304], "fit-wide": [700979]},
+}
+
+
+@pytest.mark.parametrize("cause", DOUBTS)
+def test_a_doubtful_answer_is_right_or_refused(cause):
+    for kind, seeds in DOUBTS[cause].items():
+        for seed in seeds:
+            assert not (result := searches.examine(kind, seed)).outcome.startswith(searches.FINDINGS), result

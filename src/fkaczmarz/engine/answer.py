@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.forming import quick_beta
-from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.outcome import RANK_IN_DOUBT, Outcome, conclude
 from fkaczmarz.engine.rank_report import report_rank
 from fkaczmarz.engine.refinement import refine
 from fkaczmarz.engine.system import System
@@ -41,6 +43,9 @@ def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None =
     if not hidden and unsure and not (run.settings.rcond or system.factorization.clearly_strong):
         levelled = levelled_solver(system, solver)
         hidden = levelled if levelled and levelled.rank >= solver.rank else None
+    if hidden and hidden.rank == solver.rank + 1 and np.any(solver.directions.mean_part):
+        # What the levelled rows take for a direction may be the constant error of centring.
+        return conclude(system, solver, t, verdict, RANK_IN_DOUBT)
     if hidden:
         return (
             solve_uneven(system, hidden) if system.readable else conclude(system, solver, t, verdict, UNEVEN)

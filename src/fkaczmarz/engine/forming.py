@@ -31,14 +31,14 @@ class Formed(NamedTuple):
     x: Array
     #: ‖R(Vβ − L t)‖: how far its fit is from that of the coordinates t.
     gap: Array
-    #: With a ridge: how far closing that gap has moved it. No estimate of the error in t allows for this.
+    #: How far closing that gap has moved it. No estimate of the error in t allows for this.
     drift: Array
 
 
 def form_beta(run: Run, solver: Solver, t: Array, *, damped: bool) -> Formed:
     """The quick β, corrected while that halves the gap. Beyond cond(V) ≈ 1e8 it does not, and Q is used.
 
-    Closing the whole gap moves β by up to ε cond(V) ‖β‖, which is far more than its error with a ridge. So Q then
+    Closing the whole gap moves β by up to ε cond(V) ‖β‖, which can be far more than its error. So Q
     serves only for the corrections, and ``damped`` ones obey the solver's ridge.
     """
     space, negligible, none = solver.space, NEGLIGIBLE * solver.factor.target_norms, np.zeros(t.shape[1])
@@ -56,7 +56,7 @@ def form_beta(run: Run, solver: Solver, t: Array, *, damped: bool) -> Formed:
         return solver.step(solver.half_solve(adjoint_times(triangle, triangle @ missing)))
 
     def corrected(lift: Callable[[Array], Array]) -> Formed:
-        beta, drift = quick_beta(run, space, t) if solver.damping else lift(t), none
+        beta, drift = quick_beta(run, space, t), none
         missing, gap = miss(beta)
         for _ in range(_MOST_CORRECTIONS):
             if not (gap > negligible).any():
@@ -70,7 +70,7 @@ def form_beta(run: Run, solver: Solver, t: Array, *, damped: bool) -> Formed:
             np.copyto(beta, trial, where=better)
             missing, gap = np.where(better, trial_missing, missing), np.where(better, trial_gap, gap)
             drift = drift + np.where(better, move, 0)
-        return Formed(beta, space.times(t) - missing, gap, drift if solver.damping else none)
+        return Formed(beta, space.times(t) - missing, gap, drift)
 
     formed = corrected(partial(quick_beta, run, space))
     if (formed.gap > negligible).any() and np.isfinite(t).all():

@@ -18,10 +18,16 @@ from fkaczmarz.solution import Status
 
 #: The reported residual is measured anew once rounding may have moved it by this share.
 _RESIDUAL_DIGITS = 1e-8
+#: A loss within this share of the least is the best up to rounding.
+_LOSS_DIGITS = 1e-10
 
 UNFITTING = (
     "No β in double precision was found that fits y as well as UV can: its parts differ too much in size. Scale the "
     "columns of U or of V to similar sizes, or give up the weakest directions with a larger `ridge`."
+)
+RANK_IN_DOUBT = (
+    "The rank of UV is in doubt: some directions lie at the edge of its rounding errors, and β depends on which of "
+    "them are fitted. Add a `ridge`, which needs no rank, or leave out columns that nearly depend on the others."
 )
 
 
@@ -82,6 +88,8 @@ def checked(system: System, outcome: Outcome, x: Array, t: Array, damping: float
     verdict, joined, tol = outcome.verdict, system.factorization, system.run.settings.tol
     if verdict.at_floor and not verdict.acceptable:
         return replace(outcome, failure=NO_DIGITS)
+    if rank.in_doubt:
+        return replace(outcome, failure=RANK_IN_DOUBT)
     factor = joined.factor
     with np.errstate(all="ignore"):
         if factor.sample_ratio > 1:
@@ -90,14 +98,21 @@ def checked(system: System, outcome: Outcome, x: Array, t: Array, damping: float
             projected = factor.triangle @ point + factor.rotated(gradient)
             factor = replace(factor, projected=projected, leftover=verdict.residuals)
         misfit = ((PROMISE + 1) * tol + ROUNDING_MARGIN * EPS) * system.y_norms
+        lengths = norms(outcome.beta)
+        # A ridge charges β for the error that it may keep, even where that does not change the fit.
+        loss = np.hypot(verdict.residuals, damping * lengths)
+        excess = np.hypot(loss, verdict.error * damping * lengths) - loss
+        if verdict.error <= WORST_ERROR and (excess > misfit + _LOSS_DIGITS * loss).any():
+            return replace(outcome, failure=UNFITTING)
         claim = Claim(
             x,
             t,
-            norms(outcome.beta),
+            lengths,
             misfit,
             (PROMISE + 1) * max(tol, verdict.error),
             rank.dropped,
             rank.mean_part,
+            rank.kept_weak,
         )
         stands = withstands_plain_solve(factor, joined.u_scales, joined.space, joined.rule, damping, claim)
     return outcome if stands and not rank.lost else replace(outcome, failure=UNFITTING)

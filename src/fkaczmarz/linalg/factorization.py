@@ -25,6 +25,8 @@ from fkaczmarz.linalg.triangles import Operator, operator_norm, rank_cut, scaled
 _ESTIMATE_MARGIN = 3.0
 #: Up to this condition number of V with unit rows, a small direction of UV is due to a small component.
 _TAME = 1e3
+#: Up to this one, V comes from an SVD. Any other may have real components that a huge one makes look small.
+_ORTHOGONAL = 1.1
 #: A shift by a median leaves a column up to 1.4 times its spread. Within this factor the spread counts, so that the
 #: directions that are dropped do not depend on the shift, which an update takes from other rows than one fit does.
 _SHIFTED = 4.0
@@ -46,6 +48,8 @@ class Rank:
     truncated: bool = False
     #: How much of each column of y was left unfitted because only its mean lay along the dropped directions.
     mean_part: Array | float = 0.0
+    #: The answer depends on just where the line between kept and dropped directions was drawn.
+    in_doubt: bool = False
 
 
 class Factorization:
@@ -90,6 +94,8 @@ class Factorization:
         self._u_extremes = scaled_extremes(factor.triangle, self.u_scales, steps=3) if square else (0.0, 1.0)
         self.u_has_full_rank = self._u_extremes[0] > rank_cut(rule.rows, k)
         self.regular = self.u_has_full_rank and space.invertible
+        #: Whether V mixes all columns, so that no dependency is confined to a few of those of M.
+        self.mixed = space.matrix is not None and not rule.own_units
         self._ranks: dict[bool, Rank] = {}
 
     def rank(self, damped: bool) -> Rank:
@@ -147,7 +153,7 @@ class Factorization:
         rows, found.left = adjoint_times(found.left, self.product()), c[:0]
         # What was dropped is small beside the columns as they were stored, and only rounding beside them as they are.
         scales = scales if found.dropped or strict else self.scales
-        subspace = shortest(rows, self.times, c, scales, found.noise, damping)
+        subspace = shortest(rows, self.times, c, scales, found.noise, damping, self.mixed)
         subspace = replace(subspace, noise=found.absent_noise, scales=np.maximum(self.scales, damping))
         if found.dropped and may_keep_weak and self._leaks(subspace.solution, promised, rank):
             modest = MODEST * norms(subspace.solution)
@@ -158,7 +164,9 @@ class Factorization:
             del whole
             return self._judge(strict, may_keep_weak=False)
         lost = found.absent_needed and rank + found.dropped < self._least_rank
-        return Rank(subspace, found.dropped, found.kept_weak, lost, mean_part=found.mean_part)
+        return Rank(
+            subspace, found.dropped, found.kept_weak, lost, mean_part=found.mean_part, in_doubt=found.in_doubt
+        )
 
     def _leaks(self, t: Array, promised: Array, rank: int) -> bool:
         """Whether M t misses the ``promised`` part of c by more than noise explains.
@@ -214,7 +222,8 @@ class Factorization:
             found = judge(self.product(), scales, errors=self._errors(self.space.matrix, scales.max()))
             small = found.dropped or found.kept_weak or found.any_absent
             doubtful = found.kept_weak or found.absent_needed or self.rule.own_units
-            if not small or (not doubtful and self._v_is_tame()):
+            tame = _ORTHOGONAL if found.beyond_surplus else _TAME
+            if not small or (not doubtful and self._v_condition() < tame):
                 return found
             del found
             levelled = self._levelled_v(sizes)
@@ -242,9 +251,9 @@ class Factorization:
             return lambda vectors: errors * (vectors / divisors)
         return lambda vectors: np.vstack([errors * (right @ (vectors / divisors)), finest * vectors])
 
-    def _v_is_tame(self) -> bool:
+    def _v_condition(self) -> float:
         smallest, largest = scaled_extremes(self.space.upper, steps=2) if self.scales.any() else (1.0, 1.0)
-        return largest < _TAME * smallest
+        return largest / smallest if smallest else np.inf
 
     @cached_property
     def _least_rank(self) -> int:

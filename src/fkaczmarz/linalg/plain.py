@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import Array, adjoint, adjoint_times, norms, weighted_norms
+from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, weighted_norms
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import RankRule
 from fkaczmarz.linalg.row_space import RowSpace
@@ -37,6 +37,8 @@ class Claim(NamedTuple):
     #: How many weak directions were dropped, and how much of y was given up because only its mean lay along them.
     dropped: int = 0
     mean_part: Array | float = 0.0
+    #: How many weak directions were kept.
+    kept_weak: int = 0
 
 
 def withstands_plain_solve(
@@ -55,8 +57,9 @@ def withstands_plain_solve(
     right, scales = space.matrix, weighted_norms(space.matrix, sizes)
     whole, noise = float(norms(scales[:, None])[0]), ROUNDING_MARGIN * max(factor.noise, space.noise)
 
-    if space.basis is not None:
-        # Each entry of Vβ is rounded at the size of its row of V times ‖β‖, whatever the coordinates.
+    if space.basis is not None and not rule.own_units:
+        # Each entry of Vβ is rounded at the size of its row of V times ‖β‖, whatever the coordinates. Columns
+        # in their own units have coordinates to themselves.
         scales = np.full(len(scales), whole)
 
     def terms(t: Array) -> Array:
@@ -65,6 +68,10 @@ def withstands_plain_solve(
         return sizes
 
     spare, length = rule.rows / factor.sample_ratio - len(t), terms(t)
+    if claim.kept_weak or rule.own_units:
+        # Weak directions, or those among huge columns, make β long. They must gain more than the rounding of
+        # its products loses.
+        loss = np.hypot(loss, EPS * length)
 
     def excuse(least: Array | float) -> Array:
         """The noise in y is what the best fit leaves, ``least``, so that a bad fit cannot excuse itself."""

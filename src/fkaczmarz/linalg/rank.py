@@ -33,6 +33,8 @@ _FEW_SPARE_ROWS, _HARMLESS = 10, 100.0
 _CENTRING, _GAP, MODEST = 1000.0, 100.0, 10.0
 #: How far the diagonal of a pivoted factorization may overstate a singular value.
 _DIAGONAL_SLACK = 30.0
+#: Another scaling of the columns can move a singular value by this factor, and so across a limit.
+_BORDERLINE = 4.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,10 @@ class Directions:
     absent_needed: bool
     #: For each column of y, how much of it a constant would fit beyond the firm directions, where that was asked.
     mean_part: Array | float = 0.0
+    #: Some direction that is not kept is larger than the surplus components of a model in the stored type are.
+    beyond_surplus: bool = False
+    #: The answer depends on just where the line between kept and dropped directions was drawn.
+    in_doubt: bool = False
 
 
 @dataclass(frozen=True)
@@ -148,6 +154,9 @@ def find_directions(
         needed |= ~absent & (coefficients <= _HARMLESS * norms(coefficients[strong])).all(axis=1)
     weak = ~(strong | absent)
     kept = strong | (weak & needed)
+    near_limit = values > weak_limit / _BORDERLINE
+    # With few spare rows, y cannot say whether a direction just below the limit is real.
+    borderline = weak & ~kept & near_limit & (spare < _FEW_SPARE_ROWS)
     return Directions(
         left=left[:, kept],
         dropped=int(np.count_nonzero(weak & ~kept)),
@@ -157,7 +166,22 @@ def find_directions(
         any_absent=bool(absent.any()),
         absent_needed=bool(needed[absent].any()),
         mean_part=mean_part,
+        beyond_surplus=bool((values[~kept] > _COMPUTED * max(rule.epsilon, EPS) * values.max()).any()),
+        in_doubt=bool(borderline.any()) or _swayed_by_dropped(values, along, kept, weak & ~kept),
     )
+
+
+def _swayed_by_dropped(values: Array, along: Array, kept: Array, dropped: Array) -> bool:
+    """Whether errors of the size of the ``dropped`` singular values could make up half of the answer.
+
+    Such an error tilts a kept direction towards a dropped one by the ratio of their values, and so hands it that
+    share of what y has ``along`` the dropped one. Across a clear gap, only an answer of zero would notice.
+    """
+    near = kept & (values < _GAP * values[dropped].max(initial=0))
+    if not near.any():
+        return False
+    moves = norms(values[dropped, None] * along[dropped]) / values[near].min() ** 2
+    return bool((2 * moves > norms(along[kept] / values[kept, None])).any())
 
 
 def scaled_rank(matrix: Array, rows: int) -> int:
@@ -224,6 +248,6 @@ def _beside_the_mean(
     unexplained = np.sqrt(
         np.maximum(energy - squares(along[firm]) - np.abs(intercepts) ** 2 * outside, 64 * EPS * energy)
     )
-    offsets = ~firm & (np.abs(ones[:, 0]) ** 2 > outside / 2)
+    offsets = ~firm & (np.abs(ones[:, 0]) ** 2 > constant.energy / 2)
     beyond = significant(along - ones * intercepts, unexplained, spare, factor, rule)
     return offsets, beyond, np.abs(intercepts) * outside**0.5

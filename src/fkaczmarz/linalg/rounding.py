@@ -29,6 +29,8 @@ PRECISE_RESIDUAL, PRECISE_PRODUCT = 2.0**-17, 2.0**-34
 _PROBES = 6
 #: The most that rounding may move H, relative to itself, for a correction to measure the error.
 _FAITHFUL = 0.1
+#: The size, in rounding errors, of the entries that confining a null vector takes for zero.
+_ZEROED = 10.0
 
 
 class Rounding:
@@ -108,9 +110,11 @@ class Rounding:
         solver, kept = self._solver, self._solver.kept
         # Where too few rows set the rank, what looked like a dependency among a few columns may involve them all.
         confined = kept.confined and solver.rank < solver.factorization.rule.rows
-        if solver.complete or confined or kept.span is not None:
+        # A V mixes the columns, so the entries of a null vector that confining took for zero may be real.
+        mixed = solver.factorization.mixed
+        if solver.complete or (confined and not mixed) or kept.span is not None:
             return np.zeros(t.shape[1])
-        return kept.noise * self._of_null * norms(solver.step_adjoint(t))
+        return (_ZEROED if confined else 1.0) * kept.noise * self._of_null * norms(solver.step_adjoint(t))
 
     def _from_v(self, t: Array) -> list[Array]:
         solver, space = self._solver, self._solver.space

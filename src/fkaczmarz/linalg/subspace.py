@@ -20,6 +20,8 @@ _AT_STAKE = 30.0
 RUINED = 0.03
 #: From this ratio of the columns' sizes on, the errors of null vectors are worth confining.
 _UNEVEN = 1e6
+#: Confining may lengthen a t that fits without it by this factor.
+_LONGER = 2.0
 #: Under a ridge, whose answer depends on it, an entry of a null vector is not taken for zero if it is over this many
 #: rounding errors, however unsure it is.
 _MOST_MAGNIFIED = 1e6
@@ -74,7 +76,13 @@ def restrict(image: Array, basis: Array | None, c: Array, scales: Array) -> Subs
 
 
 def shortest(
-    rows: Array, times: Callable[[Array], Array], c: Array, scales: Array, noise: float, damping: float = 0.0
+    rows: Array,
+    times: Callable[[Array], Array],
+    c: Array,
+    scales: Array,
+    noise: float,
+    damping: float = 0.0,
+    mixed: bool = False,
 ) -> Subspace:
     """The span of ``rows`` (rank × p), the kept part of the matrix M that ``times`` applies, with its ``damping``.
 
@@ -111,7 +119,10 @@ def shortest(
         needless = even and (damage(plain) <= allowed).all()
         confined = None if needless else _confined(rows, times, c, scales, noise, damping > 0)
         if confined and (damage((confined := with_ridge(confined, damping)).solution) <= allowed).all():
-            return confined
+            # Where V has mixed the columns, a far shorter answer that fits too shows that those entries were real.
+            overdone = (damage(plain) <= allowed) & (norms(confined.solution) > _LONGER * norms(plain))
+            if not (mixed and overdone.any()):
+                return confined
         del confined
         steps = int(np.clip(np.ceil((np.log10(largest) - np.log10(smallest)) / 2), 1, _MOST_CAPS))
         for cap in (np.inf, *np.geomspace(largest, smallest, steps + 1)[1:]):

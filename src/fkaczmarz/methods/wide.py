@@ -121,6 +121,9 @@ def turn(
     columns = ranked[sizes[ranked] > _OUTSIZED * least][: most_outsized(count)]
     outsized, ranked = np.empty((count, len(columns)), problem.dtype), ranked[len(columns) :]
     spread, graded = (bool((_GRADED * each > least).any()) for each in (sizes, sizes[ranked]))
+    # Earlier rows can only be levelled together, which is not enough if their size is far from that of the new ones.
+    old, new = lengths[: len(above)].max(initial=0), lengths[len(above) :].max(initial=0)
+    spread |= bool(0 < min(old, new) < _GRADED * max(old, new))
     for index, column in enumerate(columns.tolist()):
         product.read_into(0, column, outsized[:, index : index + 1])
     hidden = bool((sizes[sizes > 0] < _GRADED * sizes.max()).any())
@@ -133,8 +136,9 @@ def turn(
         float(problem.inputs.u.epsilons.min()), problem.inputs.v.epsilon if problem.inputs.v else 0.0
     )
     # Outsized columns that were converted, centred or multiplied by V are not exact, so nothing may be refined on them.
+    # Nor on a new V with more rows than columns, which the engine takes for exact.
     computed = problem.u.rounded or problem.v_tall is not None or any(part is not None for part in centre)
-    picker.epsilon, picker.rounded = 0.0, bool(len(columns)) and computed
+    picker.epsilon, picker.rounded = 0.0, computed and (len(columns) > 0 or n < count)
     inner = replace(
         problem,
         inputs=replace(problem.inputs, u=picker, v=right),

@@ -244,7 +244,8 @@ class _Search:
         left, values, _ = scipy.linalg.svd(scales * missed, full_matrices=False, lapack_driver="gesvd")
         null = left[:, values > _VANISHED]
         # A column that no dependency involves has only rounding error here, which its scale could magnify.
-        involved = norms(null, axis=1) > _NEGLIGIBLE
+        # Where the rows are too few for the columns, dependencies involve them all.
+        involved = norms(null, axis=1) > (_NEGLIGIBLE if run.problem.shape[0] > len(null) else 0.0)
         null = null * involved[:, None] / scales
         counted = null.shape[1] + _SPARE_PROBES <= count or null.shape[1] == np.count_nonzero(self._live)
         basis = orthonormal(null.copy()) if counted and len(scales) > 1 else null[:, :0]
