@@ -16,6 +16,7 @@ from fkaczmarz.storage.base import UNTYPED, Store, Transposed, numeric_type, typ
 from fkaczmarz.storage.container import Container
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.raw import FileStore
+from fkaczmarz.storage.scratch import Workspace
 
 _LONGEST_HEADER = 64 * KB
 #: Python 2 wrote (3L, 4L), of which NumPy would warn.
@@ -83,8 +84,8 @@ class NpyContainer(Container):
     format = "npy"
     lazy = True
 
-    def __init__(self, path: str) -> None:
-        super().__init__(path)
+    def __init__(self, path: str, workspace: Workspace | None = None) -> None:
+        super().__init__(path, workspace)
         with reading(path, ".npy file"), open(path, "rb") as file:
             self._header = Header.read(file)
 

@@ -1,5 +1,6 @@
 """Which format a file is in, from its first bytes, checked against its extension."""
 
+import codecs
 import os
 import re
 import shlex
@@ -7,7 +8,7 @@ import stat
 import zipfile
 
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.text.file import COMPRESSED, open_bytes, open_text
+from fkaczmarz.formats.text.file import COMPRESSED, open_bytes
 from fkaczmarz.formats.text.octave import SAVE_AS_MAT, is_octave_text
 from fkaczmarz.storage.faults import reading
 
@@ -24,39 +25,59 @@ _FORMATS = {
     "parquet": ("a Parquet file", ".parquet .parq .pq"),
     "arrow": ("an Arrow file", ".arrow .feather .ipc .arrows"),
     "safetensors": ("a safetensors file", ".safetensors"),
+    # Not .xls, which many programs give to plain text.
+    "xlsx": ("an Excel workbook", ".xlsx .xlsm .xlsb .ods"),
+    "jsonl": ("JSON Lines", ".jsonl .ndjson"),
     "text": ("text", ".csv .tsv .tab"),
 }
 BINARY_EXTENSIONS = tuple(
     extension
     for key, (_, extensions) in _FORMATS.items()
-    if key != "text"
+    if key not in ("text", "jsonl")
     for extension in extensions.split()
 )
 _SAVE = "Save the array as .npy, Zarr, HDF5 or CSV"
 _EXPORT = "Save the table as Parquet or CSV"
+_WITH_PANDAS = "Load it with pandas.{}, and save it with to_parquet"
 _PICKLE = (
     "a pickle, which could run code",
     "If you trust it, load it in Python and save it as .npy or Parquet",
 )
 #: For pickles that have no signature: those of the oldest protocols, and joblib's compressed ones.
 _PICKLE_EXTENSIONS = (".pkl", ".pickle", ".joblib")
-_REFUSED = {
-    b"CDF\x01": ("a classic NetCDF file", "Convert it with: nccopy -k nc4 OLD.nc NEW.nc"),
-    b"CDF\x02": ("a classic NetCDF file", "Convert it with: nccopy -k nc4 OLD.nc NEW.nc"),
-    b"CDF\x05": ("a classic NetCDF file", "Convert it with: nccopy -k nc4 OLD.nc NEW.nc"),
-    b"Octave-1-": ("in Octave's binary format", SAVE_AS_MAT),
-    **{bytes([0x80, protocol]): _PICKLE for protocol in range(2, 6)},
-    b"PARE": ("an encrypted Parquet file", "Save it without encryption"),
-    b"FEA1": ("a Feather file of version 1", "Save it again, as version 2 or as Parquet"),
-    b"Obj\x01": ("an Avro file", _EXPORT),
-    b"SQLite format 3\0": ("an SQLite database", _EXPORT),
-    b"<stata_dta>": ("a Stata file", _EXPORT),
-    **dict.fromkeys(
-        (b"RDX2\n", b"RDX3\n", b"X\n\x00\x00"), ("an R data file", "Save it from R with write.csv")
+#: Formats that are not read: a pattern for the first bytes after any decompression, a name, and the remedy.
+_NOT_READ = (
+    (rb"\x80[\x02-\x05]", *_PICKLE),
+    (rb"CDF[\x01\x02\x05]", "a classic NetCDF file", "Convert it with: nccopy -k nc4 OLD.nc NEW.nc"),
+    (rb"Octave-1-", "in Octave's binary format", SAVE_AS_MAT),
+    (rb"PARE(?![ -~]{4})", "an encrypted Parquet file", "Save it without encryption"),
+    (rb"FEA1", "a Feather file of version 1", "Save it again, as version 2 or as Parquet"),
+    (rb"Obj\x01", "an Avro file", _EXPORT),
+    (rb"SQLite format 3\0", "an SQLite database", _WITH_PANDAS.format("read_sql")),
+    (rb"(?s).{8}DUCK.\0\0\0", "a DuckDB database", "Export the table with: COPY name TO 'name.parquet'"),
+    (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0", "a Stata file", _WITH_PANDAS.format("read_stata")),
+    (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB", "a SAS file", _WITH_PANDAS.format("read_sas")),
+    (rb"\$FL[23]@\(#\)", "an SPSS file", _WITH_PANDAS.format("read_spss")),
+    (rb"RD[AX][23]\n|X\n\0\0|A\n[23]\n\d{6}\n", "an R data file", "Save it from R with write.csv"),
+    (rb"\x6c\x1b[\0\x01]", "a PLINK .bed file", "Convert it with: plink2 --bfile NAME --export A"),
+    (rb"\x6c\x1b[\x02-\x11]", "a PLINK .pgen file", "Convert it with: plink2 --pfile NAME --export A"),
+    (rb"##fileformat=VCF|BCF\x02", "a VCF file", "Convert it with: plink2 --vcf FILE --export A"),
+    (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", "Decompress it with: zstd -d"),
+    (rb"(?s).{257}ustar[\0 ]", "a tar archive", "Unpack it first"),
+    (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Fetch it with: git lfs pull"),
+    (
+        rb'\s*(\[\s*[\[{]|\{\s*\n)(?![\s\S]*"weight_map")',
+        "one JSON document",
+        "Save it as JSON Lines, with a record on each line, or as Parquet",
     ),
-    b"\xd0\xcf\x11\xe0": ("an Excel workbook", "Save the sheet as CSV"),
-    b"version https://git-lfs": ("a Git LFS pointer, not the data", "Fetch it with: git lfs pull"),
-}
+    (
+        # A label and then pairs of index and value, after any comments and rows of zeros.
+        rb"(#.*\n|[-+.,\d]+ *\r?\n)*[-+.,\de]+( +qid:\d+)?([ \t]+\d+:[-+.\deE]+)+[ \t]*(#|\r?\n|\d*:?\Z)",
+        "in LIBSVM's format",
+        "Load it with sklearn.datasets.load_svmlight_file, and save X with scipy.sparse.save_npz and y with "
+        "numpy.save",
+    ),
+)
 
 
 def sniff(path: str) -> str:
@@ -116,6 +137,8 @@ def _content(path: str) -> str | None:
             return _archive(path)
         if found := table_format(path):
             return found
+        if head.startswith(b"\xd0\xcf\x11\xe0"):
+            return "xlsx"
         # Its last byte is the length of a postscript that ends in the same letters.
         if head.startswith(b"ORC") and os.pread(file.fileno(), 3, max(0, size - 4)) == b"ORC":
             raise InputError(
@@ -130,32 +153,37 @@ def _content(path: str) -> str | None:
         for offset in (0, *(2**power for power in range(9, size.bit_length()))):
             if os.pread(file.fileno(), len(_HDF5), offset) == _HDF5:
                 return "matlab 7.3" if head.startswith(b"MATLAB") else "hdf5"
+    return _text_format(path, compressed=head.startswith(tuple(COMPRESSED)))
+
+
+def _text_format(path: str, *, compressed: bool) -> str | None:
+    """Which kind of text a file holds, or None if it is binary. A known format that is not read is refused."""
     with open_bytes(path) as data:
-        inner = data.read(len(head))
-    for signature, (title, remedy) in _REFUSED.items():
-        if inner.startswith(signature):
+        head = data.read(4096)
+    for signature, title, remedy in _NOT_READ:
+        if re.match(signature, head):
             raise InputError(f"{path} is {title}, and is not read. {remedy}.")
     if path.lower().endswith(_PICKLE_EXTENSIONS):
         raise InputError(f"{path} is {_PICKLE[0]}, and is not read. {_PICKLE[1]}.")
-    with open_text(path) as text:
-        start = text.read(4096).rstrip("\x1a")
+    # The ASCII characters tell the formats apart, and without the zero bytes they are the same in any encoding.
+    start = head.replace(b"\0", b"").decode("ascii", "ignore").rstrip("\x1a")
     controls = sum(character < " " and not character.isspace() for character in start)
-    if controls > 4 + len(start) // 50:
-        if head.startswith(tuple(COMPRESSED)):
+    is_binary = controls > 4 + len(head) // 50 or head.count(0) > 0.8 * len(head)
+    if is_binary and not head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        if compressed:
             raise InputError(f"{path} is compressed, and only text is read that way. Decompress it first.")
         return None
     if start.lstrip().startswith("{") and '"weight_map"' in start:
-        raise _shard_index(path)
+        raise _shard_index(path, start)
     if is_octave_text(path, start) and path.lower().endswith(".mat"):
         raise InputError(f"{path} is not a MAT-file, but in Octave's text format. {SAVE_AS_MAT}.")
-    return (
-        "matrix market" if start.lstrip().lower().startswith(("%%matrixmarket", "%matrixmarket")) else "text"
-    )
+    if re.match(r'\s*\{\s*"(\\.|[^"\\])*"\s*:', start):
+        return "jsonl"
+    return "matrix market" if re.match(r"\s*%%?matrixmarket", start, re.IGNORECASE) else "text"
 
 
-def _shard_index(path: str) -> InputError:
-    with open_text(path) as text:
-        entry = re.search(r'"weight_map"\s*:\s*\{\s*"([^"]+)"\s*:\s*"([^"]+)"', text.read(8192))
+def _shard_index(path: str, start: str) -> InputError:
+    entry = re.search(r'"weight_map"\s*:\s*\{\s*"([^"]+)"\s*:\s*"([^"]+)"', start)
     source = f"{os.path.join(os.path.dirname(path), entry[2])}::{entry[1]}" if entry else ""
     example = f", as in {shlex.quote(source)}" if source else ""
     return InputError(
@@ -173,10 +201,8 @@ def _archive(path: str) -> str:
         return "zarr"
     if not names or any(name.endswith(".npy") for name in names):
         return "npz"
-    if any(name.startswith("xl/workbook.") for name in names):
-        raise InputError(f"{path} is an Excel spreadsheet workbook, and is not read. Save the sheet as CSV.")
-    if "content.xml" in names:
-        raise InputError(f"{path} is a spreadsheet workbook, and is not read. Save the sheet as CSV.")
+    if "content.xml" in names or any(name.startswith("xl/workbook.") for name in names):
+        return "xlsx"
     if any(name.endswith("/data.pkl") for name in names):
         raise InputError(
             f"{path} is a PyTorch checkpoint, and is not read: it is a pickle, which could run code. If you "

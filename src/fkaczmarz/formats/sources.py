@@ -14,7 +14,14 @@ from fkaczmarz.formats.masked import MaskedAsNan, with_missing_marks
 from fkaczmarz.formats.netcdf import read_missing_as_nan
 from fkaczmarz.formats.objects.dispatch import group_source, object_path, object_store
 from fkaczmarz.formats.parts.keyed import with_keys
-from fkaczmarz.formats.parts.listing import Listing, folder_advice, is_pattern, list_parts, matches
+from fkaczmarz.formats.parts.listing import (
+    Listing,
+    cell_ranger_matrix,
+    folder_advice,
+    is_pattern,
+    list_parts,
+    matches,
+)
 from fkaczmarz.formats.parts.stacked import StackedStore
 from fkaczmarz.formats.sniff import sniff
 from fkaczmarz.formats.tables.annotated import choose_variable, open_annotated
@@ -237,7 +244,7 @@ def open_container(path: str, workspace: Workspace, role: Role = "any") -> Conta
         return remote
     with reading(path, "path"):
         if is_pattern(path):
-            if not (listing := list_parts(path)).paths:
+            if not (listing := list_parts(path, workspace.checks)).paths:
                 raise InputError(
                     f"{path} does not exist, and as a pattern it matches nothing. Check the path."
                 )
@@ -247,7 +254,9 @@ def open_container(path: str, workspace: Workspace, role: Role = "any") -> Conta
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{path or 'An empty path'} does not exist. Check the path.") from None
     if os.path.isdir(path):
-        if (listing := list_parts(path)).paths:
+        path = cell_ranger_matrix(path) or path
+    if os.path.isdir(path):
+        if (listing := list_parts(path, workspace.checks)).paths:
             return _open_parts(path, listing, workspace, role)
         from fkaczmarz.formats.zarr.container import ZarrContainer
 
@@ -260,9 +269,12 @@ def _open_file(path: str, workspace: Workspace, role: Role) -> Container:
     if found == "npy":
         from fkaczmarz.formats.npy import NpyContainer
 
-        return NpyContainer(path)
+        return NpyContainer(path, workspace)
     if found in ("parquet", "arrow"):
         return _open_table(found, path, Listing([path]), workspace, role)
+    if found in ("xlsx", "jsonl"):
+        title = "an Excel workbook" if found == "xlsx" else "JSON Lines"
+        raise InputError(f"{path} is {title}, and is not read. Save the table as Parquet or CSV.")
     if found == "safetensors":
         from fkaczmarz.formats.safetensors import SafetensorsContainer
 

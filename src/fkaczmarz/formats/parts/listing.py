@@ -17,6 +17,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from fkaczmarz.arrays import Array
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.parts.versioned import require_current
 from fkaczmarz.formats.sniff import BINARY_EXTENSIONS, table_extension, table_format
@@ -70,7 +71,7 @@ def matches(pattern: str) -> list[str]:
     ]
 
 
-def list_parts(source: str) -> Listing:
+def list_parts(source: str, checks: Checks) -> Listing:
     """The parts of a pattern or a folder. There are none in a Zarr store, or in a folder of other things."""
     pattern = is_pattern(source)
     base = _fixed_start(source) if pattern else source
@@ -100,6 +101,12 @@ def list_parts(source: str) -> Listing:
     if plain and not pattern:
         listing.notes.append(f"{source}: the parts in {_some(sorted(plain))} are read as rows of it.")
     return listing
+
+
+def cell_ranger_matrix(folder: str) -> str | None:
+    """The Matrix Market file that ``folder`` stands for, if it is one of Cell Ranger's."""
+    matrix, barcodes = (sorted(glob.glob(name, root_dir=folder)) for name in ("matrix.mtx*", "barcodes.tsv*"))
+    return os.path.join(folder, matrix[0]) if matrix and barcodes else None
 
 
 def key_values(values: list[str | None]) -> tuple[Array, Array]:
