@@ -149,7 +149,7 @@ def test_columns_at_both_ends_of_the_range(rows):
     scales = np.ones(u.shape[1])
     scales[:2] = 1e-100, 1e170
     solution = fk.solve(u * scales, None, y)
-    assert "`rcond" in solution.warnings[0]
+    assert solution.status == "converged"
     assert error(solution.beta * scales, np.linalg.lstsq(u, y)[0]) < 1e-7
 
 

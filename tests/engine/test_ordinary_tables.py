@@ -174,7 +174,7 @@ def test_no_warning_advises_an_rcond_that_would_spoil_the_fit(bike):
     x, y, days = bike
     u = np.c_[x, 1293840000 + 86400 * days].astype("f4")
     model = fk.fit(u, None, y)
-    assert "times smaller" in model.warnings[0] and not re.search(r"rcond=[^0]", " ".join(model.warnings))
+    assert model.status == "converged" and not re.search(r"rcond=[^0]", " ".join(model.warnings))
     assert fk.fit(u[:, :-1], None, y).r2 == pytest.approx(model.r2, abs=0.01)
 
 

@@ -19,11 +19,11 @@ FAULTS = {
     "standard errors along what only the ridge holds": [202614, 308365, 416154, 500161, 508444, 610601],
     "a ridge whose own rows are rounded": [446227],
     "dependencies that involve every column": [503139],
-    "folds that rounding decides": [102423, 103003, 201619, 302804, 304760, 440294],
+    "folds that rounding decides": [102423, 103003, 302804, 304760, 440294],
     "light rows that decide β": [203056, 402387, 417112],
 }
 #: And those whose heavy rows hide directions from the errors, the folds or the update that they ask for.
-REFUSED = [779, 301644, 303324, 307482, 429799, 435077, 442810]
+REFUSED = [779, 201619, 301644, 303324, 307482, 429799, 435077, 442810]
 
 
 @pytest.mark.parametrize("first", [0, 22])
@@ -65,7 +65,7 @@ DOUBTS = {
         "solve-table": [603527],
     },
     "a direction that looks like the error of centring": {
-        "solve": [701667],
+        "solve": [701667, 811107],
         "solve-table": [612911, 801832],
         "fit": [504953],
     },

@@ -1,6 +1,6 @@
 """The factor of U that a solve has in hand: of a sample, of all rows, or from a packed store."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -8,10 +8,12 @@ import numpy as np
 from fkaczmarz.arrays import Array, adjoint_times, norms
 from fkaczmarz.engine.answer import rank_needs_qr
 from fkaczmarz.engine.forming import quick_beta
+from fkaczmarz.engine.rank_report import suspects
 from fkaczmarz.engine.reduction import Summarizer, qr_is_quick
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.engine.system import System, join, row_space, sums_with_ones
+from fkaczmarz.linalg.dead_columns import dead_columns
 from fkaczmarz.linalg.factor import Factor, single_suffices
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.linalg.solver import Solver
@@ -148,6 +150,8 @@ class Factorizer:
             return None
         self._held = None
         without_y = Factor(triangle, problem.zeros(len(triangle)), problem.y_norms)
+        if self._suspects(without_y).any():
+            return None
         blind = Solver(self._join(without_y).factorization)
         weak = blind.directions.dropped or (blind.factorization.regular and not blind.complete)
         if weak or blind.directions.kept_weak or not (condition := _condition(blind)) < _WORST_STORED:
@@ -178,8 +182,22 @@ class Factorizer:
         return self._held
 
     def _join(self, factor: Factor) -> System:
-        run, summary = self.run, Summary(factor, self._totals)
-        return System(run, summary, join(run, self.space, summary, ones=cache(self._ones)), run.problem.rows)
+        """Dead columns are set to zero. A sample then lacks full rank, so all rows have the last word on them."""
+        run, dead = self.run, self._suspects(factor)
+        if dead.any():
+            rows = self._totals.rows * self._totals.evenness / factor.sample_ratio
+            # With too few rows to test them, the shortest β has next to no part in such columns.
+            dead = dead_columns(factor, dead, rows) & (rows > np.count_nonzero(~dead))
+            factor = replace(factor, triangle=factor.triangle * ~dead)
+        summary = Summary(factor, self._totals)
+        joined = join(run, self.space, summary, ones=cache(self._ones))
+        joined.dead = dead
+        return System(run, summary, joined, run.problem.rows)
+
+    def _suspects(self, factor: Factor) -> Array:
+        """A ridge holds such columns back by itself."""
+        spreads = norms(factor.triangle) / (self._totals.root or 1.0)
+        return suspects(self.run, spreads) & (not self.run.problem.damping)
 
     def _spans_all(self) -> bool:
         """Whether the factor in hand shows that UV has full rank, as a sample must."""

@@ -1,13 +1,23 @@
 """Telling the user what was made of the directions at the level of rounding."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import adjoint_times, norms
+from fkaczmarz.arrays import Array, adjoint_times, norms
+from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
+from fkaczmarz.linalg.dead_columns import DEVIATIONS, suspect_columns
+from fkaczmarz.linalg.rank import MODEST
 from fkaczmarz.linalg.solver import Solver
+from fkaczmarz.storage.base import Store
 
 _TYPES = {2.0**-7: "bfloat16", 2.0**-10: "float16", 2.0**-23: "float32"}
+#: Weights within this factor of each other shrink no column's root mean square by more than 1e-4.
+_WIDEST_WEIGHTS = 1e8
+_LISTED = 5
 
 
 def report_rank(run: Run, solver: Solver) -> None:
@@ -33,19 +43,12 @@ def report_rank(run: Run, solver: Solver) -> None:
             "Some columns depend on each other, and dwarf the rest. β fits y best, but was shortened only as far as "
             "that fit survives rounding. Remove a redundant column to make β unique."
         )
-    if run.settings.rcond is not None:
-        return
-    if solver.damping:
-        if _ridge_lets_noise_in(run, solver):
-            warn(
-                f"The ridge is too small to hold back directions of UV {within}, which make up much of β. Raise "
-                "`ridge`, or leave it out to have them dropped."
-            )
-    elif run.problem.v_tall is None and (tiny := _tiny_column(solver)):
+    if factorization.dead.any():
+        warn(explain_dead(run.problem.inputs.u, np.flatnonzero(factorization.dead)))
+    if solver.damping and run.settings.rcond is None and _ridge_lets_noise_in(run, solver):
         warn(
-            f"A column of U is over {tiny:.0e} times smaller than another, and was fitted all the same. If it holds "
-            "only rounding error, leave it out of U. Do not use `rcond` for that: it compares columns in their own "
-            "units, and would drop small real ones too."
+            f"The ridge is too small to hold back directions of UV {within}, which make up much of β. Raise "
+            "`ridge`, or leave it out to have them dropped."
         )
 
 
@@ -64,11 +67,57 @@ def _ridge_lets_noise_in(run: Run, solver: Solver) -> bool:
     return basis is not None and bool((norms(t - basis @ adjoint_times(basis, t)) > 0.1 * norms(t)).any())
 
 
-def _tiny_column(solver: Solver) -> float:
-    """Without V, columns are in the user's units and stay. The ratio by which one looks like rounding, or 0."""
-    sizes, rule, factor = solver.u_scales, solver.factorization.rule, solver.factor
-    if ((sizes > 0) & (sizes < 1e-14 * sizes.max())).any():
-        return 1e14
-    chance = 6 * factor.leftover * (factor.sample_ratio / rule.rows) ** 0.5
-    idle = (sizes[:, None] * np.abs(solver.solution) < chance).all(axis=1)
-    return 1e6 if rule.epsilon > 1e-8 and (idle & (sizes > 0) & (sizes < 1e-6 * sizes.max())).any() else 0.0
+def suspects(run: Run, spreads: Array) -> Array:
+    """Which columns of U may hold only rounding error, from their k scaled and weighted root mean squares.
+
+    None with V or ``rcond``, where the rank sees to that, nor where the weights alone could make a column look so.
+    """
+    problem, weights = run.problem, run.problem.rows.weights
+    if problem.v_tall is not None or run.settings.rcond is not None:
+        return np.zeros(len(spreads), bool)
+    found = suspect_columns(spreads / problem.rows.scaling.matrix, problem.inputs.u.epsilons)
+    if found.any() and weights is not None:
+        least, most = np.inf, 0.0
+        for _, block in weights.scan_all():
+            least, most = block[block > 0].astype(float).min(initial=least), max(most, float(block.max()))
+        found &= least > most / _WIDEST_WEIGHTS
+    return found
+
+
+def refuse_dead_columns(run: Run, outcome: Outcome, sizes: Array, weight: float) -> Outcome:
+    """``outcome``, with a failure if β fits a suspect column by chance. Without a factor, none can be left out.
+
+    ``sizes`` are the k norms of U's columns, over rows of this total ``weight``.
+    """
+    if outcome.failure or run.problem.damping or not (found := suspects(run, sizes / weight**0.5)).any():
+        return outcome
+    m, k, _ = run.problem.shape
+    chance = DEVIATIONS * outcome.verdict.residuals / max(1, m - k) ** 0.5
+    coefficients = np.abs(outcome.beta)
+    idle = (sizes[:, None] * coefficients <= chance).all(axis=1)
+    huge = (coefficients > MODEST * norms(outcome.beta[~found])).any(axis=1)
+    if not (dead := np.flatnonzero(found & idle & huge)).size:
+        return outcome
+    titles = column_titles(run.problem.inputs.u, dead)
+    return replace(
+        outcome,
+        failure=f"U has only rounding errors in {titles}, and β fits those. Leave them out of U, add a `ridge`, or "
+        "raise `memory`.",
+    )
+
+
+def explain_dead(u: Store, dead: Sequence[int] | Array) -> str:
+    return (
+        f"β is 0 for {column_titles(u, dead)} of U: such values are within the rounding errors of the other columns, "
+        "and y does not depend on them."
+    )
+
+
+def column_titles(store: Store, columns: Sequence[int] | Array) -> str:
+    """For messages: the names of the first few ``columns`` of ``store``, or else their numbers."""
+    names, first = store.column_names(), [int(each) for each in columns[:_LISTED]]
+    titles = ", ".join(repr(names[each]) if names else str(each) for each in first)
+    more = f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else ""
+    return (
+        f"the column{'s' if len(columns) > 1 else ''} {titles}{more}{'' if names else ' (counting from 0)'}"
+    )

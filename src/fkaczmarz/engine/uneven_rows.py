@@ -97,6 +97,8 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
         factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(
             "levelled", reducer.by_qr(level)
         )
+    if (dead := solver.factorization.dead).any():
+        factor = replace(factor, triangle=factor.triangle * np.append(np.ones(summary.constant), ~dead))
     summary = _evenly_weighted(system.parts[0] if system.parts else summary, factor)
     if system.parts:
         # The earlier rows are gone, and can only be scaled together.

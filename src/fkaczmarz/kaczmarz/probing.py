@@ -7,6 +7,7 @@ import numpy as np
 from fkaczmarz.arrays import EPS, Array, norms, ratio
 from fkaczmarz.engine.matrix_free.ranges import Range, probe_u, probe_v
 from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.rank_report import refuse_dead_columns
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.engine.verdict import Evidence, Verdict, decide
@@ -60,7 +61,10 @@ class ProbeExaminer:
         return iterate.copy()
 
     def conclude(self, iterate: Array, verdict: Verdict, failure: str | None, check: str) -> Outcome:
-        return Outcome(iterate.copy(), verdict, failure, check)
+        outcome, run = Outcome(iterate.copy(), verdict, failure, check), self._run
+        if self.u.scales is None:
+            return outcome
+        return refuse_dead_columns(run, outcome, self.u.scales[:, 0], run.problem.shape[0])
 
     def examine(self, iterate: Array, sample: int = 0) -> Verdict:
         run, (_, k, n), u = self._run, self._run.problem.shape, self.u

@@ -96,6 +96,8 @@ class Factorization:
         self.regular = self.u_has_full_rank and space.invertible
         #: Whether V mixes all columns, so that no dependency is confined to a few of those of M.
         self.mixed = space.matrix is not None and not rule.own_units
+        #: Which columns of U were set to zero in ``factor``, as they hold only rounding error.
+        self.dead = np.zeros(k, bool)
         self._ranks: dict[bool, Rank] = {}
 
     def rank(self, damped: bool) -> Rank:
@@ -214,7 +216,8 @@ class Factorization:
 
     def _directions(self, strict: bool, scales: Array) -> Directions:
         """Rank is judged on UV with its columns divided by ``scales``, so that units do not matter."""
-        constant = None if strict else self._constant
+        # An ill-conditioned V makes small directions that are real, and one may be constant by chance.
+        constant = None if strict or not self._constant or self._v_condition() >= _TAME else self._constant
         judge = partial(find_directions, factor=self.factor, rule=self.rule, strict=strict, constant=constant)
         sizes = self._stored_sizes
         if not strict and self.space.basis is not None and self._levelled_v:

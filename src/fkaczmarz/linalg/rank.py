@@ -248,6 +248,6 @@ def _beside_the_mean(
     unexplained = np.sqrt(
         np.maximum(energy - squares(along[firm]) - np.abs(intercepts) ** 2 * outside, 64 * EPS * energy)
     )
-    offsets = ~firm & (np.abs(ones[:, 0]) ** 2 > constant.energy / 2)
+    offsets = ~firm & (np.abs(ones[:, 0]) ** 2 > outside / 2)
     beyond = significant(along - ones * intercepts, unexplained, spare, factor, rule)
     return offsets, beyond, np.abs(intercepts) * outside**0.5

@@ -17,6 +17,7 @@ from fkaczmarz.engine.matrix_free.probes import resumed
 from fkaczmarz.engine.matrix_free.ranges import u_normal, v_normal
 from fkaczmarz.engine.matrix_free.solving import ILL_CONDITIONED, has_digits, solve_normal
 from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.rank_report import refuse_dead_columns
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
@@ -60,7 +61,8 @@ def solve_unfactored(run: Run, most_steps: float | None = None) -> Outcome:
     """For a solve, which has one ridge and no intercept."""
     normal = Normal.of(run)
     run.runtime.announce(ACTIVITY)
-    return solve_by_cg(normal, run.problem.damping, np.arange(normal.rows.n_targets), most_steps)
+    outcome = solve_by_cg(normal, run.problem.damping, np.arange(normal.rows.n_targets), most_steps)
+    return refuse_dead_columns(run, outcome, normal.u_sizes, normal.weight)
 
 
 def solve_by_cg(normal: Normal, damping: float, targets: Array, most_steps: float | None = None) -> Outcome:
