@@ -50,12 +50,12 @@ def small_chunks():
         patch.setattr(layout, "_ROW_CHUNK_SIZES", (2048,))
         patch.setattr(layout, "_COLUMN_CHUNK", 2048)
         patch.setattr(layout, "_COMPRESSED_COLUMN_CHUNK", 2048)
-        patch.setattr("fkaczmarz.packing.needs.Request", _narrow_request)
+        patch.setattr("fkaczmarz.packing.needs.PackRequest", _narrow_request)
         yield
 
 
 def _narrow_request(*arguments, **options):
-    return layout.Request(*arguments, **options, largest_band=4096)
+    return layout.PackRequest(*arguments, **options, largest_band=4096)
 
 
 def start(code, folder):

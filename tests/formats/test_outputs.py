@@ -10,8 +10,8 @@ import scipy.io
 import zarr
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.outputs import files
 from fkaczmarz.formats.outputs import results as outputs
-from fkaczmarz.formats.outputs import writers
 from fkaczmarz.formats.outputs.results import check_output, write_output
 from saved_forms import read
 
@@ -57,7 +57,7 @@ def test_round_trip_over_an_earlier_result(extension, shape, dtype, tmp_path, mo
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_large_matlab_result_is_version_7_3(dtype, tmp_path, monkeypatch):
     monkeypatch.setattr(outputs, "_BAND_BYTES", 200)
-    monkeypatch.setattr(writers, "_LARGEST_VERSION_5", 100)
+    monkeypatch.setattr(files, "_LARGEST_VERSION_5", 100)
     array = values((37, 3), dtype)
     write(tmp_path / "beta.mat", array)
     assert scipy.io.matlab.matfile_version(tmp_path / "beta.mat") == (2, 0)

@@ -15,10 +15,11 @@ import pytest
 import zarr
 
 import fkaczmarz as fk
-from fkaczmarz.api.pack import open_writer, pack
+from fkaczmarz.api.pack import pack
 from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.formats.zarr import endpoint
 from fkaczmarz.formats.zarr.endpoint import _service_models
+from fkaczmarz.packing.store import open_writer
 from fkaczmarz.storage.packed import Part
 from fkaczmarz.storage.urls import redact
 from packed_stores import matrix, opened, small_chunks, start, verified
@@ -336,5 +337,5 @@ def test_a_writer_travels_to_workers_without_credentials(bucket, tmp_path):
         code = f"import numpy, pickle; pickle.loads({sent!r}).put('rows', (0, 0), numpy.eye(2))"
         with start(code, tmp_path) as process:
             assert process.communicate() == ("", "")
-        with writer.open_rows() as rows:
+        with writer.open("rows") as rows:
             np.testing.assert_array_equal(rows.rows(0, 2), np.eye(2))

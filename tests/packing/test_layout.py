@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from fkaczmarz.arrays import KB, MB
-from fkaczmarz.packing.layout import Request, plan_layout, stored_bytes, stored_type
+from fkaczmarz.packing.layout import PackRequest, plan_layout, stored_bytes, stored_type
 
 DOUBLE = np.dtype("float64")
 
 
 def random_request(generator):
     m, k = (int(10 ** generator.uniform(0, top)) for top in (8, 5.5))
-    return Request(
+    return PackRequest(
         (m, k),
         np.dtype(generator.choice(["float32", "float64", "complex64", "complex128"])),
         columns=generator.random() < 0.8,
@@ -41,13 +41,13 @@ def test_every_plan_fits_is_aligned_and_pads_little():
 
 
 def test_a_small_matrix_is_one_unpadded_chunk():
-    parts = plan_layout(Request((1599, 5), DOUBLE, threads=8), 400 * MB).parts
+    parts = plan_layout(PackRequest((1599, 5), DOUBLE, threads=8), 400 * MB).parts
     assert all(part.chunks == part.shape for part in parts.values())
 
 
 @pytest.mark.parametrize("threads", [2, 64])
 def test_columns_come_in_long_runs_at_the_size_of_the_paper(threads):
-    layout = plan_layout(Request((10**6, 10**3), DOUBLE, threads=threads, scan_bytes=MB), 360 * MB)
+    layout = plan_layout(PackRequest((10**6, 10**3), DOUBLE, threads=threads, scan_bytes=MB), 360 * MB)
     assert layout.workers == 2
     assert 7 * MB < layout.height * 8000 <= 8 * MB
     assert layout.band * 8 > 128 * KB
@@ -56,7 +56,7 @@ def test_columns_come_in_long_runs_at_the_size_of_the_paper(threads):
 
 @pytest.mark.parametrize("shape", [(2 * 10**7, 20), (10**3, 10**4), (100, 2 * 10**6), (10**9, 10**3)])
 def test_thin_wide_and_vast_matrices_fit(shape):
-    assert plan_layout(Request(shape, DOUBLE, threads=2, scan_bytes=shape[1] * 8 + MB), 360 * MB)
+    assert plan_layout(PackRequest(shape, DOUBLE, threads=2, scan_bytes=shape[1] * 8 + MB), 360 * MB)
 
 
 def test_stored_types_lose_nothing_that_double_precision_holds():

@@ -19,15 +19,15 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from fkaczmarz.api.pack import open_writer, write_store
 from fkaczmarz.arrays import MB, Array, DType
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.npy import write_header
 from fkaczmarz.formats.sources import open_container, open_source
 from fkaczmarz.inputs import remarks
 from fkaczmarz.packing.gaussian import GaussianStore, adjoint_product, draw, product, row_spans, square_sum
-from fkaczmarz.packing.layout import Request, measured_needs, plan_layout
-from fkaczmarz.packing.needs import Options
+from fkaczmarz.packing.layout import PackRequest, measured_needs, plan_layout
+from fkaczmarz.packing.needs import PackOptions
+from fkaczmarz.packing.store import open_writer, write_store
 from fkaczmarz.passes.base import Runner
 from fkaczmarz.passes.threads import ThreadRunner
 from fkaczmarz.runtime.budget import Budget
@@ -112,12 +112,12 @@ def generate(
         replacing(folder / "y.npy", wait=False) as y_draft,
         replacing(folder / "beta_true.npy") as draft,
     ):
-        _require_ours(folder, u_path, v_path, budget)
+        _require_generated(folder, u_path, v_path, budget)
         with open_writer(str(v_path), True) as v_writer:
             with open_writer(str(u_path), True) as u_writer, ThreadRunner(workers) as runner:
                 require_space(folder, 2 * u.nbytes + v.nbytes + 24 * (m + n), "choose another folder")
-                _make_room_for_residual(u, v, runner, report)
-                write_store(u, u_writer, runtime, Options(origin=origin))
+                _orthogonalize_to_residual(u, v, runner, report)
+                write_store(u, u_writer, runtime, PackOptions(origin=origin))
                 for name in _VECTORS:
                     (folder / name).unlink(missing_ok=True)
             with (
@@ -131,7 +131,7 @@ def generate(
                 del beta
                 _write_y(y_draft, stored, x, u, noise, runner, report)
             origin |= {"noise": noise, "files": [_file_digest(y_draft), _file_digest(draft)]}
-            write_store(v, v_writer, runtime, Options(rows_only=True, origin=origin))
+            write_store(v, v_writer, runtime, PackOptions(rows_only=True, origin=origin))
     others = [folder / f"v{extension}" for extension in _EXTENSIONS.values()]
     stale = [path for path in others if _origin(path, budget) not in ({}, origin)]
     notes = [f"{path} and its U belong to an earlier problem, and no longer match y.npy." for path in stale]
@@ -158,7 +158,7 @@ def _plan(u: Store, v: Store, budget: Budget) -> tuple[Budget, int]:
     """The budget that is left for packing, and the number of workers for products."""
     vector = max(u.row_bytes, v.row_bytes)
     held = 3 * u.row_bytes + v.row_bytes + _TASK_BYTES // 2
-    requests = [Request(s.shape, s.dtype, columns=s is u, scan_bytes=s.scan_bytes) for s in (u, v)]
+    requests = [PackRequest(s.shape, s.dtype, columns=s is u, scan_bytes=s.scan_bytes) for s in (u, v)]
 
     needs = measured_needs(held + 3 * vector, _TASK_BYTES + vector)
 
@@ -180,7 +180,7 @@ def _make_folder(directory: str | os.PathLike[str]) -> Path:
     return folder
 
 
-def _require_ours(folder: Path, u_path: Path, v_path: Path, budget: Budget) -> None:
+def _require_generated(folder: Path, u_path: Path, v_path: Path, budget: Budget) -> None:
     """Stores say in their manifests that they were generated, and V's lists the two vectors."""
     origins = [_origin(folder / f"v{extension}", budget) for extension in _EXTENSIONS.values()]
     known = [digest for origin in origins for digest in origin.get("files", ())]
@@ -214,7 +214,7 @@ def _file_digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _make_room_for_residual(u: GaussianStore, v: GaussianStore, runner: Runner, report: Progress) -> None:
+def _orthogonalize_to_residual(u: GaussianStore, v: GaussianStore, runner: Runner, report: Progress) -> None:
     """Make U's direction orthogonal to the range of UV, if any vector can be."""
     m, (k, n) = u.shape[0], v.shape
     if m > min(k, n):

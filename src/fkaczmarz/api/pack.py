@@ -1,27 +1,16 @@
 """``pack``: from any source to a store with a row copy, a column copy, norms and checksums."""
 
 import os
-from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from fkaczmarz.arrays import Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import local_paths, open_source, source_text, split_source
 from fkaczmarz.inputs import remarks
-from fkaczmarz.packing.bands import NotFiniteError, PackBands, Written
-from fkaczmarz.packing.layout import whole_part
-from fkaczmarz.packing.needs import Options, choose_layout, disk_needed, needs_staging
-from fkaczmarz.packing.writers.base import Writer
-from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.passes.rows import Rows
+from fkaczmarz.packing.needs import PackOptions, choose_layout, needs_staging
+from fkaczmarz.packing.store import open_writer, write_store
 from fkaczmarz.runtime.runtime import Progress, Runtime
-from fkaczmarz.storage.atomic import require_apart, require_writable
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.packed import Part, checksum, new_manifest
-from fkaczmarz.storage.scratch import require_space
+from fkaczmarz.storage.atomic import require_apart
 from fkaczmarz.storage.staging import stage
 from fkaczmarz.storage.urls import is_url, redact
 
@@ -90,7 +79,7 @@ def pack(
     (True, [5, 2])
     """
     destination = os.fspath(dest)
-    options = Options(rows_only, gram, compress, clustered=scheduler is not None or client is not None)
+    options = PackOptions(rows_only, gram, compress, clustered=scheduler is not None or client is not None)
     with Runtime(memory, threads, scratch, scheduler, client, progress) as runtime:
         _require_safe(source, destination)
         stack = runtime.stack
@@ -119,53 +108,6 @@ def pack(
         remarks.warn(note, UserWarning)
 
 
-def open_writer(destination: str, overwrite: bool) -> AbstractContextManager[Writer]:
-    if is_url(destination):
-        from fkaczmarz.packing.writers.s3 import s3_writer
-
-        return s3_writer(destination, overwrite)
-    extension = os.path.splitext(os.path.normpath(destination))[1].lower()
-    if extension not in (".zarr", ".h5", ".hdf5"):
-        raise InputError(f"{destination} does not name a format. End the destination with .zarr or .h5.")
-    require_writable(destination)
-    if extension == ".zarr":
-        from fkaczmarz.packing.writers.zarr import folder_writer
-
-        return folder_writer(destination, overwrite)
-    from fkaczmarz.packing.writers.hdf5 import hdf5_writer
-
-    return hdf5_writer(destination, overwrite)
-
-
-def write_store(source: Store, writer: Writer, runtime: Runtime, options: Options) -> None:
-    layout = choose_layout(source, runtime.budget, options, writer.copies)
-    if writer.folder is not None:
-        require_space(writer.folder, disk_needed(source, layout, options), "choose another destination")
-    # Damage in a packed source must not get fresh checksums, and a scan only checks the chunks it covers.
-    if not source.scan_verifies or (layout.band % source.chunks[0] and layout.band < source.shape[0]):
-        source.verify()
-    parts = layout.parts
-    for name, part in parts.items():
-        writer.declare(name, part, compress=options.compress and len(part.shape) == 2)
-    runtime.start(layout.workers, alone=not options.clustered)
-    with runtime.runner as runner:
-        written = _write_bands(source, PackBands(layout, writer), runtime)
-        checksums = [written.checksums[name].ravel() for name in parts]
-        parts["column_norms"] = _write_array(writer, "column_norms", written.column_norms, checksums)
-        del written
-        if options.gram:
-            from fkaczmarz.passes.reducer import stored_factor
-
-            runtime.announce("Factoring", None)
-            with writer.open_rows() as rows:
-                factor = stored_factor(rows, runtime.budget.spare, runner)
-            parts["factor"] = _write_array(writer, "factor", factor, checksums)
-    table = np.concatenate(checksums)
-    _write_array(writer, "checksums", table, [])
-    runtime.announce("Saving", None)
-    writer.finish(new_manifest(parts, table, source, writer.prefix, options.origin))
-
-
 def _require_safe(source: Any, destination: str) -> None:
     if not is_url(destination):
         require_apart(destination, local_paths(source))
@@ -173,36 +115,3 @@ def _require_safe(source: Any, destination: str) -> None:
         first, second = (redact(url).rstrip("/") + "/" for url in (split_source(text)[0], destination))
         if first.startswith(second) or second.startswith(first):
             raise InputError(f"Writing {second} would overwrite or alter {first}. Choose another URL.")
-
-
-def _write_bands(source: Store, job: PackBands, runtime: Runtime) -> Written:
-    m, total = source.shape[0], None
-    runtime.announce("Packing")
-    try:
-        with closing(
-            runtime.stream(job, Rows(source, bulk=True), list(spans(0, m, job.layout.band)))
-        ) as results:
-            for _, written in results:
-                total = written if total is None else job.merge(total, written)
-    except NotFiniteError:
-        total = None
-    finally:
-        job.release()
-    if total is None:
-        require_finite(source)
-        raise InputError(f"{source.name} has entries beyond the range of double precision. Rescale it.")
-    return total
-
-
-def _write_array(writer: Writer, name: str, values: Array, checksums: list[Array]) -> Part:
-    """Write an array that is in memory, and append its chunks' checksums."""
-    part = whole_part(values.shape, values.dtype)
-    writer.declare(name, part)
-    sums = []
-    for index, (low, high) in enumerate(spans(0, len(values), part.chunks[0])):
-        chunk = np.zeros(part.chunks, values.dtype)
-        chunk[: high - low] = values[low:high]
-        writer.put(name, (index, 0)[: values.ndim], chunk)
-        sums.append(checksum(chunk[: high - low]))
-    checksums.append(np.array(sums, np.uint64))
-    return part

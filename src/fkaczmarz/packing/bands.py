@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, aligned_empty, ceil_div, double, norms, spans
+from fkaczmarz.formats.outputs.group import GroupWriter
 from fkaczmarz.packing.layout import TILE, ChunkPlan
-from fkaczmarz.packing.writers.base import Writer
 from fkaczmarz.passes.base import Pass
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.packed import checksum
 
 
 class NotFiniteError(ArithmeticError):
@@ -20,17 +19,17 @@ class NotFiniteError(ArithmeticError):
 
 
 @dataclass(frozen=True)
-class Written:
-    """What is known of consecutive bands: each array's checksums, laid out as its chunks are."""
+class BandTotals:
+    """For consecutive bands: each array's checksums, laid out as its chunks are, and the k column norms."""
 
     checksums: dict[str, Array]
     column_norms: Array
 
 
-class PackBands(Pass[Written]):
+class PackBands(Pass[BandTotals]):
     """Each span is one band of ``layout``. Bands share no chunk, so they can be written from anywhere."""
 
-    def __init__(self, layout: ChunkPlan, writer: Writer) -> None:
+    def __init__(self, layout: ChunkPlan, writer: GroupWriter) -> None:
         self.layout, self.writer = layout, writer
         # Buffers pass from band to band, as touching fresh pages costs as much as filling them.
         self._idle: list[tuple[Array, Array | None]] = []
@@ -38,10 +37,10 @@ class PackBands(Pass[Written]):
     def __reduce__(self) -> tuple[Any, ...]:
         return PackBands, (self.layout, self.writer)
 
-    def compute(self, rows: Rows, start: int, stop: int) -> Written:
+    def compute(self, rows: Rows, start: int, stop: int) -> BandTotals:
         layout, k = self.layout, self.layout.request.shape[1]
         chunk, band = self._buffers()
-        row_norms, column_norms, row_sums = np.zeros(layout.band), np.zeros(k), []
+        row_norms, column_norms, row_checksums = np.zeros(layout.band), np.zeros(k), []
         for row, block in _blocks(rows.matrix, start, stop, layout.height):
             top, done = row % layout.height, row - start
             here = slice(done, done + len(block))
@@ -49,25 +48,30 @@ class PackBands(Pass[Written]):
                 tile = chunk[top : top + len(block), left:right]
                 with np.errstate(over="ignore"):
                     tile[...] = block[:, left:right]
-                _measure(tile, row_norms[here], column_norms[left:right])
+                _add_norms(tile, row_norms[here], column_norms[left:right])
                 if band is not None:
                     band[left:right, here] = tile.T
             if top + len(block) == layout.height or here.stop == stop - start:
-                row_sums.append(self._put("rows", (row // layout.height, 0), chunk, top + len(block)))
+                row_checksums.append(self.writer.put("rows", (row // layout.height, 0), chunk))
         index = start // layout.band
-        sums: dict[str, Any] = {"rows": row_sums}
+        checksums: dict[str, Any] = {"rows": row_checksums}
         if band is not None:
-            sums["columns"] = [
-                [self._put("columns", (i, index), group, k - i * layout.group, stop - start)]
+            checksums["columns"] = [
+                [self.writer.put("columns", (i, index), group)]
                 for i, group in enumerate(band.reshape(-1, layout.group, layout.band))
             ]
-        sums["row_norms"] = [self._put("row_norms", (index,), row_norms, stop - start)]
+        checksums["row_norms"] = [self.writer.put("row_norms", (index,), row_norms)]
         self._idle.append((chunk, band))
-        return Written({name: np.array(values, np.uint64) for name, values in sums.items()}, column_norms)
+        return BandTotals(
+            {name: np.array(values, np.uint64) for name, values in checksums.items()}, column_norms
+        )
 
-    def merge(self, first: Written, second: Written) -> Written:
-        return Written(
-            {name: np.hstack((sums, second.checksums[name])) for name, sums in first.checksums.items()},
+    def merge(self, first: BandTotals, second: BandTotals) -> BandTotals:
+        return BandTotals(
+            {
+                name: np.hstack((checksums, second.checksums[name]))
+                for name, checksums in first.checksums.items()
+            },
             _hypot(first.column_norms, second.column_norms),
         )
 
@@ -83,13 +87,6 @@ class PackBands(Pass[Written]):
             band = np.empty((padded, layout.band), request.dtype) if request.columns else None
             return aligned_empty((layout.height, request.shape[1]), request.dtype), band
 
-    def _put(self, name: str, index: tuple[int, ...], chunk: Array, *extent: int) -> int:
-        """Write a chunk whose entries beyond ``extent`` are padding, and return its checksum."""
-        for axis, size in enumerate(extent):
-            chunk.swapaxes(0, axis)[size:] = 0
-        self.writer.put(name, index, chunk)
-        return checksum(chunk[tuple(map(slice, extent))])
-
 
 def _blocks(source: Store, start: int, stop: int, height: int) -> Iterator[tuple[int, Array]]:
     """Tile-sized blocks of rows, none of which crosses a multiple of ``height``."""
@@ -98,7 +95,7 @@ def _blocks(source: Store, start: int, stop: int, height: int) -> Iterator[tuple
             yield low, block[low - row : high - row]
 
 
-def _measure(tile: Array, row_norms: Array, column_norms: Array) -> None:
+def _add_norms(tile: Array, row_norms: Array, column_norms: Array) -> None:
     """Add ``tile`` to the norms of its rows and columns."""
     values = tile.astype(double(tile.dtype), copy=False)
     found = norms(values, axis=1)

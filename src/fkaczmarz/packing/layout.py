@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz.arrays import GB, KB, MB, DType, ceil_div
+from fkaczmarz.formats.outputs.group import even_size, row_chunks
 from fkaczmarz.runtime.memory import THREAD_BYTES, Needs, allot, usable
 from fkaczmarz.storage.packed import Part
 
@@ -25,7 +26,7 @@ _PER_CHUNK = 64
 
 
 @dataclass(frozen=True)
-class Request:
+class PackRequest:
     """What is to be packed, and how."""
 
     shape: tuple[int, int]
@@ -52,7 +53,7 @@ class ChunkPlan:
     chunks of ``group`` columns.
     """
 
-    request: Request
+    request: PackRequest
     height: int
     band: int
     group: int
@@ -103,19 +104,19 @@ def measured_needs(held: int, per_worker: int) -> Needs:
     return Needs(held=usable(held), per_worker=usable(per_worker) - THREAD_BYTES, least_room=0)
 
 
-def plan_layout(request: Request, spare: int) -> ChunkPlan | None:
+def plan_layout(request: PackRequest, spare: int) -> ChunkPlan | None:
     """The best layout that can be written in ``spare`` bytes, if any can.
 
     Long runs of each column come first, because they speed up every later solve. A second worker is worth
     halving them, and more workers are used while the runs stay good.
     """
     for chunk_bytes in _ROW_CHUNK_SIZES:
-        best = _widest(request, chunk_bytes, 1, spare)
+        best = _tallest_band(request, chunk_bytes, 1, spare)
         if best is None:
             continue
         enough = min(_GOOD_RUN // request.dtype.itemsize, best.band // 3) if request.columns else 0
         for workers in range(2, request.threads + 1):
-            layout = _widest(request, chunk_bytes, workers, spare)
+            layout = _tallest_band(request, chunk_bytes, workers, spare)
             if layout is None or layout.band < enough or layout.workers < workers:
                 break
             best = layout
@@ -132,26 +133,25 @@ def stored_type(dtype: DType) -> DType:
 
 def whole_part(shape: tuple[int, ...], dtype: DType) -> Part:
     """Chunks for an array that is written from memory."""
-    most = max(1, _COLUMN_CHUNK // (math.prod(shape[1:]) * dtype.itemsize))
-    return Part(shape, (_balanced(shape[0], most), *shape[1:]), dtype.name)
+    return row_chunks(shape, dtype, _COLUMN_CHUNK)
 
 
 def stored_bytes(part: Part) -> int:
     return part.count * math.prod(part.chunks) * np.dtype(part.dtype).itemsize
 
 
-def _widest(request: Request, chunk_bytes: int, workers: int, spare: int) -> ChunkPlan | None:
+def _tallest_band(request: PackRequest, chunk_bytes: int, workers: int, spare: int) -> ChunkPlan | None:
     """The layout with the most row chunks in a band that fits."""
     height = max(1, chunk_bytes // request.row_bytes)
     band_bytes = request.largest_band if request.columns else max(_STREAMED_BAND, 4 * request.scan_bytes)
     # Every worker gets a band, unless the whole matrix is only a moment's work.
     share = max(ceil_div(request.shape[0], workers), _STREAMED_BAND // 2 // request.row_bytes)
-    rows = min(band_bytes // request.row_bytes, _column_chunk(request) // request.dtype.itemsize)
+    rows = min(band_bytes // request.row_bytes, _column_chunk_bytes(request) // request.dtype.itemsize)
     low, high = 0, max(1, min(rows // height, ceil_div(share, height)))
     best = None
     while low < high:
         middle = (low + high + 1) // 2
-        layout = _cut(request, height, middle, workers)
+        layout = _even_plan(request, height, middle, workers)
         if layout.fits(spare):
             low, best = middle, layout
         else:
@@ -159,22 +159,15 @@ def _widest(request: Request, chunk_bytes: int, workers: int, spare: int) -> Chu
     return best
 
 
-def _cut(request: Request, height: int, count: int, workers: int) -> ChunkPlan:
+def _even_plan(request: PackRequest, height: int, count: int, workers: int) -> ChunkPlan:
     """Equal bands of at most ``count`` equal chunks of at most ``height`` rows, so that little is padding."""
     m, k = request.shape
-    band = _balanced(m, height * count)
-    height = _balanced(band, height)
+    band = even_size(m, height * count)
+    height = even_size(band, height)
     band = ceil_div(band, height) * height
-    group = _balanced(k, max(1, _column_chunk(request) // (band * request.dtype.itemsize)))
+    group = even_size(k, max(1, _column_chunk_bytes(request) // (band * request.dtype.itemsize)))
     return ChunkPlan(request, height, band, group, min(workers, ceil_div(m, band)))
 
 
-def _column_chunk(request: Request) -> int:
+def _column_chunk_bytes(request: PackRequest) -> int:
     return _COMPRESSED_COLUMN_CHUNK if request.compress else _COLUMN_CHUNK
-
-
-def _balanced(total: int, most: int) -> int:
-    """A size near ``most``, and no larger, whose multiples pass ``total`` by little."""
-    fewest = ceil_div(total, most)
-    sizes = [ceil_div(total, count) for count in range(fewest, fewest + min(fewest + 1, 16))]
-    return min(sizes, key=lambda size: max(-total % size, total // 64))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import MB, double
-from fkaczmarz.packing.layout import TILE, ChunkPlan, Request, plan_layout, stored_type
+from fkaczmarz.packing.layout import TILE, ChunkPlan, PackRequest, plan_layout, stored_type
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, staging_bytes
@@ -19,7 +19,7 @@ _ENCODER_COPIES = 3
 
 
 @dataclass(frozen=True)
-class Options:
+class PackOptions:
     rows_only: bool = False
     gram: bool = False
     compress: bool = False
@@ -35,9 +35,9 @@ def needs_staging(source: Store, budget: Budget) -> bool:
     return tall and source.scan_bytes > max(budget.spare // 4, STAGED_SCAN_BYTES + source.row_bytes)
 
 
-def choose_layout(source: Store, budget: Budget, options: Options, copies: int) -> ChunkPlan:
+def choose_layout(source: Store, budget: Budget, options: PackOptions, copies: int) -> ChunkPlan:
     """Plan the store, or refuse the cap. ``copies`` is how many of a chunk the writer holds."""
-    request = Request(
+    request = PackRequest(
         source.shape,
         stored_type(source.dtype),
         columns=not options.rows_only,
@@ -63,7 +63,7 @@ def choose_layout(source: Store, budget: Budget, options: Options, copies: int) 
     return budget.project(plan, task)
 
 
-def disk_needed(source: Store, layout: ChunkPlan, options: Options) -> int:
+def disk_needed(source: Store, layout: ChunkPlan, options: PackOptions) -> int:
     (m, k), dtype = source.shape, layout.request.dtype
     copies = layout.disk_bytes
     if options.compress:

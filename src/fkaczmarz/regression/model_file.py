@@ -4,12 +4,11 @@ The names below are the format. A reader ignores those that it does not know, so
 new version. Any other change does, with a way up from this one in ``read``.
 """
 
-import io
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,13 +16,14 @@ from fkaczmarz import __version__
 from fkaczmarz.arrays import MB, Array
 from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.outputs.results import check_output
+from fkaczmarz.formats.outputs.destination import open_group
+from fkaczmarz.formats.outputs.kinds import OutputKind
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.update_state import DIGEST_SUMS, Batches, UpdateState
 from fkaczmarz.solution import Status
-from fkaczmarz.storage.atomic import replacing, require_apart, require_writable
+from fkaczmarz.storage.atomic import require_apart, require_writable
 from fkaczmarz.storage.faults import passes_through
 
 FORMAT, FORMAT_VERSION = "fkaczmarz model", 1
@@ -103,6 +103,13 @@ _DESIGN_DATASETS = {
 }
 #: The group for updates. A summary with fewer rows than columns has its own name, which earlier readers ignore.
 _SUMMARIES = ("summary", "short_summary")
+#: From version 1.8 on, HDF5 keeps checksums of its own records.
+_OUTPUT = OutputKind(
+    "an earlier model",
+    lambda found: set(found.members) if _is_marked(found.members) else None,
+    waits=True,
+    hdf5_versions=("v108", "v108"),
+)
 
 
 def path_of(model: Any, option: str) -> str:
@@ -133,10 +140,9 @@ def check_destination(path: str | os.PathLike[str], inputs: list[Path]) -> None:
         raise InputError(
             f"Cannot write a model to {os.fspath(path)}: it is an HDF5 file, so end its name in .h5."
         )
-    if not (is_model(path) and os.access(path, os.W_OK)):
-        check_output(path, inputs, names=())
-    require_apart(path, inputs)
     require_writable(path)
+    require_apart(path, inputs)
+    _OUTPUT.require_replaceable(path)
 
 
 def version_of(fields: Mapping[str, Any]) -> int:
@@ -150,52 +156,50 @@ def write(
     path: str | os.PathLike[str], fields: Mapping[str, Any], last_check: Callable[[], None] | None = None
 ) -> None:
     """Save the ``fields`` of a model. ``last_check`` may refuse that, and runs while no other job can write there."""
-    import h5py
+    from fkaczmarz.formats.outputs.hdf5 import Hdf5Writer
 
     check_destination(path, [])
-    # HDF5 does not recover from a write that fails, so the file is built in memory, where its contents are anyway.
-    image = io.BytesIO()
-    # From version 1.8 on, HDF5 keeps checksums of its own records.
-    with h5py.File(image, "w", libver=("v108", "v108")) as file:
-        _put_attributes(
-            file, format=FORMAT, format_version=version_of(fields), written_by=f"fkaczmarz {__version__}"
-        )
-        _put_attributes(file, **{name: fields[name] for name in _ATTRIBUTES})
-        if (classes := fields["classes"]) is not None:
-            _put_attributes(file, family="logistic")
-            fields = {**fields, "classes": classes.tolist() if classes.dtype.kind == "U" else classes}
-        _put_datasets(
-            file, **{name: fields[name] for name in (_DATASETS if classes is None else _LOGISTIC_DATASETS)}
-        )
-        if (design := fields["_design"]) is not None:
-            group = file.create_group("design")
-            _put_attributes(group, **{name: getattr(design, name) for name in _DESIGN_FLAGS})
-            _put_datasets(group, **{name: getattr(design, name) for name in _DESIGN_DATASETS})
-        past: UpdateState | None = fields["_past"]
-        if past is not None:
-            summary, factor = past.summary, past.summary.factor
-            group = file.create_group(_SUMMARIES[len(factor.triangle) < factor.triangle.shape[1]])
-            _put_attributes(
-                group, root_of_weight=summary.mass.root, root_of_weight_norm=summary.mass.root_of_norm
-            )
-            _put_attributes(group, condition=factor.condition, epsilon=past.epsilon, rcond=past.rcond)
-            _put_attributes(group, v_digest=past.v_digest or None, automatic_ridge=past.automatic)
-            _put_datasets(
-                group, triangle=factor.triangle, projected=factor.projected, leftover=factor.leftover
-            )
-            _put_datasets(group, shift=summary.shift, target_shift=summary.target_shift)
-            _put_datasets(group, column_epsilons=past.column_epsilons)
-            if ones := summary.ones:
-                _put_datasets(group, weight=ones.energy, u_sums=ones.in_u, y_sums=ones.in_y)
-            if batches := past.batches:
-                _put_datasets(
-                    group, batches=batches.digests, batch_origin=batches.origin, batch_unit=batches.unit
-                )
-    with replacing(path) as draft:
-        require_no_lost_rows(path, past)
+    with open_group(path, _OUTPUT) as writer:
+        require_no_lost_rows(path, fields["_past"])
         if last_check:
             last_check()
-        draft.write_bytes(image.getbuffer())
+        cast(Hdf5Writer, writer).edit(lambda file: _put_model(file, fields))
+        writer.finish({})
+
+
+def _put_model(file: Any, fields: Mapping[str, Any]) -> None:
+    _put_attributes(
+        file, format=FORMAT, format_version=version_of(fields), written_by=f"fkaczmarz {__version__}"
+    )
+    _put_attributes(file, **{name: fields[name] for name in _ATTRIBUTES})
+    if (classes := fields["classes"]) is not None:
+        _put_attributes(file, family="logistic")
+        fields = {**fields, "classes": classes.tolist() if classes.dtype.kind == "U" else classes}
+    _put_datasets(
+        file, **{name: fields[name] for name in (_DATASETS if classes is None else _LOGISTIC_DATASETS)}
+    )
+    if (design := fields["_design"]) is not None:
+        group = file.create_group("design")
+        _put_attributes(group, **{name: getattr(design, name) for name in _DESIGN_FLAGS})
+        _put_datasets(group, **{name: getattr(design, name) for name in _DESIGN_DATASETS})
+    past: UpdateState | None = fields["_past"]
+    if past is not None:
+        summary, factor = past.summary, past.summary.factor
+        group = file.create_group(_SUMMARIES[len(factor.triangle) < factor.triangle.shape[1]])
+        _put_attributes(
+            group, root_of_weight=summary.mass.root, root_of_weight_norm=summary.mass.root_of_norm
+        )
+        _put_attributes(group, condition=factor.condition, epsilon=past.epsilon, rcond=past.rcond)
+        _put_attributes(group, v_digest=past.v_digest or None, automatic_ridge=past.automatic)
+        _put_datasets(group, triangle=factor.triangle, projected=factor.projected, leftover=factor.leftover)
+        _put_datasets(group, shift=summary.shift, target_shift=summary.target_shift)
+        _put_datasets(group, column_epsilons=past.column_epsilons)
+        if ones := summary.ones:
+            _put_datasets(group, weight=ones.energy, u_sums=ones.in_u, y_sums=ones.in_y)
+        if batches := past.batches:
+            _put_datasets(
+                group, batches=batches.digests, batch_origin=batches.origin, batch_unit=batches.unit
+            )
 
 
 def require_no_lost_rows(path: str | os.PathLike[str], past: UpdateState | None) -> None:

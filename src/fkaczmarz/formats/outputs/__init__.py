@@ -1,1 +1,1 @@
-"""Writing results."""
+"""Writing groups of arrays, single arrays and tables."""

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import pkgutil
+import shlex
 import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
@@ -16,7 +17,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker
 
 from fkaczmarz import __version__
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, safe_to_show, without_secrets
 from fkaczmarz.passes.cluster.worker import version_error
 
 T = TypeVar("T")
@@ -28,13 +29,16 @@ _LOGGERS = ("distributed", "tornado")
 class _ClusterError(ConnectionError):
     """A failure that is already worded for the user, unlike those of the sockets."""
 
+    def __init__(self, message: str) -> None:
+        super().__init__(safe_to_show(message))
+
 
 class Connection:
     """Through the caller's ``client``, which stays open, or through a private one to ``scheduler``."""
 
     def __init__(self, scheduler: str | None, client: Any) -> None:
-        #: How long the cluster may go without a running worker.
-        self._patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+        #: How many seconds the cluster may go without a running worker.
+        self._idle_limit = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
         self._census: Future[dict[str, int]] | None = None
         self._counted = 0.0
         #: The threads of each running worker, when they were last counted.
@@ -48,7 +52,7 @@ class Connection:
             self.client = client
             self._address = scheduler or getattr(client.scheduler, "address", "its address")
             stack.callback(lambda: self._census and self._census.cancel())
-            self._greet()
+            self._await_first_worker()
             self._cleanup = stack.pop_all()
 
     def submit(self, graph: dict[Any, Any], key: str, worker: str | None = None) -> Any:
@@ -97,7 +101,7 @@ class Connection:
                 "is running."
             ) from None
 
-    def _greet(self) -> None:
+    def _await_first_worker(self) -> None:
         """Wait for a first worker, and check the installation of those that are there."""
         client = self.client
         try:
@@ -143,8 +147,8 @@ class Connection:
                 on_wait()
                 if self._has_workers():
                     alive = time.monotonic()
-                elif time.monotonic() - alive > self._patience + _CENSUS_SECONDS:
-                    raise self._lost() if self.threads else self._deserted()
+                elif time.monotonic() - alive > self._idle_limit + _CENSUS_SECONDS:
+                    raise self._lost() if self.threads else self._no_workers()
             return pending.result()
         finally:
             pending.cancel()
@@ -173,10 +177,10 @@ class Connection:
             "this again."
         )
 
-    def _deserted(self) -> ConnectionError:
+    def _no_workers(self) -> ConnectionError:
         return _ClusterError(
-            f"The cluster at {self._address} has had no running worker for {self._patience:g} s. Start some "
-            f"with: dask worker {self._address}"
+            f"The cluster at {self._address} has had no running worker for {self._idle_limit:g} s. Start some "
+            f"with: dask worker {shlex.quote(without_secrets(self._address))}"
         )
 
 

@@ -1,25 +1,26 @@
 """Writing a factor store: the labels, the small arrays, and U in one more pass. docs/factoring.md has the format."""
 
-from collections.abc import Generator, Iterable
+import json
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import KB, Array, DType, ceil_div, double, norms
+from fkaczmarz.arrays import KB, Array, DType, double, norms
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.factors import DIMENSIONS, FORMAT_VERSION, TEXT, TIME_UNITS, label_bytes
+from fkaczmarz.formats.factors import DIMENSIONS, FORMAT_VERSION, MANIFEST_KEY, TEXT, TIME_UNITS, label_bytes
+from fkaczmarz.formats.outputs.group import GroupWriter, row_chunks
 from fkaczmarz.passes.kernels import Product
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.digest import Digest
 from fkaczmarz.storage.labels.base import BATCH, Axis, Labels, as_text
 from fkaczmarz.storage.labels.keys import in_batches
-from fkaczmarz.storage.packed import Part, checksum, manifest_digest
+from fkaczmarz.storage.packed import Part, manifest_digest
 from fkaczmarz.storage.scratch import require_space
 from fkaczmarz.svd.driver import Components
-from fkaczmarz.svd.output.writers import GroupWriter
 from fkaczmarz.svd.plan import CHUNK_BYTES, score_spans
 from fkaczmarz.svd.problem import Problem
 
@@ -40,18 +41,14 @@ class Saver:
         """Copy the labels of X's rows or columns. A single level becomes the dimension's own coordinate."""
         for number, level in enumerate(axis, 1):
             name = dimension if len(axis) == 1 else f"{dimension}_{number}"
-            kind, digest = _kind(level), Digest()
+            kind, digest = _stored_kind(level), Digest()
             attributes = {"long_name": level.title} if level.title else {}
             attributes |= {"units": TIME_UNITS, "calendar": "proleptic_gregorian"} if kind == "time" else {}
             dtype = {"text": TEXT, "time": "int64"}.get(kind, kind)
             length = self._lengths[dimension]
             part = Part((length,), (min(length, BATCH),), dtype)
-            self._writer.add(name, part, (dimension,), attributes)
-            for index, batch in enumerate(in_batches(level)):
-                chunk = np.full(part.chunks, "", object) if kind == "text" else np.zeros(part.chunks, dtype)
-                chunk[: len(batch)] = _as_stored(batch, kind)
-                digest.add(label_bytes(chunk[: len(batch)]))
-                self._writer.put(name, (index,), chunk)
+            batches = _stored_labels(level, kind, digest)
+            self._writer.write(name, part, batches, dimensions=(dimension,), attributes=attributes)
             entry = {
                 "array": name,
                 "title": level.title,
@@ -89,32 +86,17 @@ class Saver:
             "regrouped_by": self._regrouped_by,
             "report": report,
         }
-        self._writer.finish(manifest | {"digest": manifest_digest(manifest)})
+        self._writer.finish({MANIFEST_KEY: json.dumps(manifest | {"digest": manifest_digest(manifest)})})
 
     def _array(self, name: str, shape: tuple[int, ...], dtype: DType, blocks: Iterable[Array]) -> None:
-        """Cut ``blocks`` of rows into equal chunks of whole rows."""
-        most = max(1, CHUNK_BYTES // (dtype.itemsize * int(np.prod(shape[1:]))))
-        part = Part(shape, (ceil_div(shape[0], ceil_div(shape[0], most)), *shape[1:]), dtype.name)
+        """Write the array ``name`` from consecutive ``blocks`` of rows, and list it in the manifest."""
+        part = row_chunks(shape, dtype, CHUNK_BYTES)
         levels = [
             each["array"] for side in DIMENSIONS[name] for each in self._labels[side] if each["array"] != side
         ]
-        self._writer.add(name, part, DIMENSIONS[name], {"coordinates": " ".join(levels)} if levels else {})
-        chunk, filled, done = np.zeros(part.chunks, dtype), 0, 0
-        checksums: list[str] = []
-        for block in blocks:
-            while len(block):
-                piece, block = block[: len(chunk) - filled], block[len(chunk) - filled :]
-                chunk[filled : filled + len(piece)], filled, done = (
-                    piece,
-                    filled + len(piece),
-                    done + len(piece),
-                )
-                if filled == len(chunk) or done == shape[0]:
-                    chunk[filled:] = 0
-                    self._writer.put(name, (len(checksums), 0)[: len(shape)], chunk)
-                    checksums.append(f"{checksum(chunk[:filled]):016x}")
-                    filled = 0
-        self._arrays[name] = asdict(part) | {"checksums": checksums}
+        attributes = {"coordinates": " ".join(levels)} if levels else {}
+        checksums = self._writer.write(name, part, blocks, dimensions=DIMENSIONS[name], attributes=attributes)
+        self._arrays[name] = asdict(part) | {"checksums": [f"{each:016x}" for each in checksums]}
 
 
 def _scores(runtime: Runtime, problem: Problem, found: Components) -> Generator[Array, None, None]:
@@ -133,7 +115,7 @@ def _scores(runtime: Runtime, problem: Problem, found: Components) -> Generator[
         )
 
 
-def _kind(level: Labels) -> str:
+def _stored_kind(level: Labels) -> str:
     """How labels are saved: as "int64", "uint64", "float64", "time" or "text"."""
     kinds = {_kind_of(batch.dtype) for batch in level.read()}
     return kinds.pop() if len(kinds) == 1 else "text"
@@ -145,10 +127,14 @@ def _kind_of(dtype: DType) -> str:
     return {"f": "float64", "M": "time"}.get(dtype.kind, "text")
 
 
-def _as_stored(batch: Array, kind: str) -> Any:
-    if kind == "time":
-        return batch.astype("M8[us]").view(np.int64)
-    if kind != "text":
-        return batch
-    # HDF5 holds neither a NUL nor half of a surrogate pair.
-    return [label.replace("\0", "").encode(errors="backslashreplace").decode() for label in as_text(batch)]
+def _stored_labels(level: Labels, kind: str, digest: Digest) -> Iterator[Array]:
+    """Yield batches of labels in the type that ``kind`` is saved as, and add them to ``digest``."""
+    for batch in in_batches(level):
+        if kind == "text":
+            # HDF5 holds neither a NUL nor half of a surrogate pair.
+            texts = (label.replace("\0", "").encode(errors="backslashreplace") for label in as_text(batch))
+            stored = np.array([text.decode() for text in texts], object)
+        else:
+            stored = batch.astype("M8[us]").view(np.int64) if kind == "time" else batch.astype(kind)
+        digest.add(label_bytes(stored))
+        yield stored

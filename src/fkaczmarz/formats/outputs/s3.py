@@ -20,11 +20,11 @@ from zarr.buffer import cpu
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.outputs.group import ArrayOptions, GroupWriter
+from fkaczmarz.formats.outputs.kinds import Existing, OutputKind
+from fkaczmarz.formats.outputs.zarr import METADATA, ZarrWriter, group_metadata
 from fkaczmarz.formats.zarr.endpoint import ConflictError, Endpoint
-from fkaczmarz.formats.zarr.metadata import METADATA, group_metadata
 from fkaczmarz.formats.zarr.remote import RemoteContainer
-from fkaczmarz.packing.writers.base import ARRAY_NAMES, Writer, require_replaceable
-from fkaczmarz.packing.writers.zarr import ZarrWriter
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.packed import FORMAT_VERSION, MANIFEST_KEY, Part
 
@@ -35,7 +35,7 @@ _UNFINISHED = {"format_version": FORMAT_VERSION, "unfinished": True}
 class S3Writer(ZarrWriter):
     copies = 3
 
-    def __init__(self, url: str, endpoint: Endpoint, overwrite: bool) -> None:
+    def __init__(self, url: str, endpoint: Endpoint, kind: OutputKind, overwrite: bool) -> None:
         super().__init__()
         self.prefix, self._url = f"{self.job}/", url.rstrip("/")
         self._endpoint: Endpoint | None = endpoint
@@ -44,14 +44,14 @@ class S3Writer(ZarrWriter):
         _require_conditions(endpoint)
         root, self._tag = _read_root(endpoint)
         manifest, jobs = _manifest_in(root), set(filter(_JOB.fullmatch, entries))
+        own = None if manifest is None else kind.own_members(Existing(url, {MANIFEST_KEY: manifest}, entries))
         if entries or root is not None:
-            foreign = None if manifest is None else entries - jobs - ARRAY_NAMES - {METADATA}
-            require_replaceable(endpoint.name, foreign, overwrite or manifest == _UNFINISHED)
+            kind.require_own(endpoint.name, entries - jobs, own, overwrite or manifest == _UNFINISHED)
         self._earlier = manifest or _UNFINISHED
         live = str(self._earlier.get("prefix")).rstrip("/")
         self._leftovers = jobs - {live}
         #: The folders of the store that this one replaces.
-        self.replaced = (entries & ARRAY_NAMES) | set(filter(_JOB.fullmatch, [live]))
+        self.replaced = entries - self._leftovers - {METADATA}
         self.claimed = False
         #: Whether readers may have been sent to this job's arrays.
         self.switched = False
@@ -59,35 +59,35 @@ class S3Writer(ZarrWriter):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_endpoint": None}
 
-    def declare(self, name: str, part: Part, *, compress: bool = False) -> None:
+    def _create(self, name: str, part: Part, options: ArrayOptions) -> None:
         # Not sooner, or a command with a mistyped source would stop a job that is under way.
         if not self.claimed:
             self._write_root({MANIFEST_KEY: self._earlier, "claimed_by": self.job})
             self.claimed = True
             self.delete(self._leftovers)
-        super().declare(name, part, compress=compress)
+        super()._create(name, part, options)
 
-    def write(self, key: str, value: Array | bytes) -> None:
+    def _store(self, key: str, value: Array | bytes) -> None:
         data = cpu.Buffer.from_bytes(value if isinstance(value, bytes) else value.tobytes())
         endpoint = self._connection
         endpoint.run(lambda: endpoint.store.set(self.prefix + key, data), self.prefix + key)
 
-    def open_rows(self) -> Store:
+    def open(self, name: str) -> Store:
         container = RemoteContainer(self._url)
         try:
-            store = container.open(f"{self.prefix}rows", complete=True)
+            store = container.open(self.prefix + name, complete=True)
         except BaseException:
             container.close()
             raise
         store.on_close(container.close)
-        store.address = f"{self._url}::{self.prefix}rows"
+        store.address = f"{self._url}::{self.prefix}{name}"
         return store
 
-    def finish(self, manifest: dict[str, Any]) -> None:
-        self.write(METADATA, group_metadata({}))
+    def finish(self, attributes: dict[str, Any]) -> None:
+        self._store(METADATA, group_metadata({}))
         # A write whose reply is lost may still have happened.
         self.switched = True
-        self._write_root({MANIFEST_KEY: manifest})
+        self._write_root(attributes)
 
     def delete(self, entries: Iterable[str]) -> None:
         endpoint = self._connection
@@ -119,9 +119,9 @@ class S3Writer(ZarrWriter):
 
 
 @contextmanager
-def s3_writer(url: str, overwrite: bool) -> Iterator[Writer]:
+def s3_writer(url: str, kind: OutputKind, overwrite: bool) -> Iterator[GroupWriter]:
     with closing(Endpoint(url, writing=True)) as endpoint:
-        writer = S3Writer(url, endpoint, overwrite)
+        writer = S3Writer(url, endpoint, kind, overwrite)
         try:
             yield writer
         except BaseException as error:

@@ -1,4 +1,4 @@
-"""One function for each format of result. Each holds only a band of rows at a time."""
+"""One array as a .npy, .csv or .mat file. Each writer holds only a band of rows at a time."""
 
 import struct
 from collections.abc import Iterator
@@ -13,13 +13,10 @@ from fkaczmarz.arrays import Array, DType, spans
 from fkaczmarz.formats.matlab import COMPLEX_FLAG, HEADER_BYTES, MATRIX
 from fkaczmarz.formats.npy import write_header
 from fkaczmarz.formats.outputs.tables import as_text
-from fkaczmarz.formats.zarr.metadata import METADATA, array_metadata
 from fkaczmarz.storage.base import as_matrix
 from fkaczmarz.storage.scratch import write_at
 
-#: The attribute that tells a Zarr result, which may be replaced, from anybody's data.
-RESULT_KEY = "fkaczmarz_result"
-#: The words that do so in the header of a MAT-file.
+#: The words in a MAT-file's header that tell a result, which may be replaced, from anybody's data.
 MATLAB_MARK = "written by fkaczmarz"
 #: MATLAB reads no larger variable from a file of version 5.
 _LARGEST_VERSION_5 = 2**31 - 2**10
@@ -32,8 +29,7 @@ class Result:
     name: str
     shape: tuple[int, ...]
     dtype: DType
-    #: ``bands`` yields (first row, 2-D band), with this many rows in all but the last.
-    height: int
+    #: Yields (first row, 2-D band).
     bands: Iterator[tuple[int, Array]]
 
 
@@ -61,41 +57,20 @@ def _text_cell(text: str) -> str:
     return text if text and not set(text) & set(',;\t"\r\n') else '"' + text.replace('"', '""') + '"'
 
 
-def write_zarr(path: Path, result: Result) -> None:
-    """The zarr library would write from its own thread, and go on after an interrupted draft is removed."""
-    chunks = (result.height, *result.shape[1:])
-    metadata = array_metadata(result.shape, chunks, result.dtype.name, [], {RESULT_KEY: result.name})
-    (path / METADATA).write_bytes(metadata)
-    for row, band in result.bands:
-        chunk = path / "c" / str(row // result.height) / ("0" if result.shape[1:] else "")
-        chunk.parent.mkdir(parents=True, exist_ok=True)
-        with open(chunk, "wb") as file:
-            file.write(band.data)
-            file.write(bytes((result.height - len(band)) * band[0].nbytes))
-
-
-def write_hdf5(path: Path, result: Result) -> None:
-    offset = _reserve_dataset(path, result.name, result.shape, result.dtype)
-    with open(path, "r+b") as file:
-        file.seek(offset)
-        for _, band in result.bands:
-            file.write(band.data)
-
-
 def write_matlab(path: Path, result: Result) -> None:
     """Version 5, which SciPy reads too, unless the result is too large for it. Then 7.3."""
     rows, columns = as_matrix(result.shape)
     is_complex, size = result.dtype.kind == "c", 8 * rows * columns
     if size * (1 + is_complex) > _LARGEST_VERSION_5:
         stored = np.dtype([("real", "<f8"), ("imag", "<f8")] if is_complex else "<f8")
-        offset = _reserve_dataset(path, result.name, (columns, rows), stored, matlab=True)
+        offset = _reserve_variable(path, result.name, (columns, rows), stored)
         with open(path, "r+b", buffering=0) as file:
             write_at(file.fileno(), 0, _matlab_header("7.3", 0x200), str(path))
             for row, band in result.bands:
                 _write_columns(file.fileno(), offset, rows, row, band, "<c16" if is_complex else "<f8", path)
         return
     name = result.name.encode("ascii")
-    head = struct.pack("<4I", _UINT32, 8, _DOUBLE_CLASS | COMPLEX_FLAG * is_complex, 0)
+    head = struct.pack("<4I", _UINT32, 8, _DOUBLE_CLASS | (COMPLEX_FLAG if is_complex else 0), 0)
     head += struct.pack("<2I2i", _INT32, 8, rows, columns)
     head += struct.pack("<2I", _INT8, len(name)) + name + bytes(-len(name) % 8)
     start = _matlab_header("5.0", 0x100) + struct.pack(
@@ -124,10 +99,8 @@ def _write_columns(
         write_at(descriptor, offset + (index * rows + row) * column.itemsize, column, str(path))
 
 
-def _reserve_dataset(
-    path: Path, name: str, shape: tuple[int, ...], dtype: DType, *, matlab: bool = False
-) -> int:
-    """Make an HDF5 file with room for one dataset, and return its offset.
+def _reserve_variable(path: Path, name: str, shape: tuple[int, ...], dtype: DType) -> int:
+    """Make a MAT-file of version 7.3 with room for its header and one variable, and return the offset of that.
 
     The values are then written without HDF5, which does not recover from a full disk.
     """
@@ -135,8 +108,7 @@ def _reserve_dataset(
 
     plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    with open(path, "w+b") as raw, h5py.File(raw, "w", userblock_size=512 * matlab) as file:
+    with open(path, "w+b") as raw, h5py.File(raw, "w", userblock_size=512) as file:
         dataset = file.create_dataset(name, shape, dtype, dcpl=plan, fill_time="never")
-        if matlab:
-            dataset.attrs["MATLAB_class"] = np.bytes_("double")
+        dataset.attrs["MATLAB_class"] = np.bytes_("double")
         return int(dataset.id.get_offset())

@@ -1,0 +1,87 @@
+"""Writing a packed store. docs/stores.md specifies the format."""
+
+from contextlib import AbstractContextManager, closing
+
+import numpy as np
+
+from fkaczmarz.arrays import Array, spans
+from fkaczmarz.errors import InputError
+from fkaczmarz.formats.outputs.destination import open_group
+from fkaczmarz.formats.outputs.group import GroupWriter
+from fkaczmarz.formats.outputs.kinds import Existing, OutputKind
+from fkaczmarz.packing.bands import BandTotals, NotFiniteError, PackBands
+from fkaczmarz.packing.layout import whole_part
+from fkaczmarz.packing.needs import PackOptions, choose_layout, disk_needed
+from fkaczmarz.passes.finite import require_finite
+from fkaczmarz.passes.rows import Rows
+from fkaczmarz.runtime.runtime import Runtime
+from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.packed import MANIFEST_KEY, new_manifest
+from fkaczmarz.storage.scratch import require_space
+
+_ARRAYS = ("rows", "columns", "row_norms", "column_norms", "factor", "checksums")
+
+
+def open_writer(destination: str, overwrite: bool) -> AbstractContextManager[GroupWriter]:
+    return open_group(destination, OutputKind("a packed store", _own_members, remote=True), overwrite)
+
+
+def write_store(source: Store, writer: GroupWriter, runtime: Runtime, options: PackOptions) -> None:
+    layout = choose_layout(source, runtime.budget, options, writer.copies)
+    if writer.folder is not None:
+        require_space(writer.folder, disk_needed(source, layout, options), "choose another destination")
+    # Damage in a packed source must not get fresh checksums, and a scan only checks the chunks it covers.
+    if not source.scan_verifies or (layout.band % source.chunks[0] and layout.band < source.shape[0]):
+        source.verify()
+    for name, part in layout.parts.items():
+        writer.declare(name, part, compress=options.compress and len(part.shape) == 2)
+    runtime.start(layout.workers, alone=not options.clustered)
+    with runtime.runner as runner:
+        written = _write_bands(source, PackBands(layout, writer), runtime)
+        checksums = [written.checksums[name].ravel() for name in layout.parts]
+        checksums.append(_write_array(writer, "column_norms", written.column_norms))
+        del written
+        if options.gram:
+            from fkaczmarz.passes.reducer import stored_factor
+
+            runtime.announce("Factoring", None)
+            with writer.open("rows") as rows:
+                factor = stored_factor(rows, runtime.budget.spare, runner)
+            checksums.append(_write_array(writer, "factor", factor))
+    table = np.concatenate(checksums)
+    manifest = new_manifest(writer.parts, table, source, writer.prefix, options.origin)
+    _write_array(writer, "checksums", table)
+    runtime.announce("Saving", None)
+    writer.finish({MANIFEST_KEY: manifest})
+
+
+def _write_bands(source: Store, job: PackBands, runtime: Runtime) -> BandTotals:
+    m, total = source.shape[0], None
+    runtime.announce("Packing")
+    try:
+        with closing(
+            runtime.stream(job, Rows(source, bulk=True), list(spans(0, m, job.layout.band)))
+        ) as results:
+            for _, written in results:
+                total = written if total is None else job.merge(total, written)
+    except NotFiniteError:
+        total = None
+    finally:
+        job.release()
+    if total is None:
+        require_finite(source)
+        raise InputError(f"{source.name} has entries beyond the range of double precision. Rescale it.")
+    return total
+
+
+def _write_array(writer: GroupWriter, name: str, values: Array) -> Array:
+    """Write an array that is in memory, and return its chunks' checksums."""
+    return np.array(writer.write(name, whole_part(values.shape, values.dtype), [values]), np.uint64)
+
+
+def _own_members(found: Existing) -> tuple[str, ...] | None:
+    """A store whose manifest is lost is known by its arrays, and one copied from a bucket has a prefix."""
+    manifest = found.attributes.get(MANIFEST_KEY)
+    if manifest is None and not set(found.members) >= {"rows", "row_norms", "column_norms", "checksums"}:
+        return None
+    return (*_ARRAYS, str(manifest.get("prefix")).rstrip("/")) if isinstance(manifest, dict) else _ARRAYS
