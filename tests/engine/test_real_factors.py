@@ -255,3 +255,14 @@ def test_a_wide_u_needs_no_room_for_k_by_k(n, normal):
     u, v, y = normal((60, 6000)), n and normal((6000, n)), normal(60)
     solution = fk.solve(u, v, y, method="direct", memory=resident_memory() + 200 * 2**20)
     assert solution.status == "converged" and error(solution.beta, dense_answer(u, v, y)) < 1e-10
+
+
+@pytest.mark.parametrize("rows", [8, 12])
+@pytest.mark.parametrize("mean", [0, 10, 100])
+def test_the_rank_of_a_pca_of_few_rows_is_not_in_doubt(rows, mean):
+    for seed in range(10):
+        normal = np.random.default_rng(seed).standard_normal
+        x = (normal((rows, 4)) @ normal((4, 40)) + mean).astype("f4")
+        x -= x.mean(axis=0)
+        v = np.linalg.svd(x, full_matrices=False)[2][:8]
+        assert fk.solve(x @ v.T, v, normal(rows)).status == "converged"

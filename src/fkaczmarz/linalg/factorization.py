@@ -165,9 +165,13 @@ class Factorization:
                 return replace(whole, kept_weak=found.kept_weak + found.dropped)
             del whole
             return self._judge(strict, may_keep_weak=False)
+        # The last component of an SVD of few rows is the error of centring, however near it comes to the limit.
+        in_doubt = found.in_doubt or (
+            found.borderline and (self.space.basis is None or self._v_condition() >= _ORTHOGONAL)
+        )
         lost = found.absent_needed and rank + found.dropped < self._least_rank
         return Rank(
-            subspace, found.dropped, found.kept_weak, lost, mean_part=found.mean_part, in_doubt=found.in_doubt
+            subspace, found.dropped, found.kept_weak, lost, mean_part=found.mean_part, in_doubt=in_doubt
         )
 
     def _leaks(self, t: Array, promised: Array, rank: int) -> bool:

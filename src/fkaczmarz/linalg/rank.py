@@ -89,6 +89,8 @@ class Directions:
     mean_part: Array | float = 0.0
     #: Some direction that is not kept is larger than the surplus components of a model in the stored type are.
     beyond_surplus: bool = False
+    #: One that was dropped lies just below the limit, and no row is spare for y to say whether it is real.
+    borderline: bool = False
     #: The answer depends on just where the line between kept and dropped directions was drawn.
     in_doubt: bool = False
 
@@ -154,9 +156,7 @@ def find_directions(
         needed |= ~absent & (coefficients <= _HARMLESS * norms(coefficients[strong])).all(axis=1)
     weak = ~(strong | absent)
     kept = strong | (weak & needed)
-    near_limit = values > weak_limit / _BORDERLINE
-    # With few spare rows, y cannot say whether a direction just below the limit is real.
-    borderline = weak & ~kept & near_limit & (spare < _FEW_SPARE_ROWS)
+    near_limit = (values > weak_limit / _BORDERLINE) & (values <= weak_limit)
     return Directions(
         left=left[:, kept],
         dropped=int(np.count_nonzero(weak & ~kept)),
@@ -167,7 +167,8 @@ def find_directions(
         absent_needed=bool(needed[absent].any()),
         mean_part=mean_part,
         beyond_surplus=bool((values[~kept] > _COMPUTED * max(rule.epsilon, EPS) * values.max()).any()),
-        in_doubt=bool(borderline.any()) or _swayed_by_dropped(values, along, kept, weak & ~kept),
+        borderline=bool(spare < 1 and (weak & ~kept & near_limit).any()),
+        in_doubt=_swayed_by_dropped(values, along, kept, weak & ~kept),
     )
 
 
