@@ -33,7 +33,8 @@ SECRET = "dummy-secret-7f3a"
 
 @pytest.fixture(autouse=True)
 def _short_pauses(monkeypatch):
-    monkeypatch.setattr(endpoint, "PAUSES", (0.001,) * 6)
+    monkeypatch.setattr(endpoint, "HTTP_PAUSES", (0.001,) * 6)
+    monkeypatch.setattr("botocore.retryhandler.delay_exponential", lambda **_: 0.001)
 
 
 @pytest.fixture
@@ -102,6 +103,19 @@ def test_a_lasting_failure_is_never_an_absent_chunk(served, plain, fault, error)
     server.fault = lambda request: fault if "/c/2/0" in request.path else None
     with pytest.raises(error, match=r"u\.zarr/c/2/0"):
         read(publish(plain))
+
+
+def test_closing_ends_the_retries_that_are_under_way(served, plain, monkeypatch):
+    server, publish = served
+    asked = threading.Event()
+    monkeypatch.setattr(endpoint, "HTTP_PAUSES", (600,))
+    monkeypatch.setattr("botocore.retryhandler.delay_exponential", lambda **_: 600)
+    with ThreadPoolExecutor(1) as pool:
+        with opened(publish(plain)) as store:
+            server.fault = lambda request: asked.set() or 500
+            reading = pool.submit(store.rows, 0, 1)
+            assert asked.wait(20)
+        assert reading.exception(20) is not None
 
 
 def test_absent_chunks_are_counted_once(served, plain):

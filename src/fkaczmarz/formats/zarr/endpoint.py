@@ -1,4 +1,4 @@
-"""One URL's connection: which failures are retried, which mean "absent", and what is said of the rest.
+"""One URL's connection: how it retries, which failure means "absent", and what is said of the rest.
 
 The libraries' exceptions quote URLs, headers and server replies, any of which can hold a credential. None
 of them leaves this module, not even as the cause of another.
@@ -7,7 +7,6 @@ of them leaves this module, not even as the cause of another.
 import asyncio
 import base64
 import re
-import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import cache
@@ -22,14 +21,15 @@ from fkaczmarz.storage.urls import redact
 
 T = TypeVar("T")
 
-#: Seconds to wait before each new attempt.
-PAUSES = (0.05, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8)
-#: A server that has never answered is more likely mistyped than busy.
-_FIRST_CONTACT_RETRIES = 3
-_CONNECT_SECONDS, _SILENCE_SECONDS, _GIVE_UP_SECONDS = 5, 30, 120
+#: Seconds to wait before each new attempt over HTTP, where neither fsspec nor aiohttp can be set to retry.
+HTTP_PAUSES = (0.05, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8)
+#: Of botocore's modes, this one also retries a bare 429. Its pauses add up to at most 31 s.
+_BOTOCORE_RETRIES = {"mode": "legacy", "total_max_attempts": 6}
+#: s3fs adds attempts for a body that breaks off. For a broken connection they multiply with botocore's, so few.
+_S3FS_ATTEMPTS = 3
 
-_PASSING_STATUSES = {408, 425, 429}
-_PASSING_CODES = {"RequestTimeout", "IncompleteBody", "BadDigest", "ConditionalRequestConflict"}
+_TRANSIENT_STATUSES = {408, 425, 429}
+_TRANSIENT_CODES = {"RequestTimeout", "IncompleteBody", "BadDigest"}
 _CREDENTIAL_CODES = {"ExpiredToken", "InvalidToken", "AuthorizationHeaderMalformed"}
 
 
@@ -41,12 +41,8 @@ class ConflictError(InputError):
     """A conditional write found that someone else had written first."""
 
 
-class _NoCredentialsError(DeniedError):
-    pass
-
-
 class Endpoint:
-    """``store`` is zarr's store for the URL. Reach it, and its file system, through ``attempt``."""
+    """``store`` is zarr's store for the URL. Reach it, and its file system, through ``request``."""
 
     def __init__(self, url: str, *, writing: bool = False) -> None:
         self.name = redact(url).rstrip("/")
@@ -55,44 +51,38 @@ class Endpoint:
         self._answered = self._closed = False
         #: The open connections. zarr leaves those of a file system open.
         self._sessions: set[Any] = set()
+        self._in_flight: set[Any] = set()
         if writing and not self.is_s3:
             raise InputError(f"Cannot write {self.name}: a destination must be a path or an s3:// URL.")
         self.store = self._connect(anonymous=False)
 
-    async def attempt(self, request: Callable[[], Awaitable[T]], key: str = "") -> T | None:
-        """The result of ``request``, or None if the server itself says that ``key`` does not exist."""
-        began, retries = time.monotonic(), 0
-        while True:
-            if self._closed:
-                raise ConnectionError(f"The connection to {self.name} is closed.")
-            store = self.store
-            try:
-                self._sessions.add(await store.fs.set_session())
-                result = await request()
-            except Exception as error:
-                status, code, failure = self._judge(error, key)
-            else:
-                self._answered = True
-                return result
-            self._answered |= status is not None
-            if status == 404 and code != "NoSuchBucket":
-                return None
-            if isinstance(failure, _NoCredentialsError) and not self._writing:
-                # A public bucket needs none.
-                if store is self.store:
-                    self.store = self._connect(anonymous=True)
-                    await self._disconnect()
-                continue
-            pauses = PAUSES if self._answered else PAUSES[:_FIRST_CONTACT_RETRIES]
-            late = time.monotonic() - began > (_GIVE_UP_SECONDS if self._answered else 2 * _CONNECT_SECONDS)
-            if not isinstance(failure, ConnectionError) or retries >= len(pauses) or late:
-                raise failure
-            await asyncio.sleep(pauses[retries])
-            retries += 1
+    async def request(self, send: Callable[[], Awaitable[T]], key: str = "") -> T | None:
+        """The result of ``send``, or None if the server itself says that ``key`` does not exist."""
+        if self._closed:
+            raise ConnectionError(f"The connection to {self.name} is closed.")
+        store, task = self.store, asyncio.current_task()
+        self._in_flight.add(task)
+        try:
+            self._sessions.add(await store.fs.set_session())
+            return await send()
+        except MemoryError:
+            raise
+        except Exception as error:
+            kind, (status, code) = type(error).__name__, self._status_and_code(error)
+        finally:
+            self._in_flight.discard(task)
+        if status == 404 and code != "NoSuchBucket":
+            return None
+        if kind == "NoCredentialsError" and not self._writing:
+            # A public bucket needs none.
+            if store is self.store:
+                self.store = self._connect(anonymous=True)
+            return await self.request(send, key)
+        raise self._failure(kind, status, code, key)
 
-    def run(self, request: Callable[[], Awaitable[T]], key: str = "") -> T | None:
-        """``attempt``, for callers outside zarr's event loop."""
-        return on_zarr_loop(self.attempt(request, key))
+    def run(self, send: Callable[[], Awaitable[T]], key: str = "") -> T | None:
+        """``request``, for callers outside zarr's event loop."""
+        return on_zarr_loop(self.request(send, key))
 
     def close(self) -> None:
         if not self._closed:
@@ -103,11 +93,7 @@ class Endpoint:
         """One request to the bucket, by botocore's name for it, with the user's settings that apply to it."""
         system = self.store.fs
         bucket = system.split_path(self.store.path)[0]
-        client = await system.get_s3(bucket)
-        known = await self.parameters_of(operation)
-        settings = {**system.s3_additional_kwargs, **system.req_kw}
-        usable = {name: value for name, value in settings.items() if name in known and value is not None}
-        return await getattr(client, operation)(**{**usable, **arguments, "Bucket": bucket})
+        return await system._call_s3(operation, Bucket=bucket, **system.req_kw, **arguments)
 
     async def parameters_of(self, operation: str) -> set[str]:
         """The parameters that the installed botocore knows for an S3 request."""
@@ -121,8 +107,10 @@ class Endpoint:
         return "/".join([*self.store.path.split("/")[1:], name])
 
     async def _disconnect(self) -> None:
-        sessions, self._sessions = self._sessions, set()
-        for session in sessions:
+        # s3fs would open a new session for a request that it is still retrying.
+        for task in self._in_flight:
+            task.cancel()
+        for session in list(self._sessions):
             with suppress(Exception):
                 await session.close()
 
@@ -150,10 +138,8 @@ class Endpoint:
         if not path:
             raise InputError("The s3:// URL names no bucket. Write it as s3://BUCKET/KEY.")
         settings = {
-            "connect_timeout": _CONNECT_SECONDS,
-            "read_timeout": _SILENCE_SECONDS,
             "max_pool_connections": 64,
-            "retries": {"total_max_attempts": 1},
+            "retries": dict(_BOTOCORE_RETRIES),
             **fsspec.config.conf.get("s3", {}).get("config_kwargs", {}),
         }
         system = S3FileSystem(
@@ -165,7 +151,7 @@ class Endpoint:
             config_kwargs=settings,
             **({"anon": True} if anonymous else {}),
         )
-        system.retries = 1
+        system.retries = _S3FS_ATTEMPTS
         if system.session is None:
             system.session = AioSession(**system.kwargs)
             system.session.register_component("data_loader", _service_models())
@@ -187,62 +173,69 @@ class Endpoint:
         if parts.username is not None:
             login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
             headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
-        timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=_SILENCE_SECONDS)
+        timeout = aiohttp.ClientTimeout(sock_connect=5, sock_read=30)
         system = HTTPFileSystem(
             asynchronous=True,
             skip_instance_cache=True,
-            client_kwargs={"timeout": timeout, "trust_env": True},
+            client_kwargs={"timeout": timeout, "trust_env": True, "middlewares": [self._retry_http]},
             headers=headers,
             # Keys are appended to the path, so the query has to travel apart from it.
             params=parse_qsl(parts.query, keep_blank_values=True),
         )
         return system, f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
 
-    def _judge(self, error: Exception, key: str) -> tuple[int | None, str, Exception]:
-        """The HTTP status, the S3 error code, and what to raise. Only a ``ConnectionError`` is retried."""
-        status, code = self._reply(error)
-        kind, place = type(error).__name__, f"{self.name}/{key}".rstrip("/")
-        said = f"HTTP {status} {code}".strip() if status else kind
-        failure: Exception
-        if isinstance(error, MemoryError):
-            failure = MemoryError()
-        elif code == "NoSuchBucket":
-            failure = InputError(
-                f"The bucket of {self.name} does not exist. Check its name and the endpoint."
-            )
-        elif kind == "NoCredentialsError":
-            failure = _NoCredentialsError(
+    async def _retry_http(self, request: Any, send: Any) -> Any:
+        """An aiohttp middleware. A server that has never answered is more likely mistyped than busy."""
+        from aiohttp import ClientConnectionError, ClientPayloadError
+
+        for attempt, pause in enumerate(HTTP_PAUSES):
+            if attempt > 2 and not self._answered:
+                break
+            with suppress(ClientConnectionError, ClientPayloadError):
+                reply, self._answered = await send(request), True
+                await reply.read()
+                if reply.status < 500 and reply.status not in _TRANSIENT_STATUSES:
+                    return reply
+            await asyncio.sleep(pause)
+        return await send(request)
+
+    def _failure(self, kind: str, status: int | None, code: str, key: str) -> Exception:
+        """What to raise for an exception of the class ``kind``, with this HTTP status and S3 error code."""
+        place, said = f"{self.name}/{key}".rstrip("/"), f"HTTP {status} {code}".strip() if status else kind
+        if code == "NoSuchBucket":
+            return InputError(f"The bucket of {self.name} does not exist. Check its name and the endpoint.")
+        if kind == "NoCredentialsError":
+            return DeniedError(
                 f"No credentials were found for {self.name}. Set AWS_ACCESS_KEY_ID and "
                 "AWS_SECRET_ACCESS_KEY, or AWS_PROFILE."
             )
-        elif status in (401, 403, 407) or code in _CREDENTIAL_CODES:
-            failure = DeniedError(
+        if status in (401, 403, 407) or code in _CREDENTIAL_CODES:
+            return DeniedError(
                 f"Access to {place} was refused ({said}). Check the URL, the credentials and their rights."
             )
-        elif status == 412:
-            failure = ConflictError(
+        if status == 412 or code == "ConditionalRequestConflict":
+            return ConflictError(
                 f"Another job is writing {self.name}. Wait for it, or choose another destination."
             )
-        elif re.search(
+        if re.search(
             "Credential|Token|Profile|Config|ParamValidation|InvalidURL|Certificate|ValueError", kind
         ):
-            failure = InputError(
+            return InputError(
                 f"{self.name} cannot be used ({kind}). Check the URL, the endpoint, its certificate and the "
                 "credentials."
             )
-        elif (
-            status and 300 <= status < 500 and status not in _PASSING_STATUSES and code not in _PASSING_CODES
+        if (
+            status
+            and 300 <= status < 500
+            and status not in _TRANSIENT_STATUSES
+            and code not in _TRANSIENT_CODES
         ):
-            failure = InputError(
-                f"The request for {place} was rejected ({said}). Check the URL and the region."
-            )
-        else:
-            failure = ConnectionError(
-                f"Requests for {place} keep failing ({said}). Check the network and the server."
-            )
-        return status, code, failure
+            return InputError(f"The request for {place} was rejected ({said}). Check the URL and the region.")
+        return ConnectionError(
+            f"Requests for {place} keep failing ({said}). Check the network and the server."
+        )
 
-    def _reply(self, error: Exception) -> tuple[int | None, str]:
+    def _status_and_code(self, error: Exception) -> tuple[int | None, str]:
         if not self.is_s3:
             # fsspec raises this, with the URL alone and no error number, for a 404 and for nothing else.
             absent = type(error) is FileNotFoundError and error.errno is None

@@ -21,8 +21,8 @@ from fkaczmarz.storage.faults import FILLED_IN
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
-class _Guarded(WrapperStore[FsspecStore]):
-    """What zarr reads one node through. Requests are retried, and ``on_absent`` hears of absent chunks."""
+class _EndpointStore(WrapperStore[FsspecStore]):
+    """What zarr reads one node through. ``on_absent`` is called with the key of each absent chunk."""
 
     def __init__(self, endpoint: Endpoint) -> None:
         super().__init__(endpoint.store)
@@ -38,7 +38,7 @@ class _Guarded(WrapperStore[FsspecStore]):
         is_metadata = key.rpartition("/")[2] in _METADATA
         self.was_asked |= not is_metadata
         try:
-            value = await self.endpoint.attempt(
+            value = await self.endpoint.request(
                 lambda: self.endpoint.store.get(key, prototype, byte_range), key
             )
         except DeniedError as error:
@@ -49,7 +49,7 @@ class _Guarded(WrapperStore[FsspecStore]):
             return None
         if value is None and not is_metadata:
             self.on_absent(key)
-        return value if value is None else _cut(value, byte_range)
+        return value if value is None else _wanted_bytes(value, byte_range)
 
     def get_ranges(self, *arguments: Any, **options: Any) -> Any:
         """Newer zarr reads shards through this. The base class's version goes through ``get``, as it must."""
@@ -66,7 +66,7 @@ class _Guarded(WrapperStore[FsspecStore]):
         async def names() -> list[str]:
             return [name async for name in self.endpoint.store.list_dir(prefix)]
 
-        for name in await self.endpoint.attempt(names, prefix) or ():
+        for name in await self.endpoint.request(names, prefix) or ():
             yield name
 
     def __str__(self) -> str:
@@ -75,7 +75,7 @@ class _Guarded(WrapperStore[FsspecStore]):
     __repr__ = __str__
 
 
-def _cut(value: Buffer, wanted: ByteRequest | None) -> Buffer:
+def _wanted_bytes(value: Buffer, wanted: ByteRequest | None) -> Buffer:
     """The wanted bytes, also from a server that ignores ranges and sends the whole object."""
     if isinstance(wanted, RangeByteRequest) and len(value) > wanted.end - wanted.start:
         return value[wanted.start : wanted.end]
@@ -127,7 +127,7 @@ class RemoteContainer(ZarrContainer):
     def _node(self, name: str, complete: bool = False) -> Any:
         if not name and self._top is not None:
             return self._top
-        backend = _Guarded(self._endpoint)
+        backend = _EndpointStore(self._endpoint)
         with suppress(FileNotFoundError):
             return open_node(backend, name)
         if complete and not backend.denial:
