@@ -83,7 +83,7 @@ def duration(seconds: float) -> str:
 
 def passes(count: float) -> str:
     number = f"{count:.3g}" if count < 100 else f"{count:.0f}"
-    return f"{number} pass" + "es" * (number != "1")
+    return "1 pass" if number == "1" else f"{number} passes"
 
 
 def size(count: float) -> str:

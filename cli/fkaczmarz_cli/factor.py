@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-import fkaczmarz as fk
-from fkaczmarz_cli import display, options
-from fkaczmarz_cli.help import Command
-from fkaczmarz_cli.startup import load_quickly
-from fkaczmarz_cli.wording import leaving_warnings_to_the_result, warn, with_flags
+from fkaczmarz.options.commands import FactorOptions
+from fkaczmarz_cli import display
+from fkaczmarz_cli.calling import call_and_tell, cost, counting_earlier_runs
+from fkaczmarz_cli.options import command
+from fkaczmarz_cli.wording import with_flags
 
 _METHODS = {
     "summary": "an n × n summary of X",
@@ -19,61 +19,28 @@ _METHODS = {
 }
 
 
-@click.command(
-    cls=Command,
+@command(
+    FactorOptions,
     short_help="Factor a large X into U and V: a PCA or a truncated SVD.",
     example="fk factor --x cells.h5ad::X --k 50 --scale --out factors.zarr\n"
     "fk factor --x counts.npz --k 100 --no-center --names words.txt",
 )
-@options.source("--x", "The matrix, m x n, dense or sparse.", required=True)
-@click.option("--k", type=int, required=True, metavar="K", help="The number of components.")
-@click.option("--out", default="factors.zarr", show_default=True, metavar="PATH", help=".zarr or .h5.")
-@click.option("--center/--no-center", default=True, show_default=True, help="Subtract each column's mean.")
-@click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
-@options.names
-@options.na
-@options.as_is
-@click.option(
-    "--tol",
-    type=float,
-    default=1e-6,
-    show_default=True,
-    help="The relative error allowed in the singular values.",
-)
-@options.memory
-@options.seed
-@options.threads
-@options.max_iter
-@click.option("--max-passes", type=float, metavar="N", help="Limit on passes over X.")
-@options.max_time
-@options.checkpoint
-@options.checkpoint_every
-@options.scratch
-@options.scheduler
-@options.as_json
-@click.option("--plot", metavar="FILE.png", help="Draw the explained variance.")
-@options.quiet
-def factor(x: str, k: int, as_json: bool, quiet: bool, **keywords: Any) -> None:
+def factor(as_json: bool, quiet: bool, **keywords: Any) -> None:
     """Write the best approximation of rank K, X = mean + U V diag(scale), for fk fit --factors.
 
     Exits with 0 if the singular values are within --tol, 3 if that is not shown, 2 on bad input and 1 if the
     environment failed.
     """
-    load_quickly("factor")
-    with display.progress(quiet) as progress, leaving_warnings_to_the_result():
-        report = fk.factor(x, k, progress=progress, **keywords)
-    for warning in report["warnings"]:
-        warn(warning)
+    report = call_and_tell("factor", keywords, quiet)
     if as_json:
         click.echo(json.dumps(with_flags(report)))
     else:
-        work = (
-            f"{display.passes(report['passes'])} over X"
-            + ", counting the runs that this one resumed" * report["resumed"]
-        )
-        cost = f"{display.duration(report['seconds'])}, {display.size(report['peak_memory_bytes'])} of memory"
-        written = keywords["out"] if report["out"] else "not written"
-        display.table(describe(report) | {"work": work, "cost": cost, "factors": written})
+        after = {
+            "work": counting_earlier_runs(f"{display.passes(report['passes'])} over X", report["resumed"]),
+            "cost": cost(report["seconds"], report["peak_memory_bytes"]),
+            "factors": keywords["out"] if report["out"] else "not written",
+        }
+        display.table(describe(report) | after)
     sys.exit(0 if report["status"] == "converged" else 3)
 
 

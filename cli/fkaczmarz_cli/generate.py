@@ -5,35 +5,24 @@ import shlex
 import time
 from typing import Any
 
-import click
-
 import fkaczmarz as fk
-from fkaczmarz_cli import display, options
-from fkaczmarz_cli.help import Command
+from fkaczmarz.options.commands import GenerateOptions
+from fkaczmarz_cli import display
+from fkaczmarz_cli.calling import call
+from fkaczmarz_cli.options import command
 
 
-@click.command(
-    cls=Command,
+@command(
+    GenerateOptions,
     short_help="Write a random problem with its exact answer.",
     example="fk generate demo --m 100000 --k 200 --n 1000 --noise 0.1",
+    arguments=["directory"],
+    has_report=False,
 )
-@click.argument("directory", metavar="DIR")
-@click.option("--m", type=int, required=True, help="Rows of U.")
-@click.option("--k", type=int, required=True, help="Columns of U, and rows of V.")
-@click.option("--n", type=int, required=True, help="Columns of V.")
-@click.option("--noise", type=float, default=0.0, show_default=True, help="|residual| / |U V beta|.")
-@click.option("--complex", is_flag=True, help="Complex entries.")
-@click.option(
-    "--format", type=click.Choice(["zarr", "hdf5"]), default="zarr", show_default=True, help="Of the stores."
-)
-@options.seed
-@options.memory
-@options.quiet
-def generate(directory: str, quiet: bool, **keywords: Any) -> None:
+def generate(quiet: bool, **keywords: Any) -> None:
     """Write a random problem and its exact answer: packed u and v, y.npy and beta_true.npy."""
-    started = time.monotonic()
-    with display.progress(quiet) as progress:
-        fk.generate(directory, progress=progress, **keywords)
+    started, directory = time.monotonic(), keywords["directory"]
+    call("generate", keywords, quiet)
     if not quiet:
         u, v = (
             os.path.join(directory, name + (".zarr" if keywords["format"] == "zarr" else ".h5"))

@@ -1,28 +1,27 @@
 """fk info"""
 
 import json
+from typing import Any
 
 import click
 
 import fkaczmarz as fk
-from fkaczmarz_cli import display, options
+from fkaczmarz.options.commands import InfoOptions
+from fkaczmarz_cli import display
 from fkaczmarz_cli.factor import describe
-from fkaczmarz_cli.help import Command
+from fkaczmarz_cli.options import command
 from fkaczmarz_cli.wording import warn, with_flags
 
 
-@click.command(
-    cls=Command,
+@command(
+    InfoOptions,
     short_help="Describe a source, a model or factors, and check it for damage.",
     example="fk info cells.h5ad::obsm/X_pca --verify",
+    arguments=["source"],
 )
-@click.argument("source")
-@click.option("--verify", is_flag=True, help="Read everything, and fail on damage, NaN or Inf.")
-@options.as_json
-@options.memory
-def info(source: str, verify: bool, as_json: bool, memory: str | None) -> None:
+def info(source: str, as_json: bool, **keywords: Any) -> None:
     """Show a source's shape, type, chunks and size, and whether packing would help. Or describe a model or factors."""
-    found = fk.info(source, verify=verify, memory=memory)
+    found = fk.info(source, **keywords)
     model, facts = found.pop("model", None), with_flags(found)
     if model:
         model["warnings"] = with_flags(model["warnings"])

@@ -1,92 +1,95 @@
-"""Options that several commands share."""
+"""Commands whose options are those that the library declares, with --help in groups and an example at its end."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import click
 
-from fkaczmarz_cli.wording import warn
+from fkaczmarz.options.declaration import Declared, Options
+from fkaczmarz_cli.wording import with_flags
+
+_HEADINGS = ("Inputs", "Reading", "Options", "Outputs", "Resources", "Long runs")
+#: For an option whose class has no heading.
+_HEADING_OF_ROLE = {"source": "Inputs", "stored": "Inputs", "setting": "Options", "output": "Outputs"}
 
 
-def source(flag: str, help: str, *, required: bool = False) -> Callable[[Any], Any]:
-    """An option that takes one source. Given twice, the last counts, with a warning."""
+def command(
+    declaration: type[Options],
+    *,
+    short_help: str,
+    example: str,
+    arguments: Collection[str] = (),
+    defaults: Mapping[str, Any] | None = None,
+    has_report: bool = True,
+) -> Callable[[Callable[..., None]], click.Command]:
+    """Make a command of a function, which gets each option of ``declaration`` as a keyword.
 
-    def last(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str | None:
-        if len(given) > 1:
-            warn(
-                f"{flag} was given {'twice' if len(given) == 2 else f'{len(given)} times'}, and only the last, "
-                f"{given[-1]}, is read. To stack parts, quote a pattern such as 'part_*.npy'. For several "
-                "columns, list them, as in t.csv::a,b."
-            )
-        return given[-1] if given else None
+    ``arguments`` are given by position, and ``defaults`` replace Python's. The function also gets ``as_json`` if it
+    ``has_report``, and ``quiet`` if the library reports progress. ``example`` has a command on each line.
+    """
+    parameters: list[click.Parameter] = []
+    for name, declared in declaration.declared.items():
+        if name in arguments:
+            parameters.append(click.Argument([name], metavar=declared.option.metavar))
+        elif declared.option.role != "python only":
+            parameters.append(_option(declared, (defaults or {}).get(name, declared.default)))
+    if has_report:
+        help = "Print one JSON object, alone on stdout."
+        parameters.append(_Option(["--json", "as_json"], "Outputs", is_flag=True, help=help))
+    if "progress" in declaration.declared:
+        parameters.append(_Option(["--quiet"], "Outputs", is_flag=True, help="Show no progress."))
+    return click.command(cls=_Command, params=parameters, short_help=short_help, epilog=example)
 
-    return click.option(flag, required=required, multiple=True, callback=last, metavar="SOURCE", help=help)
+
+def _option(declared: Declared, default: Any) -> click.Option:
+    option, name = declared.option, declared.name.replace("_", "-")
+    flag = f"--{name}"
+    settings: dict[str, Any] = {"help": with_flags(option.help), "metavar": option.metavar}
+    if option.type is bool:
+        flag += "" if default is False else f"/--no-{name}"
+        settings |= {"is_flag": True, "default": default, "show_default": default is True}
+    else:
+        settings["type"] = click.Choice(option.choices) if option.choices else option.type
+        if default is inspect.Parameter.empty or default is ...:
+            settings["required"] = True
+        elif default is not None:
+            settings |= {"default": default, "show_default": True}
+    if option.role in ("source", "stored"):
+        settings |= {"multiple": True, "callback": _only_one}
+    elif option.repeated:
+        settings["multiple"] = True
+    return _Option([flag], declared.heading or _HEADING_OF_ROLE[option.role], **settings)
 
 
-def require_u(u: str | None, factors: str | None) -> None:
-    if u is None and factors is None:
-        raise click.UsageError("Missing option '--u'. Pass it, or --factors.")
+def _only_one(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str | None:
+    """Click would keep the last of several sources, and leave the others unread."""
+    if len(given) > 1:
+        raise click.UsageError(
+            f"{option.opts[0]} was given {'twice' if len(given) == 2 else f'{len(given)} times'}, but it takes one "
+            "source. To stack parts, quote a pattern such as 'part_*.npy'. For several columns, list them, as in "
+            "t.csv::a,b."
+        )
+    return given[0] if given else None
 
 
-u = source("--u", "The left factor, m x k.  [required, or --factors]")
-v = source("--v", "The right factor, k x n.  [default: the identity]")
-s = source("--s", "k singular values: the matrix is U diag(s) V.")
-align = click.option("--align", is_flag=True, help="Match rows by their labels, not by position.")
-factors = click.option("--factors", metavar="PATH", help="What fk factor wrote, in place of --u and --v.")
-on = click.option(
-    "--on",
-    metavar="KEY",
-    help="Match rows by this column, U_KEY=Y_KEY, or a list of them. It implies --align.",
-)
-na = click.option(
-    "--na",
-    type=float,
-    multiple=True,
-    metavar="VALUE",
-    help="A number that stands for a missing value. It may be repeated.",
-)
-as_is = click.option(
-    "--as-is",
-    is_flag=True,
-    help="Take doubtful input as it stands, and list the checks that this passes over.",
-)
-names = source("--names", "The n feature names: a text file with one to a line, or a table's column.")
-transpose_u = click.option("--transpose-u", is_flag=True, help="The source holds the plain transpose of U.")
-transpose_v = click.option("--transpose-v", is_flag=True, help="The source holds the plain transpose of V.")
-memory = click.option(
-    "--memory",
-    metavar="SIZE",
-    help="Cap on the peak resident memory, such as 512MB or 2GiB.  [default: a share of what is free]",
-)
-threads = click.option(
-    "--threads", type=int, metavar="N", help="How many to use.  [default: the cores allowed]"
-)
-scratch = click.option(
-    "--scratch", metavar="DIR", help="Where temporary copies go.  [default: the system's temporary folder]"
-)
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run the passes on this Dask cluster.")
-seed = click.option("--seed", type=int, default=0, show_default=True, help="Seeds every random choice.")
-quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, alone on stdout.")
-tol = click.option(
-    "--tol", type=float, default=1e-8, show_default=True, help="The wanted relative error in beta."
-)
-weights = source("--weights", "A weight w >= 0 for each row's squared residual.")
-rcond = click.option(
-    "--rcond", type=float, help="Drop singular values of UV up to this share of the largest."
-)
-max_iter = click.option("--max-iter", type=int, metavar="N", help="Limit on iterations.")
-max_passes = click.option("--max-passes", type=float, metavar="N", help="Limit on passes over U.")
-max_time = click.option("--max-time", type=float, metavar="SECONDS", help="Limit on this run's time.")
-checkpoint = click.option(
-    "--checkpoint", metavar="FILE", help="Save the state there, and resume if it is there."
-)
-checkpoint_every = click.option(
-    "--checkpoint-every",
-    type=float,
-    default=60.0,
-    show_default=True,
-    metavar="SECONDS",
-    help="Time between saves.",
-)
-history = click.option("--history", metavar="FILE.csv", help="Write the convergence record.")
+class _Option(click.Option):
+    def __init__(self, flags: list[str], heading: str, **settings: Any) -> None:
+        super().__init__(flags, **settings)
+        self.heading = heading
+
+
+class _Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {heading: [] for heading in _HEADINGS}
+        for option in self.get_params(ctx):
+            if record := option.get_help_record(ctx):
+                groups.setdefault(getattr(option, "heading", "Options"), []).append(record)
+        for heading, records in groups.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Example"):
+            formatter.write("".join(f"  {line}\n" for line in (self.epilog or "").splitlines()))

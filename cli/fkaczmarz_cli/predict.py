@@ -7,69 +7,35 @@ from typing import Any
 
 import click
 
-import fkaczmarz as fk
-from fkaczmarz_cli import display, options
-from fkaczmarz_cli.help import Command
-from fkaczmarz_cli.startup import load_quickly
-from fkaczmarz_cli.wording import gathering_notes, tell, with_flags
+from fkaczmarz.options.commands import PredictOptions
+from fkaczmarz_cli import display
+from fkaczmarz_cli.calling import call
+from fkaczmarz_cli.options import command
+from fkaczmarz_cli.wording import tell, with_flags
 
 #: With more columns of y than this, the summary gives the spread of their scores.
 _TARGETS = 5
+#: What a prediction reports besides its scores.
+_COUNTS = ("rows", "rows_with_gaps", "rows_without_y", "warnings")
+#: A score that is not here is shown by its own name.
+_TITLES = {"r2": "R²", "d2": "D²", "rmse": "RMSE"}
+#: The scores of which less is better.
+_LOSSES = ("rmse", "log_loss", "deviance")
 
 
-@click.command(
-    cls=Command,
+@command(
+    PredictOptions,
     short_help="Apply a beta or a model to rows, and score it.",
     example="fk predict --model model.h5 --u u_new.npy --v v.npy --y y_new.npy\n"
     "fk predict --beta beta.npy --u u.zarr --v v.zarr --out fitted.npy",
 )
-@options.source("--u", "The rows to predict: raw ones, or with --v a left factor.  [required, or --factors]")
-@options.v
-@options.s
-@options.factors
-@options.source("--beta", "The coefficients, n or n x r.")
-@click.option(
-    "--model", metavar="FILE.h5", help="From fk fit, in place of --beta. Without --v, --u holds rows of X."
-)
-@options.source("--y", "The true values, against which to report R^2 and RMSE, or accuracy and log loss.")
-@options.align
-@options.on
-@options.na
-@options.as_is
-@click.option(
-    "--missing",
-    type=click.Choice(["error", "drop"]),
-    default="error",
-    show_default=True,
-    help="Refuse missing values, or predict NaN for a gap in U and score only the rows that have a y.",
-)
-@click.option(
-    "--out", metavar="PATH", help=".npy, .csv, .parquet, .zarr, .h5 or .mat. It may be left out with --y."
-)
-@click.option(
-    "--labels", is_flag=True, help="Write a table with a header and U's labels. Parquet always is one."
-)
-@click.option("--probabilities", is_flag=True, help="Of a logistic model: write a column for each class.")
-@options.memory
-@options.transpose_u
-@options.transpose_v
-@options.threads
-@options.scratch
-@options.scheduler
-@options.as_json
-@options.quiet
-def predict(
-    u: str | None, v: str | None, beta: str | None, as_json: bool, quiet: bool, **keywords: Any
-) -> None:
+def predict(as_json: bool, quiet: bool, **keywords: Any) -> None:
     """Write U (V beta), or a model's predictions, streamed. With --y, score them."""
     if keywords["out"] is None and keywords["y"] is None:
         raise click.UsageError(
             "Missing option '--out'. Pass it to write the predictions, or --y to score them."
         )
-    options.require_u(u, keywords["factors"])
-    load_quickly("predict")
-    with display.progress(quiet) as progress, gathering_notes() as notes:
-        scores = fk.predict(u, v, beta, progress=progress, **keywords)
+    scores, notes = call("predict", keywords, quiet)
     tell(notes, notes)
     if as_json:
         report = {name: _finite(value) for name, value in (scores or {}).items() if name != "warnings"}
@@ -79,18 +45,19 @@ def predict(
 
 
 def _summarize(scores: Any) -> None:
-    names = scores.target_names
     rows: dict[str, object] = {"rows": scores["rows"]}
     if "rows_with_gaps" in scores:
         without = f", {scores['rows_without_y']} without a y" if "rows_without_y" in scores else ""
         rows["left out"] = f"{scores['rows_with_gaps']} with a gap in U, which predict NaN{without}"
-    if isinstance(scores.get("r2"), list) and len(scores["r2"]) > _TARGETS:
-        rows["targets"] = f"{len(scores['r2'])} (--json gives the scores of each)"
-        rows |= {"R²": _spread(scores["r2"], names, -1), "RMSE": _spread(scores["rmse"], names, 1)}
-    elif "r2" in scores:
-        rows |= {"R²": _listed(scores["r2"]), "RMSE": _listed(scores["rmse"])}
-    elif "accuracy" in scores:
-        rows |= {"accuracy": _listed(scores["accuracy"]), "log loss": _listed(scores["log_loss"])}
+    for name, values in scores.items():
+        if name in _COUNTS:
+            continue
+        title = _TITLES.get(name, name.replace("_", " "))
+        if isinstance(values, list) and len(values) > _TARGETS:
+            rows["targets"] = f"{len(values)} (--json gives the scores of each)"
+            rows[title] = _spread(values, scores.target_names, 1 if name in _LOSSES else -1)
+        else:
+            rows[title] = _listed(values)
     display.table(rows)
 
 

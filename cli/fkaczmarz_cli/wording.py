@@ -3,12 +3,10 @@
 import logging
 import re
 import shlex
-import warnings
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import fkaczmarz as fk
 from fkaczmarz_cli.display import say
 
 _KEYWORD = re.compile(r"`([a-z_]+)(?:='?([^`']+)'?)?`")
@@ -31,14 +29,6 @@ def tell(messages: Iterable[str], notes: Container[str]) -> None:
     """Print each message as a warning, or as a note if it is among ``notes``."""
     for message in messages:
         say(f"{'note' if message in notes else 'warning'}: {with_flags(message)}")
-
-
-@contextmanager
-def leaving_warnings_to_the_result() -> Iterator[list[str]]:
-    """For a call whose result lists its warnings, so that they are printed once. Yields the notes among them."""
-    with warnings.catch_warnings(), gathering_notes() as notes:
-        warnings.simplefilter("ignore", fk.InputWarning)
-        yield notes
 
 
 @contextmanager

@@ -2,8 +2,8 @@
 
 import copy
 import os
-from dataclasses import replace
-from typing import Any, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import Handle
 from fkaczmarz.inputs import remarks
+from fkaczmarz.options.commands import FitOptions, PredictOptions
+from fkaczmarz.options.declaration import with_parameters
 from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.design.columns import require_order
 from fkaczmarz.regression.model import Model, without_rows
@@ -34,20 +36,42 @@ __all__ = ["Classifier", "Regressor"]
 _LAZY = ("zarr", "h5py", "dask", "netCDF4", "anndata", "xarray")
 #: Classes that a fit would take for gaps, and what stands for each meanwhile. It sorts in the same place.
 _STAND_INS = {"": "\x01", "NaT": "NaT\x01"}
+#: The parameters that ``fit`` knows by another name.
+_KEYWORDS = {"fit_intercept": "intercept"}
+#: Where the help of an option does not suit an estimator.
+_HELP = {
+    "v": "The right factor, k × n. Clones share it, so it may be an open file.",
+    "ridge": "λ, values to choose from, or a grid of them.",
+    "updatable": "Keep the summary in `model_` and in pickles even where the rows are so few that it gives them "
+    "away. `partial_fit` always does.",
+}
+
+Estimator = TypeVar("Estimator", bound="_Estimator")
 
 
+def _documented(estimator: type[Estimator]) -> type[Estimator]:
+    """Describe the parameters of ``estimator`` in its docstring, as the options of ``fit`` that they are."""
+    parameters = []
+    for entry in fields(estimator):
+        declared = FitOptions.declared[_KEYWORDS.get(entry.name, entry.name)]
+        option = replace(declared.option, help=_HELP.get(entry.name, declared.option.help), in_python="")
+        parameters.append(declared._replace(name=entry.name, default=entry.default, option=option))
+    estimator.__doc__ = with_parameters(estimator.__doc__, parameters)
+    return estimator
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
 class _Estimator(BaseEstimator):  # type: ignore[misc]
-    """What the estimators share: their input, and the call of ``fit``."""
+    """What the estimators share. Each field is a parameter, and goes to ``fit`` as the option of its name."""
 
-    v: Any
-    ridge: Any
-    fit_intercept: bool
-    folds: int | None
-    tol: float
-    memory: int | str | None
-    threads: int | None
-    #: Here for the pickles of releases without this parameter.
-    as_is: bool = False
+    v: Any = field(default=None, kw_only=False)
+    ridge: Any = 0.0
+    fit_intercept: bool = FitOptions.intercept
+    folds: int | None = FitOptions.folds
+    tol: float = FitOptions.tol
+    memory: int | str | None = FitOptions.memory
+    threads: int | None = FitOptions.threads
+    as_is: bool = FitOptions.as_is
 
     def __sklearn_clone__(self) -> Self:
         """As scikit-learn's own, but for ``v``, which is only read. An open file cannot be copied."""
@@ -82,13 +106,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             if np.isscalar(weights) and not lazy:
                 weights = np.full(X.shape[0], weights)
             weights = check_array(weights, ensure_2d=False, dtype="numeric", input_name="sample_weight")
-        options |= {
-            "intercept": self.fit_intercept,
-            "ridge": self.ridge,
-            "folds": self.folds,
-            "tol": self.tol,
-        }
-        self.model_: Model = fit(X, self.v, y, weights=weights, update=old, **options, **self._shared_options)
+        self.model_: Model = fit(
+            X, y=y, weights=weights, update=old, **(self._keywords(FitOptions) | options)
+        )
         self.ridge_, self.n_features_in_ = self.model_.ridge, self.model_.components
         if lazy and old is None and hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
@@ -100,7 +120,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict(self, X: Any, **options: Any) -> Any:
         check_is_fitted(self)
-        return self.model_.predict(self._rows(X, reset=False), self.v, **options, **self._shared_options)
+        return self.model_.predict(self._rows(X, reset=False), **options, **self._keywords(PredictOptions))
 
     @property
     def u_coef_(self) -> Any:
@@ -122,40 +142,19 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             return self.coef_
         return design.u_coefficients.T.reshape(*self.coef_.shape[:-1], -1)
 
-    @property
-    def _shared_options(self) -> dict[str, Any]:
-        return {"memory": self.memory, "threads": self.threads, "as_is": self.as_is}
+    def _keywords(self, options: type[FitOptions | PredictOptions]) -> dict[str, Any]:
+        """The parameters that are among ``options``, under the names that they have there."""
+        values = {_KEYWORDS.get(entry.name, entry.name): getattr(self, entry.name) for entry in fields(self)}
+        return {name: value for name, value in values.items() if name in options.declared}
 
 
+@_documented
+@dataclass(eq=False, repr=False, kw_only=True)
 class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     """Linear regression of y on X·v, with a ridge on the coefficients of the columns of ``v``.
 
     X holds rows of the left factor U: an array, a sparse matrix, a data frame, or a source on disk, which is never
-    loaded whole. Without ``v`` this is an out-of-core ``Ridge``.
-
-    Parameters
-    ----------
-    v : source, optional
-        The right factor, k × n. Clones share it, so it may be an open file.
-    ridge : float or sequence of float or "auto"
-        λ, which is ``Ridge``'s ``alpha``, values to choose from, or a grid from the spectrum.
-    fit_intercept : bool
-        Whether to fit an intercept, which no ridge shrinks.
-    folds : int, optional
-        Score each ridge by so many contiguous folds, and not by generalized cross-validation.
-    rcond : float, optional
-        Drop singular values of UV up to this share of the largest.
-    tol : float
-        The wanted relative error in the coefficients.
-    memory : int or str, optional
-        A cap on the peak resident memory, in bytes or as in ``"512MB"``. By default, a share of what is free.
-    threads : int, optional
-        How many to use. By default, the cores allowed.
-    as_is : bool
-        Take the input as it stands where a check would refuse it as doubtful.
-    updatable : bool
-        Keep the summary in ``model_`` and in pickles even where the rows are so few that it gives them away.
-        ``partial_fit`` always does.
+    loaded whole. Without ``v`` this is an out-of-core ``Ridge``, and ``ridge`` is its ``alpha``.
 
     Attributes
     ----------
@@ -179,25 +178,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     [1.0, 1.0]
     """
 
+    rcond: float | None = FitOptions.rcond
     updatable: bool = False
-
-    def __init__(
-        self,
-        v: Any = None,
-        *,
-        ridge: Any = 0.0,
-        fit_intercept: bool = True,
-        folds: int | None = None,
-        rcond: float | None = None,
-        tol: float = 1e-8,
-        memory: int | str | None = None,
-        threads: int | None = None,
-        as_is: bool = False,
-        updatable: bool = False,
-    ) -> None:
-        self.as_is, self.updatable = as_is, updatable
-        self.v, self.ridge, self.fit_intercept, self.folds = v, ridge, fit_intercept, folds
-        self.rcond, self.tol, self.memory, self.threads = rcond, tol, memory, threads
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a new model.
@@ -304,7 +286,7 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         check_is_fitted(self)
         if _on_disk(y) and sample_weight is None:
             rows = self._rows(X, reset=False)
-            return self.model_.score(rows, self.v, y, **self._shared_options)
+            return self.model_.score(rows, y=y, **self._keywords(PredictOptions))
         if names := _names(y):
             header = _named(np.zeros((1, len(names))), "y", names)
             require_order(Checks(self.as_is), header, "y", self.model_.target_names)
@@ -325,36 +307,19 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return _named(check_array(y, ensure_2d=False, dtype="numeric", input_name="y"), "y", _names(y))
 
     def _fit(self, X: Any, y: Any, weights: Any, old: Model | None, *, updatable: bool | None) -> Self:
-        model = self._fit_model(X, y, weights, old, rcond=self.rcond, updatable=updatable)
+        model = self._fit_model(X, y, weights, old, updatable=updatable)
         self.__dict__.pop("_with_rows", None)
         self.coef_, self.intercept_ = model.beta.T, model.intercept
         return self
 
 
+@_documented
+@dataclass(eq=False, repr=False, kw_only=True)
 class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     """Logistic regression of the classes y on X·v, with a ridge on the coefficients of the columns of ``v``.
 
     X holds rows of the left factor U: an array, a sparse matrix, a data frame, or a source on disk, which is never
-    loaded whole. Without ``v`` this is an out-of-core ``LogisticRegression``.
-
-    Parameters
-    ----------
-    v : source, optional
-        The right factor, k × n. Clones share it, so it may be an open file.
-    ridge : float or sequence of float or "auto"
-        λ, which is ``LogisticRegression``'s 1 / ``C``, or values to choose from by log loss, or a grid of them.
-    fit_intercept : bool
-        Whether to fit intercepts, which no ridge shrinks.
-    folds : int, optional
-        Score each ridge by so many folds. By default five, if there is a choice.
-    tol : float
-        The wanted relative error in the coefficients.
-    memory : int or str, optional
-        A cap on the peak resident memory, in bytes or as in ``"512MB"``. By default, a share of what is free.
-    threads : int, optional
-        How many to use. By default, the cores allowed.
-    as_is : bool
-        Take the input as it stands where a check would refuse it as doubtful.
+    loaded whole. Without ``v`` this is an out-of-core ``LogisticRegression``, and ``ridge`` is its 1 / ``C``.
 
     Attributes
     ----------
@@ -380,21 +345,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     [[0.958]]
     """
 
-    def __init__(
-        self,
-        v: Any = None,
-        *,
-        ridge: Any = 1.0,
-        fit_intercept: bool = True,
-        folds: int | None = None,
-        tol: float = 1e-8,
-        memory: int | str | None = None,
-        threads: int | None = None,
-        as_is: bool = False,
-    ) -> None:
-        self.as_is = as_is
-        self.v, self.ridge, self.fit_intercept, self.folds = v, ridge, fit_intercept, folds
-        self.tol, self.memory, self.threads = tol, memory, threads
+    ridge: Any = 1.0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a new model.
@@ -495,7 +446,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         return replace(self.model_, classes=None).predict(
-            self._rows(X, reset=False), self.v, **self._shared_options
+            self._rows(X, reset=False), **self._keywords(PredictOptions)
         )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

@@ -82,8 +82,9 @@ def test_pack_and_info(tmp_path, noisy):
     )
     assert json.loads(fk(tmp_path, "info", "v.zarr", "--json").stdout)["shape"] == [20, 8]
     assert "--overwrite" in fk(tmp_path, "pack", "v.npy", "v.zarr", code=2).stderr
-    assert "pass --transpose-v" in fk(tmp_path, "solve", *SYSTEM, "--v=v.zarr", code=2).stderr
-    fk(tmp_path, "solve", *SYSTEM, "--v=v.zarr", "--transpose-v")
+    sources = "--u=u.npy", "--v=v.zarr", "--y=y.npy"
+    assert "pass --transpose-v" in fk(tmp_path, "solve", *sources, code=2).stderr
+    fk(tmp_path, "solve", *sources, "--transpose-v")
     assert error(np.load(tmp_path / "beta.npy"), dense_answer(*noisy)) < 1e-7
 
 

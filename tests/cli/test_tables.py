@@ -17,8 +17,9 @@ def test_a_recommender_from_spark_to_predictions(tmp_path):
     np.savetxt(tmp_path / "s.txt", s)
     factors = ["--u", "users/", "--v", "items/::features", "--transpose-v", "--s", "s.txt"]
     assert "Pass --align" in fk(tmp_path, "solve", *factors, "--y", "y.csv", code=2).stderr
-    done = fk(tmp_path, "solve", *factors, "--y", "absent.csv", "--y", "y.csv", "--align")
-    assert "--y was given twice, and only the last, y.csv, is read" in done.stderr
+    done = fk(tmp_path, "solve", *factors, "--y", "absent.csv", "--y", "y.csv", "--align", code=2)
+    assert "--y was given twice" in done.stderr and not (tmp_path / "beta.npy").exists()
+    fk(tmp_path, "solve", *factors, "--y", "y.csv", "--align")
     fk(tmp_path, "predict", *factors, "--beta", "beta.npy", "--out", "fitted.npy")
     x = users * s @ items.T
     np.testing.assert_allclose(np.load(tmp_path / "fitted.npy"), x @ np.linalg.pinv(x) @ y)

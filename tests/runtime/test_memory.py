@@ -14,7 +14,8 @@ import zarr
 from commands import SYSTEM, fk, report, save
 from fkaczmarz import InputError, machine
 from fkaczmarz.inputs.plan import FACTORED_SQUARES, Footprint, Sizes, make_plan
-from fkaczmarz.inputs.settings import METHODS, Settings
+from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.options.commands import METHODS
 from fkaczmarz.runtime.budget import Budget, parse_size
 from fkaczmarz.runtime.memory import Needs
 from fkaczmarz.runtime.runtime import Runtime
@@ -163,7 +164,7 @@ def test_the_named_cap_works_for_tables_that_are_joined(tmp_path):
 def test_chunks_too_tall_for_the_cap_go_through_scratch(tmp_path):
     truth = known(tmp_path, 150_000, 100, 200)
     zarr.create_array(tmp_path / "u.zarr", data=np.load(tmp_path / "u.npy"), chunks=(150_000, 5))
-    found = report(tmp_path, *SYSTEM, "--u=u.zarr", "--memory=180MB")
+    found = report(tmp_path, *SYSTEM[2:], "--u=u.zarr", "--memory=180MB")
     assert found["peak_memory_bytes"] <= 180 * MB and "scratch" in found["warnings"][0]
     assert error(np.load(tmp_path / "beta.npy"), truth) < 1e-7
 

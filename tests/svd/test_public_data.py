@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 import fkaczmarz as fk
 from factorings import arrays, factor
-from fkaczmarz.inputs.settings import METHODS
+from fkaczmarz.options.commands import METHODS
 from fkaczmarz_cli.main import commands
 
 

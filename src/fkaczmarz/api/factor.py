@@ -1,22 +1,21 @@
 """``factor``: from a matrix that need not fit in memory to a store of its leading components."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from fkaczmarz import machine
-from fkaczmarz.api.history import check_plot
-from fkaczmarz.api.solve import check_outputs
-from fkaczmarz.checks import Checks
+from fkaczmarz.api.outputs import check_other_outputs
 from fkaczmarz.errors import ConvergenceWarning
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
 from fkaczmarz.inputs.names import names_for
 from fkaczmarz.inputs.opening import Opener
+from fkaczmarz.options.commands import FactorOptions
+from fkaczmarz.options.declaration import takes
 from fkaczmarz.regression.request import parse_na
-from fkaczmarz.runtime.limits import Limits, Stop, require_number
-from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
+from fkaczmarz.runtime.call import cost_of, runtime_for, source_paths
+from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Status
 from fkaczmarz.storage.atomic import require_apart
 from fkaczmarz.storage.base import Store
@@ -30,77 +29,9 @@ from fkaczmarz.svd.output.writers import group_writer
 from fkaczmarz.svd.problem import Request
 
 
-def factor(
-    x: Any,
-    k: int,
-    out: PathName = "factors.zarr",
-    *,
-    center: bool = True,
-    scale: bool = False,
-    tol: float = 1e-6,
-    names: Any = None,
-    na: float | Sequence[float] | None = None,
-    as_is: bool = False,
-    memory: int | str | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-    max_iter: int | None = None,
-    max_passes: float | None = None,
-    max_time: float | None = None,
-    checkpoint: PathName | None = None,
-    checkpoint_every: float = 60.0,
-    scratch: PathName | None = None,
-    scheduler: str | None = None,
-    client: Any = None,
-    plot: PathName | None = None,
-    progress: Progress | None = None,
-) -> dict[str, Any]:
+@takes(FactorOptions)
+def factor(options: FactorOptions) -> dict[str, Any]:
     """Write the best rank-``k`` approximation X ≈ mean + U V diag(scale): a PCA, or a truncated SVD.
-
-    Parameters
-    ----------
-    x : source
-        X, m × n, dense or sparse: a path, ``PATH::NAME``, a URL or an array object. It is never changed.
-    k : int
-        The number of components. If X has a lower rank, there are only that many, with a warning.
-    out : path, default "factors.zarr"
-        A ``.zarr`` folder or an ``.h5`` file, which xarray opens. It gets ``u`` (m × k scores, with X's row labels),
-        ``v`` (k × n, with orthonormal rows), ``singular_values``, ``explained_variance_ratio``, and ``mean`` and
-        ``scale`` where they apply. It appears whole or not at all, and replaces only an earlier factor store.
-    center : bool, default True
-        Subtract the mean of each column. A sparse X is not filled in.
-    scale : bool, default False
-        Divide each column by its standard deviation, as scikit-learn's ``StandardScaler`` does.
-    tol : float, default 1e-6
-        The relative error allowed in each singular value.
-    names : source or sequence of str, optional
-        The n feature names, in place of X's own column names.
-    na : float or sequence of float, optional
-        Numbers that stand for a missing value. X is refused if it holds one, as it is for NaN.
-    as_is : bool, default False
-        Take the input as it stands where a check would refuse it as doubtful. ``warnings`` lists each such check.
-    memory : int or str, optional
-        A cap on the peak memory of the process, such as "512MB". The default is a share of what is free.
-    seed : int, default 0
-        Seeds the sample of rows and the start of the Lanczos iteration.
-    threads : int, optional
-        How many to use. The default is the number of cores allowed.
-    max_iter, max_passes, max_time : number, optional
-        Limits on Lanczos steps, on passes over X, and on this call's seconds. At a limit nothing is written.
-    checkpoint : path, optional
-        The state is saved in this file, and a later call with the same arguments goes on from it.
-    checkpoint_every : float, default 60
-        Seconds between saves.
-    scratch : path, optional
-        The folder for temporary copies. The default is the system's.
-    scheduler : str, optional
-        The address of a Dask scheduler, whose workers then run the passes.
-    client : distributed.Client, optional
-        In place of ``scheduler``.
-    plot : path, optional
-        Draw the explained variance in this ``.png``, ``.svg`` or ``.pdf`` file.
-    progress : callable, optional
-        Called with an activity and the fraction of it that is done, or None.
 
     Returns
     -------
@@ -139,32 +70,31 @@ def factor(
     >>> report["status"], np.square(report["singular_values"]).round(6).tolist()
     ('converged', [18.0, 8.0])
     """
-    request, limits = Request(k, center, scale, tol, seed), Limits(max_iter, max_passes, max_time)
-    require_number("`checkpoint_every`", checkpoint_every, "a number of seconds, at least 0", zero=True)
-    destination = os.fspath(out)
+    request = Request(options.k, options.center, options.scale, options.tol, options.seed)
+    destination = os.fspath(options.out)
     outcome: dict[str, Any]
-    with Runtime(memory, threads, scratch, scheduler, client, progress, limits) as runtime:
-        runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
-        inputs = local_paths(x, names if isinstance(names, str | os.PathLike) else None)
+    with runtime_for(options) as runtime:
+        inputs = source_paths(options)
         if not is_url(destination):
             require_apart(destination, inputs)
-        check_outputs([*inputs, *local_paths(destination)], None, [checkpoint, plot])
-        if plot is not None:
-            check_plot(plot)
-        workspace = replace(runtime.workspace, na=parse_na(na), allow_origins=request.center)
+        check_other_outputs(options, [*inputs, *local_paths(destination)])
+        # Origins belong to the columns of the source, which are X's only if it is not transposed.
+        allow_origins = options.center and not options.transpose_x
+        workspace = replace(runtime.workspace, na=parse_na(options.na), allow_origins=allow_origins)
         try:
             with group_writer(destination) as writer:
-                source = Opener(runtime.stack, workspace).open(x, "X", "matrix")
+                source = Opener(runtime.stack, workspace).open(options.x, "X", "matrix")
+                source = source.T if options.transpose_x else source
                 saver = Saver(writer, source, request.wanted(source.shape))
                 runtime.announce("copying the labels", None)
-                saver.labels("feature", _feature_names(source, names, workspace))
+                saver.labels("feature", _feature_names(source, options.names, workspace))
                 saver.labels("sample", source.row_labels)
-                problem, plan = set_up(runtime, source, request, checkpoint, checkpoint_every)
+                problem, plan = set_up(runtime, source, request, options.checkpoint, options.checkpoint_every)
                 found = find_components(runtime, problem, plan)
                 saver.factors(runtime, problem, found)
                 outcome = {"status": found.verdict.status.value, "error_estimate": found.verdict.error}
                 saver.finish(
-                    outcome | {"tol": float(tol), "method": plan.method, "warnings": runtime.warnings}
+                    outcome | {"tol": float(options.tol), "method": plan.method, "warnings": runtime.warnings}
                 )
         except Stop as stop:
             found, outcome = None, {"status": Status.NOT_CONVERGED.value, "error_estimate": None}
@@ -186,14 +116,13 @@ def factor(
         "bytes_read": round(runtime.tally.bytes_read * runtime.density),
         "resumed": runtime.checkpoint.resumed,
     }
-    if found and plot is not None:
-        draw_variance(plot, found.shares, request.center)
+    if found and options.plot is not None:
+        draw_variance(options.plot, found.shares, request.center)
     failures = runtime.warnings[-1:] if report["status"] != Status.CONVERGED else []
     notes = remarks.issue([source], [note for note in runtime.warnings if note not in failures])
     for failure in failures:
         remarks.warn(failure, ConvergenceWarning)
-    cost = {"seconds": runtime.seconds, "peak_memory_bytes": machine.peak_memory()}
-    return report | cost | {"warnings": workspace.checks.passed_over + notes + failures}
+    return report | cost_of(runtime) | {"warnings": workspace.checks.passed_over + notes + failures}
 
 
 def _feature_names(x: Store, names: Any, workspace: Workspace) -> Axis:

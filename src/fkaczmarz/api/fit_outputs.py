@@ -1,12 +1,13 @@
 """The files of a fit, and which of them an unfinished one may write."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 from fkaczmarz.api import history as history_files
-from fkaczmarz.api.solve import check_outputs, require_csv_name
+from fkaczmarz.api.outputs import check_other_outputs
 from fkaczmarz.errors import InputError
+from fkaczmarz.options.commands import FitOptions
 from fkaczmarz.regression import model_file
 from fkaczmarz.regression.model import Model, as_model
 from fkaczmarz.regression.reporting import coefficients as coefficient_files
@@ -14,45 +15,33 @@ from fkaczmarz.runtime.runtime import PathName
 from fkaczmarz.solution import Record, Status
 
 
-@dataclass(frozen=True)
 class FitOutputs:
-    """Where each file goes, or None. ``update`` is the model that the fit adds to, or its path."""
+    """Make it before ``update`` is read, so that it notices any later change to ``out``."""
 
-    out: PathName | None
-    coefficients: PathName | None
-    history: PathName | None
-    plot: PathName | None
-    update: Model | PathName | None
-    #: Of ``out``, from before ``update`` was read.
-    _stamp: tuple[int, ...] | None = field(init=False)
+    def __init__(self, options: FitOptions) -> None:
+        self.options, self.out, self.update = options, options.out, options.update
+        self._stamp = None if self.update is None else _stamp_of(self.out)
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_stamp", None if self.update is None else _stamp_of(self.out))
-
-    def check(self, inputs: list[Path], checkpoint: PathName | None) -> None:
+    def check(self, inputs: list[Path]) -> None:
         """Refuse, before any work is done, what could not or must not be written."""
         if self.out is not None:
             model_file.check_destination(self.out, inputs)
         models = [
             Path(path) for path in (self.out, self.update) if path is not None and not isinstance(path, Model)
         ]
-        check_outputs([*inputs, *models], None, [checkpoint, self.coefficients, self.history, self.plot])
-        require_csv_name(self.coefficients, "`coefficients`")
-        require_csv_name(self.history, "`history`")
-        if self.plot is not None:
-            history_files.check_plot(self.plot)
+        check_other_outputs(self.options, [*inputs, *models])
 
     def write(self, model: Model, record: list[Record]) -> Model:
         """Return ``model``, whose last warning says why if it was not saved."""
         if self.out is not None and not self._reason_to_withhold(model, self.out):
             model_file.require_no_lost_rows(self.out, model._past)
             self._require_unchanged()
-        if self.history is not None:
-            history_files.write_table(self.history, record)
-        if self.coefficients is not None and model._beta_finished:
-            coefficient_files.write_table(self.coefficients, model)
-        if self.plot is not None and model._beta_finished:
-            coefficient_files.write_plot(self.plot, model)
+        if self.options.history is not None:
+            history_files.write_table(self.options.history, record)
+        if self.options.coefficients is not None and model._beta_finished:
+            coefficient_files.write_table(self.options.coefficients, model)
+        if self.options.plot is not None and model._beta_finished:
+            coefficient_files.write_plot(self.options.plot, model)
         if self.out is None:
             return model
         if reason := self._reason_to_withhold(model, self.out):

@@ -24,6 +24,8 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.npy import write_header
 from fkaczmarz.formats.sources import open_container, open_source
 from fkaczmarz.inputs import remarks
+from fkaczmarz.options.commands import GenerateOptions
+from fkaczmarz.options.declaration import takes
 from fkaczmarz.packing.gaussian import GaussianStore, adjoint_product, draw, product, row_spans, square_sum
 from fkaczmarz.packing.layout import PackRequest, measured_needs, plan_layout
 from fkaczmarz.packing.needs import PackOptions
@@ -31,7 +33,6 @@ from fkaczmarz.packing.store import open_writer, write_store
 from fkaczmarz.passes.base import Runner
 from fkaczmarz.passes.threads import ThreadRunner
 from fkaczmarz.runtime.budget import Budget
-from fkaczmarz.runtime.limits import require_number
 from fkaczmarz.runtime.memory import Allotment, allot
 from fkaczmarz.runtime.runtime import Progress, Runtime
 from fkaczmarz.storage.atomic import replacing, require_writable
@@ -45,39 +46,9 @@ _VECTORS = ("y.npy", "beta_true.npy")
 _TASK_BYTES = 24 * MB
 
 
-def generate(
-    directory: str | os.PathLike[str],
-    *,
-    m: int,
-    k: int,
-    n: int,
-    noise: float = 0.0,
-    complex: bool = False,
-    format: str = "zarr",
-    seed: int = 0,
-    memory: int | str | None = None,
-    progress: Progress | None = None,
-) -> None:
+@takes(GenerateOptions)
+def generate(options: GenerateOptions) -> None:
     """Write a test problem: packed Gaussian ``u`` and ``v``, ``y.npy``, and ``beta_true.npy`` = (UV)⁺y.
-
-    Parameters
-    ----------
-    directory : path
-        It is created if it is absent. An earlier generated problem in it is replaced, and nothing else is.
-    m, k, n : int
-        U is m × k, and V is k × n.
-    noise : float, default 0
-        ‖residual‖ / ‖Xβ‖. Only y depends on it.
-    complex : bool, default False
-        Draw complex numbers.
-    format : {"zarr", "hdf5"}, default "zarr"
-        Whether the factors are ``u.zarr`` and ``v.zarr``, or ``u.h5`` and ``v.h5``.
-    seed : int, default 0
-        The data depend on the seed, the shape and the type alone.
-    memory : int or str, optional
-        A cap on the peak memory of the process, such as "512MB". The default is a share of what is free.
-    progress : callable, optional
-        Called with an activity and the fraction of it that is done, or None.
 
     Raises
     ------
@@ -95,16 +66,16 @@ def generate(
     ...     np.allclose(solution.beta, np.load(f"{folder}/beta_true.npy"))
     True
     """
-    _require_valid(directory, m, k, n, noise, format, seed)
-    m, k, n, seed, noise = int(m), int(k), int(n), int(seed), float(noise)
-    runtime = Runtime(memory, None, progress=progress)
+    m, k, n, seed, noise = options.m, options.k, options.n, options.seed, float(options.noise)
+    _require_valid(options.directory, m, k, n, noise)
+    runtime = Runtime(options.memory, None, progress=options.progress)
     report = runtime.announce
-    dtype = np.dtype(np.complex128 if complex else np.float64)
+    dtype = np.dtype(np.complex128 if options.complex else np.float64)
     u, v = GaussianStore("U", (m, k), dtype, (seed, 0)), GaussianStore("V", (k, n), dtype, (seed, 1))
     budget, workers = _plan(u, v, runtime.budget)
     runtime.budget = budget
-    folder = _make_folder(directory)
-    u_path, v_path = (folder / f"{name}{_EXTENSIONS[format]}" for name in "uv")
+    folder = _make_folder(options.directory)
+    u_path, v_path = (folder / f"{name}{_EXTENSIONS[options.format]}" for name in "uv")
     origin: dict[str, Any] = {"command": "generate", "seed": seed}
     # y is the first file to go and the last to arrive, so a folder that has it holds one whole problem.
     with (
@@ -139,14 +110,9 @@ def generate(
         remarks.warn(note, UserWarning)
 
 
-def _require_valid(directory: Any, m: int, k: int, n: int, noise: float, format: str, seed: int) -> None:
+def _require_valid(directory: Any, m: int, k: int, n: int, noise: float) -> None:
     if is_url(os.fspath(directory)):
         raise InputError(f"{directory} is a URL. Generate into a folder, then pack to the URL.")
-    for name, value, least in (("m", m, 1), ("k", k, 1), ("n", n, 1), ("seed", seed, 0)):
-        require_number(f"`{name}`", value, f"a whole number, at least {least}", zero=not least, whole=True)
-    if format not in _EXTENSIONS:
-        raise InputError(f"`format` is {format!r}, but it must be zarr or hdf5.")
-    require_number("`noise`", noise, "a finite number, at least 0", zero=True, below=1e100)
     if noise and m <= min(k, n):
         raise InputError(
             f"With m = {m}, k = {k} and n = {n}, UV has full row rank, so every y is fitted exactly and no "

@@ -3,6 +3,7 @@
 import os
 from collections import deque
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any
 
 from fkaczmarz.arrays import MB, show_bytes
@@ -16,6 +17,8 @@ from fkaczmarz.formats.sources import (
     source_text,
     split_source,
 )
+from fkaczmarz.options.commands import InfoOptions
+from fkaczmarz.options.declaration import takes
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.storage.base import Store
@@ -27,17 +30,9 @@ from fkaczmarz.storage.staging import stage_rows, staging_bytes
 _SMALL_BYTES = 32 * MB
 
 
-def info(source: Any, *, verify: bool = False, memory: int | str | None = None) -> dict[str, Any]:
+@takes(InfoOptions)
+def info(options: InfoOptions) -> dict[str, Any]:
     """Describe a source, a model or a factor store, and check it for damage.
-
-    Parameters
-    ----------
-    source : source
-        A path, ``PATH::NAME``, a URL or an array object. A container with several arrays and no NAME is only listed.
-    verify : bool, default False
-        Read everything, and compare it with any checksums.
-    memory : int or str, optional
-        A cap on the peak memory of the process, such as "512MB". The default is a share of what is free.
 
     Returns
     -------
@@ -66,8 +61,8 @@ def info(source: Any, *, verify: bool = False, memory: int | str | None = None) 
     >>> found["shape"], found["dtype"], found["verified"]
     ([4, 3], 'float32', True)
     """
-    budget = Budget.resolve(memory, None)
-    workspace = budget.workspace(None)
+    source, verify, budget = options.source, options.verify, Budget.resolve(options.memory, None)
+    workspace = replace(budget.workspace(None), **options.workspace_fields())
     text = source_text(source)
     with ExitStack() as stack:
         store, container = None, None
@@ -110,7 +105,12 @@ def info(source: Any, *, verify: bool = False, memory: int | str | None = None) 
             "parts": {key: list(part.shape) for key, part in packed.parts.items()} if packed else {},
             "arrays": {key: list(map(int, shape)) for key, shape in arrays.items() if key},
             "packing_advice": _advice(store),
-            "warnings": [*budget.warnings, *notes, *(store.reported if store else ())],
+            "warnings": [
+                *budget.warnings,
+                *workspace.checks.passed_over,
+                *notes,
+                *(store.reported if store else ()),
+            ],
             "verified": verify,
         }
 

@@ -1,8 +1,7 @@
 """``open``: a read-only look at any source."""
 
 import operator
-import os
-import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,9 @@ import numpy as np
 from fkaczmarz.arrays import Array, DType
 from fkaczmarz.errors import InputError, InputWarning
 from fkaczmarz.formats.sources import Handle, open_source
+from fkaczmarz.inputs import remarks
+from fkaczmarz.options.commands import OpenOptions
+from fkaczmarz.options.declaration import takes
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.packed import PackedStore
@@ -129,7 +131,7 @@ class Matrix(Handle):
         """Pass on each warning once. A URL's absent chunks are found only as they are read."""
         for note in [note for note in store.warnings if note not in self._told]:
             self._told.add(note)
-            warnings.warn(note, InputWarning, stacklevel=3)
+            remarks.warn(note, InputWarning)
 
     def _range(self, start: int, stop: int, axis: int) -> tuple[Store, int, int]:
         if self._store is None:
@@ -138,19 +140,9 @@ class Matrix(Handle):
         return self._store, start, max(start, stop)
 
 
-def open_matrix(
-    source: Any, *, memory: int | str | None = None, scratch: str | os.PathLike[str] | None = None
-) -> Matrix:
+@takes(OpenOptions)
+def open_matrix(options: OpenOptions) -> Matrix:
     """Open any source for reading, as the other functions would see it.
-
-    Parameters
-    ----------
-    source : source
-        A path, ``PATH::NAME``, a URL or an array object. It is never changed.
-    memory : int or str, optional
-        A cap such as "512MB" on what opening it may take. The rows that are then asked for are not counted.
-    scratch : path, optional
-        The folder for a temporary copy, which a table or some sparse matrices need. The default is the system's.
 
     Returns
     -------
@@ -170,8 +162,9 @@ def open_matrix(
     ...     matrix.shape, matrix.rows(1, 3).tolist(), matrix.columns(0, 1).tolist()
     ((3, 2), [[2, 3], [4, 5]], [[0], [2], [4]])
     """
-    store = open_source(source, "the array", Budget.resolve(memory, None).workspace(scratch))
-    matrix = Matrix(source, store)
+    workspace = Budget.resolve(options.memory, None).workspace(options.scratch)
+    store = open_source(options.source, "the array", replace(workspace, **options.workspace_fields()))
+    matrix = Matrix(options.source, store)
     matrix._warn(store)
     return matrix
 

@@ -1,4 +1,4 @@
-"""What the user asked for besides the settings of a solve, validated."""
+"""What the user asked for besides the settings of a solve."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.errors import InputError
-from fkaczmarz.inputs.settings import require_choice
-from fkaczmarz.runtime.limits import require_number
+from fkaczmarz.options.kinds import NOT_NEGATIVE, Rule
+
+_RIDGE = Rule(f"{NOT_NEGATIVE.wanted}, a list of such values, or auto", NOT_NEGATIVE.holds)
 
 
 @dataclass(frozen=True)
@@ -21,19 +22,6 @@ class Request:
     missing: str = "error"
     family: str = "linear"
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.intercept, bool | np.bool_):
-            raise InputError(f"`intercept` is {self.intercept!r}, but it must be True or False.")
-        if self.folds is not None:
-            require_number("`folds`", self.folds, "a whole number, at least 2", whole=True)
-            if self.folds < 2:
-                raise InputError("`folds` is 1, but it must be a whole number, at least 2.")
-            object.__setattr__(self, "folds", int(self.folds))
-        if self.errors is not None:
-            require_choice("`errors`", self.errors, ("classical", "robust"))
-        require_choice("`missing`", self.missing, ("error", "drop"))
-        require_choice("`family`", self.family, ("linear", "logistic"))
-
     @property
     def chooses(self) -> bool:
         """Whether there are several ridge values."""
@@ -42,7 +30,6 @@ class Request:
 
 def parse_ridges(ridge: Any) -> tuple[float, ...] | None:
     """From a number, a sequence, a comma-separated list, or ``"auto"``, which gives None."""
-    wanted = "finite and at least 0, a list of such values, or auto"
     values: list[Any] = [ridge]
     if isinstance(ridge, str):
         if ridge.strip() == "auto":
@@ -54,7 +41,7 @@ def parse_ridges(ridge: Any) -> tuple[float, ...] | None:
     elif isinstance(ridge, np.ndarray):
         values = [ridge.item()]
     for value in values:
-        require_number("A value of `ridge`" if len(values) > 1 else "`ridge`", value, wanted, zero=True)
+        _RIDGE.require("A value of `ridge`" if len(values) > 1 else "`ridge`", value)
     return tuple(map(float, values))
 
 

@@ -1,11 +1,9 @@
 """The limits that a user sets on a run, and the count of its work."""
 
 import math
-import numbers
 from dataclasses import dataclass, field
-from typing import Any
 
-from fkaczmarz.errors import ConvergenceWarning, InputError
+from fkaczmarz.errors import ConvergenceWarning
 from fkaczmarz.solution import Record
 
 #: Without a limit from the user, a run reads at most this many passes or bytes, whichever is more.
@@ -29,13 +27,6 @@ class Limits:
     max_iter: int | None = None
     max_passes: float | None = None
     max_time: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.max_iter is not None:
-            require_number("`max_iter`", self.max_iter, "a whole number, at least 0", zero=True, whole=True)
-        for option, limit in (("`max_passes`", self.max_passes), ("`max_time`", self.max_time)):
-            if limit is not None:
-                require_number(option, limit, "finite and above 0")
 
     @property
     def given(self) -> bool:
@@ -64,11 +55,3 @@ class Tally:
     bytes_read: int = 0
     seconds: float = 0.0
     history: list[Record] = field(default_factory=list)
-
-
-def require_number(
-    option: str, value: Any, wanted: str, *, zero: bool = False, whole: bool = False, below: float = math.inf
-) -> None:
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not number or not 0 <= value < below or (value == 0 and not zero) or (whole and value % 1):
-        raise InputError(f"{option} is {value!r}, but it must be {wanted}.")

@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, double
-from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.shifts import typical_values
 from fkaczmarz.passes.rows import Rows, Scaling
-from fkaczmarz.runtime.limits import require_number
 from fkaczmarz.storage.base import ArrayStore, Store
 
 _SAMPLED_ROWS = 64
@@ -26,16 +24,6 @@ class Request:
     scale: bool = False
     tol: float = 1e-6
     seed: int = 0
-
-    def __post_init__(self) -> None:
-        require_number("`k`", self.k, "a whole number of components, at least 1", whole=True)
-        require_number("`tol`", self.tol, "between 0 and 1", below=1)
-        require_number("`seed`", self.seed, "a whole number, at least 0", zero=True, whole=True)
-        for option, value in (("`center`", self.center), ("`scale`", self.scale)):
-            if not isinstance(value, bool | np.bool_):
-                raise InputError(f"{option} is {value!r}, but it must be True or False.")
-        for name, kind in (("k", int), ("seed", int), ("center", bool), ("scale", bool)):
-            object.__setattr__(self, name, kind(getattr(self, name)))
 
     def wanted(self, shape: tuple[int, int]) -> int:
         """``k``, or the highest rank that a matrix of this shape can have. Centring takes one from the rows."""

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array
-from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output, write_output
 from fkaczmarz.formats.outputs.tables import (
@@ -20,9 +19,8 @@ from fkaczmarz.formats.outputs.tables import (
     require_pandas,
     write_table,
 )
-from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs import remarks
-from fkaczmarz.inputs.settings import require_choice
+from fkaczmarz.options.commands import PredictOptions
 from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.missing import offering_to_drop
 from fkaczmarz.regression.opening import factor_arguments, opener_for
@@ -30,7 +28,8 @@ from fkaczmarz.regression.prediction.operands import Linear, Operands, Sources, 
 from fkaczmarz.regression.prediction.outcomes import ClassOutcomes, ClassScorer
 from fkaczmarz.regression.prediction.scores import Scorer, Scores
 from fkaczmarz.regression.prediction.streaming import Predictions
-from fkaczmarz.runtime.runtime import PathName, Progress, Runtime
+from fkaczmarz.runtime.call import runtime_for, source_paths
+from fkaczmarz.runtime.runtime import PathName
 from fkaczmarz.svd.store import factor_sources
 
 #: For the library that writes a result other than Parquet.
@@ -40,35 +39,17 @@ _LABEL_BYTES = 100
 _OF_TEXT = (*TABLE_EXTENSIONS, ".npy")
 
 
-def apply_coefficients(
-    u: Any,
-    v: Any,
-    beta: Any,
-    *,
-    y: Any = None,
-    out: PathName | None = None,
-    factors: Any = None,
-    labels: bool = False,
-    probabilities: bool = False,
-    missing: str = "error",
-    na: Any = None,
-    memory: int | str | None = None,
-    s: Any = None,
-    align: bool = False,
-    on: Any = None,
-    as_is: bool = False,
-    transpose_u: bool = False,
-    transpose_v: bool = False,
-    threads: int | None = None,
-    scratch: PathName | None = None,
-    scheduler: str | None = None,
-    client: Any = None,
-    progress: Progress | None = None,
-) -> Any:
-    """``fk.predict``, where ``beta`` is a source or a ``Linear``."""
-    require_choice("`missing`", missing, ("error", "drop"))
-    u, v, _, _ = factor_arguments(factors, u, v, s=s, transpose_u=transpose_u, transpose_v=transpose_v)
-    if on is not None and y is None:
+def apply_coefficients(u: Any, v: Any, beta: Linear, **keywords: Any) -> Any:
+    """``Model.predict``, which takes the keywords of ``fk.predict`` but ``model``."""
+    return predict_from(PredictOptions(u, v, beta, model=None, **keywords))
+
+
+def predict_from(options: PredictOptions) -> Any:
+    """``fk.predict``, once ``options.beta`` is a source or a model's ``Linear``."""
+    u, v, _, _ = factor_arguments(options.factors, options.u, options.v, **options.ruled_out_by_factors)
+    beta, y, out = options.beta, options.y, options.out
+    labels, probabilities = options.labels, options.probabilities
+    if options.on is not None and y is None:
         raise InputError(
             "`on` matches the rows of y to those of U, but there is no y. Leave it out, or pass `y`."
         )
@@ -78,9 +59,10 @@ def apply_coefficients(
             "`probabilities=True` needs a `model` that was fitted with `family='logistic'`. Leave it out."
         )
     y = y if classes is None else as_class_source(y)
-    store = None if factors is None else factor_sources(factors)
-    given = Sources(u, v, s, y, transpose_u, transpose_v, align or on is not None, store)
-    drop, returned = missing == "drop", out is None and y is None
+    options.u, options.v, options.y = u, v, y
+    store = None if options.factors is None else factor_sources(options.factors)
+    given = Sources(u, v, options.s, y, options.transpose_u, options.transpose_v, options.align, store)
+    drop, returned = options.missing == "drop", out is None and y is None
     outcomes = None if classes is None else ClassOutcomes(classes, probabilities, drop)
     if (
         outcomes
@@ -92,15 +74,10 @@ def apply_coefficients(
             f"The classes are text, which {out} cannot hold. End its name in .csv, .parquet or .npy."
         )
     tabular, parquet = _choose_writer(out, labels, returned)
-    with (
-        Runtime(memory, threads, scratch, scheduler, client, progress) as runtime,
-        offering_to_drop(not drop),
-    ):
-        runtime.workspace = replace(runtime.workspace, checks=Checks(as_is))
+    with runtime_for(options) as runtime, offering_to_drop(not drop):
         if out is not None:
-            taken = local_paths(u, v, None if isinstance(beta, Linear) else beta, s, y)
-            check_output(out, taken, table=tabular, names=["prediction"])
-        opener = opener_for(runtime, on, na, lenient=drop, classes=classes is not None)
+            check_output(out, source_paths(options), table=tabular, names=["prediction"])
+        opener = opener_for(runtime, options.on, options.na, lenient=drop, classes=classes is not None)
         operands = open_operands(opener, given, beta)
         truth = None if y is None else open_truth(opener, given, operands)
         m, count, index = operands.u.shape[0], operands.coefficients.shape[1], operands.u.row_labels
@@ -118,7 +95,8 @@ def apply_coefficients(
             dtype, count, flat = outcomes.dtype, outcomes.columns, not probabilities
         writer_bytes = parquet_writer_bytes(count + len(index), m) if parquet else _WRITER_BYTES
         held = m * (count * dtype.itemsize + labels * len(index) * _LABEL_BYTES) if returned else writer_bytes
-        predictions = Predictions(runtime, operands, truth, drop, held, "predict" + " in memory" * returned)
+        task = "predict in memory" if returned else "predict"
+        predictions = Predictions(runtime, operands, truth, drop, held, task)
         shape, result = (m,) if flat else (m, count), None
 
         def blocks() -> Iterator[Array]:
@@ -153,7 +131,7 @@ def apply_coefficients(
         scores["rows_with_gaps"] = predictions.rows_with_gaps
     if drop and truth:
         scores["rows_without_y"] = predictions.rows_without_y
-    if as_is:
+    if options.as_is:
         scores["warnings"] = runtime.workspace.checks.passed_over
     return scores
 
