@@ -4,6 +4,7 @@ import gzip
 import json
 import shutil
 import warnings
+from dataclasses import replace
 from itertools import pairwise
 
 import anndata
@@ -20,6 +21,7 @@ import scipy.sparse as sp
 import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec
 
+from fkaczmarz.checks import Checks
 from fkaczmarz.formats.sources import open_source
 from fkaczmarz.storage.scratch import Workspace
 
@@ -28,6 +30,9 @@ ROOMY, TIGHT = Workspace(2**26), Workspace(2**10)
 FORMS = {}
 #: Those whose formats have no complex numbers in double precision.
 REAL_ONLY = set()
+
+
+AS_IS = replace(ROOMY, checks=Checks(as_is=True))
 
 
 def opened(source, workspace=ROOMY, role="any"):

@@ -17,7 +17,7 @@ from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.formats.hdf5.container import Hdf5Container
 from fkaczmarz.formats.zarr.container import ZarrContainer
 from fkaczmarz.storage.faults import reading
-from saved_forms import FORMS, ROOMY, TIGHT, opened, read, save_zarr
+from saved_forms import AS_IS, FORMS, ROOMY, TIGHT, opened, read, save_zarr
 
 MATRIX = np.random.default_rng(0).standard_normal((46, 12))
 BINARY = [
@@ -230,16 +230,16 @@ def test_truncated_shard_is_named(form, tmp_path):
 
 
 @pytest.mark.parametrize("compression", [None, "gzip"])
-def test_absent_hdf5_chunk_is_a_warning_or_damage(compression, tmp_path):
+def test_absent_hdf5_chunk_is_refused_or_damage(compression, tmp_path):
     with h5py.File(tmp_path / "u.h5", "w") as file:
         dataset = file.create_dataset(
             "U", (46, 12), "f8", chunks=(8, 12), compression=compression, fillvalue=7
         )
         dataset[:16], dataset[24:] = MATRIX[:16], MATRIX[24:]
         expected = dataset[:]
-    with opened(tmp_path / "u.h5") as store:
-        np.testing.assert_array_equal(store.rows(0, 46), expected)
-        assert "1 of 6 chunks are absent" in store.warnings[0]
+    np.testing.assert_array_equal(read(tmp_path / "u.h5", AS_IS), expected)
+    with pytest.raises(InputError, match="1 of 6 chunks are absent"):
+        read(tmp_path / "u.h5")
     container = Hdf5Container(str(tmp_path / "u.h5"))
     with pytest.raises(DamagedChunkError, match=r"chunk \(2, 0\) is missing"):
         container.open("U", complete=True)
@@ -265,7 +265,7 @@ def test_absent_zarr_chunks_are_counted(form, tmp_path):
                 new.writestr(name, old.read(name))
     with opened(path) as store:
         assert not store.rows(0, 8)[:, :5].any()
-        assert f": 1 of {6 if 'sharded' in form else 18} chunks are absent" in store.warnings[0]
+        assert f": {4 if 'sharded' in form else 1} of 18 chunks are absent" in store.notes[0]
 
 
 @pytest.mark.parametrize("text", ["", "{", "[]", '{"zarr_format": 3}', '{"zarr_format": 3, "attributes": 1}'])

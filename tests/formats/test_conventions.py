@@ -116,10 +116,11 @@ def test_na_from_r(name):
         ("octave.h5::V/value", "octave.h5::y/value", [1, 2, 3], "Octave"),
     ],
 )
-def test_a_matrix_saved_by_columns_is_read_as_stored_with_a_warning(matrix, vector, values, writer):
+def test_a_matrix_saved_by_columns_is_read_as_stored_with_a_note(matrix, vector, values, writer):
     with opened(f"{WRITTEN}/{matrix}") as store:
         assert store.rows(0, 3).T.tolist() == [[1, 2, 3], [4, 5, 6]]
-        assert [f"saved by {writer}" in note and "transpose_v" in note for note in store.warnings] == [True]
+        assert [f"saved by {writer}" in note and "transpose_v" in note for note in store.notes] == [True]
+        assert store.features_by_rows and not store.T.features_by_rows
     with opened(f"{WRITTEN}/{vector}") as store:
         assert (store.rows(0, store.shape[0]).ravel().tolist(), store.warnings) == (values, [])
 
@@ -199,7 +200,7 @@ def test_keys_that_are_never_read_do_not_hide_absent_chunks(compressors, tmp_pat
     (tmp_path / "u.zarr/c/0/0").rename(tmp_path / "u.zarr/c/0/9")
     (tmp_path / "u.zarr/c/1/0").rename(tmp_path / "u.zarr/c.1.0")
     with opened(tmp_path / "u.zarr") as store:
-        assert "2 of 18 chunks are absent" in store.warnings[0]
+        assert "2 of 18 chunks are absent" in store.notes[0]
 
 
 @pytest.mark.parametrize("consolidated", [False, True])

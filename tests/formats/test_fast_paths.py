@@ -11,7 +11,7 @@ import zarr
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.hdf5.library import Hdf5Store
 from fkaczmarz.formats.zarr.library import ZarrStore
-from saved_forms import FORMS, opened, read, save_matlab_73
+from saved_forms import AS_IS, FORMS, opened, read, save_matlab_73
 
 MATRIX = np.random.default_rng(0).standard_normal((46, 12))
 
@@ -35,11 +35,10 @@ def test_partly_written_zarr(dtype, fill, options, shape, tmp_path):
         tmp_path / "u.zarr", shape=shape, dtype=dtype, chunks=(8, 4)[: len(shape)], fill_value=fill, **options
     )
     array[20:] = np.abs(np.resize(MATRIX, shape)[20:]).astype(dtype)
-    with opened(tmp_path / "u.zarr") as fast, ZarrStore("U", array) as general:
+    with opened(tmp_path / "u.zarr", AS_IS) as fast, ZarrStore("U", array) as general:
         assert not isinstance(fast, ZarrStore)
         assert (fast.dtype, fast.chunks) == (general.dtype, general.chunks)
         np.testing.assert_array_equal(fast.rows(0, 46), general.rows(0, 46))
-        assert f"{general.file_count - general.count_files()} of {general.file_count}" in fast.warnings[0]
 
 
 @pytest.mark.parametrize("dtype", ["?", ">i4", "f2", "c8", ">c16"])
@@ -99,4 +98,4 @@ def test_a_zarr_that_has_changed_inside_is_named(tmp_path, monkeypatch):
         store.rows(0, 4)
     monkeypatch.setitem(sys.modules, "zarr.core.sync", None)
     with pytest.raises(InputError, match=r"zarr .* has no zarr\.core\.sync"):
-        store.count_files()
+        store.written_files()

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import fkaczmarz as fk
-from fkaczmarz.errors import DamagedChunkError
+from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.formats.hdf5 import chunks, deflated
 from fkaczmarz.formats.hdf5.deflated import DeflatedStore
 from fkaczmarz.formats.hdf5.library import Hdf5Store
 from fkaczmarz.storage.raw import FileStore
-from saved_forms import opened, read, save_hdf5, save_matlab_73
+from saved_forms import AS_IS, opened, read, save_hdf5, save_matlab_73
 
 MATRIX = np.arange(2500 * 23.0).reshape(2500, 23) / 8
 #: With libver="latest" these choose the index. The earliest format has a version 1 B-tree for all of them.
@@ -60,21 +60,24 @@ def test_every_chunk_index(index, libver, compression, tmp_path):
     for name, written in WRITTEN.items():
         path = tmp_path / f"{name}.h5"
         expected = save_indexed(path, written, libver, compression=compression, **INDEXES[index])
-        with opened(path) as store:
+        with opened(path, AS_IS) as store:
             np.testing.assert_array_equal(store.rows(0, 2500), expected)
             np.testing.assert_array_equal(store.rows(999, 1150), expected[999:1150])
             if compression:
                 assert store.agrees
             elif "by columns" not in index:
                 assert isinstance(store, FileStore)
-            if name == "whole":
-                assert not store.warnings
+        if name == "whole" or index in ("single chunk", "implicit"):
+            opened(path).close()
+        else:
+            with pytest.raises(InputError, match="chunks are absent"):
+                opened(path)
 
 
 def test_absent_chunks_are_counted_when_the_iterator_is_wrong(tmp_path):
     save_indexed(tmp_path / "u.h5", WRITTEN["first columns"], maxshape=(2500, None))
-    with opened(tmp_path / "u.h5") as store:
-        assert "33 of 36 chunks are absent" in store.warnings[0]
+    with pytest.raises(InputError, match="33 of 36 chunks are absent"):
+        opened(tmp_path / "u.h5")
 
 
 def test_a_plausible_but_wrong_table_is_not_followed(tmp_path, monkeypatch):

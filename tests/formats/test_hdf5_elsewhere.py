@@ -23,9 +23,10 @@ def join(path, parts, rows=12, cut=np.s_[...]):
     return path
 
 
-def warnings_of(path):
-    with opened(path) as store:
-        return store.warnings
+def refusal_of(path):
+    with pytest.raises(InputError, match="as_is") as refusal:
+        opened(path)
+    return str(refusal.value)
 
 
 @pytest.fixture
@@ -50,29 +51,28 @@ def parts(tmp_path):
 def test_a_dead_part_is_refused(spoil, message, cut, parts, tmp_path):
     path = join(tmp_path / "u.h5", parts, cut=cut)
     np.testing.assert_array_equal(read(path), MATRIX)
-    assert not warnings_of(path)
     spoil(tmp_path / parts[1])
     with pytest.raises(InputError, match=message):
         read(path)
 
 
 @pytest.mark.parametrize(("chunks", "message"), [((2, 3), "1 of 2 chunks"), (None, "1 of 1 chunks")])
-def test_a_half_written_part_warns_as_it_would_alone(chunks, message, parts, tmp_path):
+def test_a_half_written_part_is_refused(chunks, message, parts, tmp_path):
     with h5py.File(tmp_path / parts[1], "w") as file:
         dataset = file.create_dataset("U", (4, 3), "f8", chunks=chunks)
         if chunks:
             dataset[:2] = 1
-    assert f"part1.h5::U: {message} are absent" in warnings_of(join(tmp_path / "u.h5", parts))[0]
+    assert f"part1.h5::U: {message} are absent" in refusal_of(join(tmp_path / "u.h5", parts))
 
 
 def test_entries_in_no_part_are_counted(parts, tmp_path):
-    assert "12 of its 36 entries" in warnings_of(join(tmp_path / "u.h5", parts[:2]))[0]
+    assert "12 of its 36 entries" in refusal_of(join(tmp_path / "u.h5", parts[:2]))
     layout = h5py.VirtualLayout((12, 3), "f8")
     for top in (0, 2, 8):
         layout[top : top + 4] = h5py.VirtualSource(parts[0], "U", (4, 3))
     with h5py.File(tmp_path / "overlapping.h5", "w") as file:
         file.create_virtual_dataset("U", layout)
-    assert "6 of its 36 entries" in warnings_of(tmp_path / "overlapping.h5")[0]
+    assert "6 of its 36 entries" in refusal_of(tmp_path / "overlapping.h5")
 
 
 @pytest.mark.parametrize("place", ["beside", "moved", "working folder", "prefix"])
@@ -95,10 +95,9 @@ def test_parts_in_the_same_file_and_parts_that_grow(tmp_path):
             layout[: h5py.UNLIMITED, column] = source[: h5py.UNLIMITED]
         file.create_virtual_dataset("U", layout)
     np.testing.assert_array_equal(read(f"{tmp_path}/u.h5::U"), MATRIX)
-    assert not warnings_of(f"{tmp_path}/u.h5::U")
     with h5py.File(tmp_path / "u.h5", "r+") as file:
         file["c1"].resize((7,))
-    assert "5 of its 36 entries" in warnings_of(f"{tmp_path}/u.h5::U")[0]
+    assert "5 of its 36 entries" in refusal_of(f"{tmp_path}/u.h5::U")
 
 
 def test_a_numbered_series_with_a_gap(parts, tmp_path):
@@ -108,7 +107,6 @@ def test_a_numbered_series_with_a_gap(parts, tmp_path):
     with h5py.File(tmp_path / "u.h5", "w") as file:
         h5py.h5d.create(file.id, b"U", h5py.h5t.NATIVE_DOUBLE, whole, plan)
     np.testing.assert_array_equal(read(tmp_path / "u.h5"), MATRIX)
-    assert not warnings_of(tmp_path / "u.h5")
     (tmp_path / parts[1]).unlink()
     with pytest.raises(InputError, match=r"part1\.h5 does not exist"):
         read(tmp_path / "u.h5")

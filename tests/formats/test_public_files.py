@@ -28,7 +28,7 @@ def test_zarr(data):
 
 def test_absent_zarr_chunk_is_counted(data):
     with opened(data / "zarr/array_write_read.zarr") as store:
-        assert "1 of 4 chunks are absent" in store.warnings[0]
+        assert "1 of 4 chunks are absent" in store.notes[0]
 
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
@@ -93,7 +93,7 @@ def test_wine_and_bike(data):
     with opened(data / "bike/hour.csv") as store:
         assert store.column_names() == list(bike.columns.drop("dteday"))
         assert "'dteday' is taken as row labels" in store.notes[0]
-        assert "hour.csv::-instant" in store.warnings[0]
+        assert "hour.csv::-instant" in store.notes[0]
 
 
 def test_sparse_word_counts(data):

@@ -103,11 +103,18 @@ def test_a_damaged_header(tmp_path, entry, message):
         ("u.pkl.gz", gzip.compress(pickle.dumps([1.5])), "a pickle.*save it as .npy or Parquet"),
         ("u.pkl", pickle.dumps([1.5], protocol=0), "a pickle"),
         ("u.rds", gzip.compress(b"X\n\0\0\0\3" + bytes(40)), "an R data file.*write.csv"),
+        ("u.svm", b"+1 1:0.5 3:2e-1\n-1 2:1\n", "LIBSVM.*load_svmlight_file"),
+        ("u.txt.gz", gzip.compress(b"# ranks\n0\n2 qid:1 4:1 # doc\n"), "LIBSVM"),
+        ("u.dta", b"\x72\2\1\0" + bytes(40), "Stata.*read_stata"),
+        ("u.sas7bdat", bytes(12) + b"\xc2\xea\x81\x60" + bytes(40), "SAS.*read_sas"),
+        ("u.sav", b"$FL2@(#) SPSS DATA FILE", "SPSS.*read_spss"),
+        ("u.db", b"SQLite format 3\0" + bytes(40), "SQLite.*read_sql"),
+        ("u.bed", b"\x6c\x1b\1\xff\xfe", "PLINK.*--export A"),
+        ("u.json", b'[{"a": 1}, {"a": 2}]', "one JSON document.*JSON Lines"),
         ("u.feather", b"FEA1" + bytes(40), "Feather.*Parquet"),
         ("u.pt", "archive/data.pkl", "PyTorch checkpoint.*safetensors"),
-        ("u.xlsx", "xl/workbook.xml", "Excel.*CSV"),
     ],
-    ids=range(6),
+    ids=range(13),
 )
 def test_what_is_not_read_is_named_with_the_way_out(tmp_path, name, content, message):
     if isinstance(content, str):
@@ -117,3 +124,19 @@ def test_what_is_not_read_is_named_with_the_way_out(tmp_path, name, content, mes
         (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=message):
         read(tmp_path / name)
+
+
+def test_the_advice_on_libsvm_and_stata_leads_to_the_values(tmp_path):
+    import pandas as pd
+    import scipy.sparse
+    from sklearn.datasets import dump_svmlight_file, load_svmlight_file
+
+    matrix = np.arange(12.0).reshape(4, 3)
+    dump_svmlight_file(matrix, [1, -1, 1, 1], str(tmp_path / "u.svm"))
+    pd.DataFrame(matrix, columns=list("abc")).to_stata(tmp_path / "u.dta", write_index=False)
+    for name, message in ("u.svm", "LIBSVM"), ("u.dta", "Stata"):
+        with pytest.raises(InputError, match=message):
+            read(tmp_path / name)
+    scipy.sparse.save_npz(tmp_path / "u.npz", load_svmlight_file(tmp_path / "u.svm")[0])
+    pd.read_stata(tmp_path / "u.dta").to_parquet(tmp_path / "u.parquet")
+    assert read(tmp_path / "u.npz").tolist() == read(tmp_path / "u.parquet").tolist() == matrix.tolist()

@@ -1,9 +1,11 @@
 """Matrix Market files, a block of lines at a time, since ``scipy.io.mmread`` can only load one whole."""
 
 import math
+import os
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -11,11 +13,12 @@ import numpy as np
 
 from fkaczmarz.arrays import KB, Array
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.text.file import blocks_of, lines_in, lines_of, open_text
+from fkaczmarz.formats.text.file import blocks_of, lines_in, lines_of, open_bytes, open_text
 from fkaczmarz.formats.text.plain import BlockParser, Dialect, Parsed, Wanted
 from fkaczmarz.storage.base import Store, Transposed
 from fkaczmarz.storage.container import Container
 from fkaczmarz.storage.faults import reading, unreadable
+from fkaczmarz.storage.labels.base import BATCH, Axis, Labels
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.sorting import Entries, sparse_store
 from fkaczmarz.storage.spool import Spool
@@ -56,6 +59,7 @@ class MatrixMarketContainer(Container):
             self._shape = rows, columns = int(sizes[0]), int(sizes[1])
             if self._mirror and rows != columns:
                 raise ValueError(f"it is declared {banner[4]}, but is {rows} × {columns}")
+            self._cells_and_genes = _cell_ranger_labels(path, self._shape) if self._listed else None
         self._dtype = np.dtype(np.complex128 if self._numbers == 2 else np.float64)
         if self._listed:
             self._count = int(sizes[2])
@@ -63,12 +67,18 @@ class MatrixMarketContainer(Container):
             self._count = rows * (rows + 1 - 2 * self._skew) // 2 if self._mirror else math.prod(self._shape)
 
     def arrays(self) -> dict[str, tuple[int, ...]]:
-        return {"": self._shape}
+        return {"": self._shape[::-1] if self._cells_and_genes else self._shape}
 
     def open(self, name: str, *, complete: bool = False) -> Store:
         if name:
             raise self.missing(name)
         with reading(self.path, _KIND), closing(self._batches()) as batches:
+            if self._cells_and_genes:
+                entries = ((columns, rows, values) for rows, columns, values in self._entries(batches))
+                store = sparse_store(self.path, self._shape[::-1], self._dtype, entries, self.workspace)
+                store.row_labels, store.column_labels = self._cells_and_genes
+                store.notes.append(f"{self.path} is stored as genes × cells, and read as cells × genes.")
+                return store
             if self._listed or self._mirror:
                 return sparse_store(
                     self.path, self._shape, self._dtype, self._entries(batches), self.workspace
@@ -128,9 +138,8 @@ class MatrixMarketContainer(Container):
                 return list(map(int, words[:indices])), list(map(float, words[indices:]))
         except ValueError:
             pass
-        wanted = (
-            f"{'two indices and ' * self._listed}{('no value', 'a number', 'two numbers')[self._numbers]}"
-        )
+        wanted = ("no value", "a number", "two numbers")[self._numbers]
+        wanted = f"two indices and {wanted}" if self._listed else wanted
         raise unreadable(self.path, _KIND, f"line {number} is {line.strip()[:60]!r}, not {wanted}")
 
     def _values(self, records: Parsed) -> Array:
@@ -158,6 +167,41 @@ class MatrixMarketContainer(Container):
                     )
                 off = rows != columns
                 yield columns[off], rows[off], self._mirror(values[off])
+
+
+def _cell_ranger_labels(path: str, shape: tuple[int, int]) -> tuple[Axis, Axis] | None:
+    """The barcodes and the genes' ids, if they lie beside ``path`` as Cell Ranger leaves them, under any prefix."""
+    prefix, found, _ = path.rpartition("matrix.mtx")
+    cells, genes = (
+        next(
+            filter(os.path.isfile, (f"{prefix}{name}.tsv{end}" for name in names for end in (".gz", ""))),
+            None,
+        )
+        for names in (["barcodes"], ["features", "genes"])
+    )
+    if not (found and cells and genes):
+        return None
+    barcodes, ids = (
+        Labels("barcodes", partial(_first_fields, cells)),
+        Labels("id", partial(_first_fields, genes)),
+    )
+    counts = tuple(sum(map(len, labels.read())) for labels in (ids, barcodes))
+    if counts == shape:
+        return (barcodes,), (ids,)
+    if counts == shape[::-1]:
+        # Another program saved cells × genes.
+        return None
+    raise InputError(
+        f"{path} is {shape[0]} × {shape[1]}, but {genes} lists {counts[0]} genes and {cells} lists {counts[1]} "
+        "cells. Keep the three files of one run together, each without a header."
+    )
+
+
+def _first_fields(path: str) -> Iterator[Array]:
+    with reading(path, "list of names"), open_bytes(path) as lines:
+        fields = (line.split(b"\t")[0].strip().decode() for line in lines if line.strip())
+        while batch := list(islice(fields, BATCH)):
+            yield np.array(batch, object)
 
 
 def _content(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:

@@ -11,6 +11,7 @@ from typing import IO
 import numpy as np
 
 from fkaczmarz.arrays import KB, DType, show_bytes
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.storage.base import UNTYPED, Store, Transposed, numeric_type, typed
 from fkaczmarz.storage.container import Container
@@ -51,7 +52,9 @@ class Header:
             raise ValueError(f"its header gives the shape {shape}")
         return cls(shape, fortran, typed(dtype), file.seek(start.tell()))
 
-    def store(self, name: str, size: int, values: Callable[[tuple[int, ...]], Store]) -> Store:
+    def store(
+        self, name: str, size: int, values: Callable[[tuple[int, ...]], Store], checks: Checks
+    ) -> Store:
         """The array in a file of ``size`` bytes. ``values`` opens its data as C-ordered, given a shape."""
         numeric_type(name, self.dtype)
         needed, found = math.prod(self.shape) * self.dtype.itemsize, size - self.offset
@@ -61,17 +64,18 @@ class Header:
                 f"({show_bytes(needed)}), but {show_bytes(found)} follow. Restore it from a copy, or save it "
                 "again."
             )
+        if found > needed:
+            checks.refuse(
+                f"{name} has {show_bytes(found - needed)} after its first array, which would not be read",
+                "If numpy.save was called several times on one open file, call numpy.load as often on one open "
+                "file, and save the stacked arrays",
+            )
         if self.fortran and len(self.shape) == 2 and min(self.shape) > 1:
             store: Store = Transposed(values(self.shape[::-1]), native=True)
         else:
             store = values(self.shape)
         if self.dtype.kind == "V":
-            store.warnings.append(f"{name} {UNTYPED}")
-        if found > needed:
-            store.warnings.append(
-                f"{name} has {show_bytes(found - needed)} after its array, which are not read. If several "
-                "arrays were saved to this file, only the first is used."
-            )
+            store.notes.append(f"{name} {UNTYPED}")
         return store
 
 
@@ -100,4 +104,5 @@ class NpyContainer(Container):
             path,
             os.path.getsize(path),
             lambda shape: FileStore(path, path, shape, header.dtype, lambda i, j: header.offset),
+            self.workspace.checks,
         )

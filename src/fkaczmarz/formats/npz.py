@@ -80,7 +80,7 @@ class NpzContainer(Container):
                     inflater.read(header.offset)
                     return spooled(label, inflater.read, shape, header.dtype, workspace)
 
-            return header.store(label, member.file_size, values)
+            return header.store(label, member.file_size, values, workspace.checks)
 
     def _sparse_layout(self) -> str | None:
         if not {"format", "shape", "data"} <= set(self._members):

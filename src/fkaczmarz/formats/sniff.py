@@ -8,6 +8,7 @@ import stat
 import zipfile
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.formats.parts.versioned import refuse_versioned
 from fkaczmarz.formats.text.file import COMPRESSED, open_bytes
 from fkaczmarz.formats.text.octave import SAVE_AS_MAT, is_octave_text
 from fkaczmarz.storage.faults import reading
@@ -18,7 +19,7 @@ _FORMATS = {
     "npy": ("a NumPy .npy file", ".npy"),
     "npz": ("a NumPy .npz archive", ".npz .zip"),
     "zarr": ("a zipped Zarr store", ".zip .zarr"),
-    "hdf5": ("an HDF5 file", ".h5 .hdf5 .he5 .h5ad .nc .nc4"),
+    "hdf5": ("an HDF5 file", ".h5 .hdf5 .he5 .h5ad .loom .nc .nc4"),
     "matlab 7.3": ("a MAT-file", ".mat .h5 .hdf5"),
     "matlab": ("a MAT-file", ".mat"),
     "matrix market": ("a Matrix Market file", ".mtx .mm"),
@@ -85,6 +86,7 @@ def sniff(path: str) -> str:
     with reading(path, "file"):
         if not stat.S_ISREG(os.stat(path).st_mode):
             raise InputError(f"{path} is a pipe or a device, which can be read only once. Save it to a file.")
+        refuse_versioned(path, [path])
         found = _content(path)
     stem, extension = os.path.splitext(path.lower())
     if extension in (".gz", ".bz2", ".xz"):

@@ -4,9 +4,8 @@ import errno
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from fkaczmarz.arrays import GB, show_bytes
 from fkaczmarz.errors import InputError, TextError
-from fkaczmarz.storage.base import EmptyError, Store
+from fkaczmarz.storage.base import EmptyError
 
 #: What a wrong path or a wild offset in a damaged file gives. Any other number is the machine's fault.
 _OF_INPUT = {
@@ -17,8 +16,6 @@ FILLED_IN = (
     "and read as the fill value. That is normal for chunks that hold nothing else, and also what an "
     "interrupted write leaves."
 )
-_IMPLAUSIBLE_BYTES = 64 * GB
-_IMPLAUSIBLE_RATIO = 1000
 
 
 class MissingValueError(InputError):
@@ -85,19 +82,3 @@ def categorical(name: str) -> InputError:
 
 def place(row: int, column: int, vector: bool) -> str:
     return f"{f'index {row}' if vector else f'row {row}, column {column}'} (counting from 0)"
-
-
-def note_absent(store: Store, present: int, expected: int) -> None:
-    """Warn of chunks that were never written, and refuse a vast shape with next to nothing behind it."""
-    if present >= expected:
-        return
-    if store.nbytes > _IMPLAUSIBLE_BYTES and present * _IMPLAUSIBLE_RATIO < expected:
-        raise InputError(
-            f"{store.name} claims to be {store.shape[0]} × {store.shape[1]} ({show_bytes(store.nbytes)}), "
-            f"but only {present} of its {expected} chunks exist. Check that it was written completely."
-        )
-    store.warnings.append(absence(store.name, present, expected))
-
-
-def absence(name: str, present: int, expected: int) -> str:
-    return f"{name}: {expected - present} of {expected} chunks are absent {FILLED_IN}"

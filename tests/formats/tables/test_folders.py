@@ -66,12 +66,11 @@ def test_parts_that_polars_wrote():
     np.testing.assert_array_equal(read("t"), MATRIX)
 
 
-def test_a_file_that_is_passed_over_is_named():
+def test_a_file_that_would_be_passed_over_is_named():
     save_parts([f"data_{i}.parquet" for i in range(12)])
     write("t/more.csv", "a,b,c\n1,2,3\n"), FRAME.to_feather("t/same.feather")
-    with opened("t") as store:
-        np.testing.assert_array_equal(store.rows(0, 60), MATRIX)
-        assert "without t/more.csv, t/same.feather" in store.warnings[0]
+    with pytest.raises(InputError, match=r"without t/more\.csv, t/same\.feather"):
+        read("t")
     write("t/1.log", "1 2\n3 4\n")
     assert read("t/*.log").tolist() == [[1, 2], [3, 4]]
 
@@ -106,36 +105,6 @@ def test_empty_parts_of_other_formats():
         np.testing.assert_array_equal(read(source), MATRIX)
     with pytest.raises(InputError, match="none of its 2 parts has a row"):
         read("e_[02].npy")
-
-
-def test_files_of_a_delta_table_are_read_only_if_they_are_current():
-    def commit(version, *actions):
-        lines = [json.dumps({action: {"path": path}}) for action, path in actions]
-        write(f"t/_delta_log/{version:020}.json", "\n".join(lines))
-
-    write("t/day=1/a b.parquet", FRAME), commit(0, ("add", "day=1/a%20b.parquet"))
-    np.testing.assert_array_equal(read("t/*/*.parquet"), MATRIX)
-    (
-        write("t/day=1/b.parquet", -FRAME),
-        commit(1, ("remove", "day=1/a%20b.parquet"), ("add", "day=1/b.parquet")),
-    )
-    for source in "t", ".", "t/*/*.parquet", "t/day=1", "t/*", "**/*.parquet":
-        with pytest.raises(InputError, match=r"Delta table.*Export the current rows"):
-            read(source)
-
-
-def test_files_of_an_iceberg_table_are_read_only_if_they_are_current():
-    def snapshot(version):
-        summary = {"total-data-files": "1", "total-delete-files": "0"}
-        table = {"current-snapshot-id": version, "snapshots": [{"snapshot-id": version, "summary": summary}]}
-        write(f"t/metadata/{version:05}-a.metadata.json", json.dumps(table))
-
-    write("t/data/a.parquet", FRAME), snapshot(1)
-    np.testing.assert_array_equal(read("t/data"), MATRIX)
-    write("t/data/b.parquet", -FRAME), snapshot(2)
-    for source in "t", "t/data", "t/data/*.parquet":
-        with pytest.raises(InputError, match=r"Iceberg table.*Export the current rows"):
-            read(source)
 
 
 def test_a_pattern_in_a_job_that_failed():

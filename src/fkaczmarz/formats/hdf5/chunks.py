@@ -80,6 +80,16 @@ class ChunkTable:
         return True
 
 
+def written_chunks(dataset: Any) -> Array | None:
+    """The grid position of each chunk that exists, as rows of two numbers. None if HDF5 cannot tell."""
+    if not (present := chunk_counts(dataset)[0]):
+        return np.empty((0, 2), np.int64)
+    if not hasattr(dataset.id, "chunk_iter") or dataset.ndim > 2 or math.prod(_grid(dataset)) > _MOST_INDEXED:
+        return None
+    offsets = _offsets(dataset.name, dataset, present)
+    return None if offsets is None else np.argwhere(offsets)
+
+
 def chunk_counts(dataset: Any) -> tuple[int, int]:
     """How many chunks exist and how many should, in any number of dimensions."""
     if dataset.chunks is None:
@@ -115,6 +125,6 @@ def _offsets(name: str, dataset: Any, present: int) -> Array | None:
     by_columns = dataset.maxshape[0] is not None and None in dataset.maxshape
     if np.count_nonzero(offsets) != present or (by_columns and present < offsets.size):
         return None
-    if short:
+    if short and not dataset.id.get_create_plist().get_nfilters():
         raise DamagedChunkError(name, short[0], "is truncated")
     return offsets

@@ -13,6 +13,7 @@ from fkaczmarz.formats import anndata
 from fkaczmarz.formats.hdf5.conventions import as_meant, holds_codes
 from fkaczmarz.formats.hdf5.dataset import dataset_store
 from fkaczmarz.formats.hdf5.library import open_file, value_type
+from fkaczmarz.formats.hdf5.single_cell import counts_shape, counts_store, holds_counts
 from fkaczmarz.formats.matlab import NUMERIC_CLASSES, not_numeric
 from fkaczmarz.storage.base import Store, Transposed, holds_numbers
 from fkaczmarz.storage.container import Container, Role
@@ -79,7 +80,9 @@ class Hdf5Container(Container):
             if node is None or not _is_array(node):
                 raise self.missing(name)
             if complete:
-                return dataset_store(self.label(name), node, complete=True)
+                return dataset_store(self.label(name), node, self.workspace.checks, complete=True)
+            if holds_counts(node):
+                return counts_store(self.label(name), node, self.workspace)
             return node_store(self.label(name), node, self.workspace)
 
     def choose(self, role: Role) -> str:
@@ -89,6 +92,9 @@ class Hdf5Container(Container):
         # What a dead link stood for may be the array that is meant.
         if dead := self._contents[1]:
             self._refuse_dead_link(dead[0], " To read another array, name it.")
+        # A loom file also has layers, embeddings and graphs.
+        if role != "vector" and "matrix" in self.arrays() and holds_counts(self._file["matrix"]):
+            return "matrix"
         return super().choose(role)
 
     def _refuse_dead_link(self, name: str, more: str = "") -> None:
@@ -135,20 +141,25 @@ def node_store(name: str, node: Any, workspace: Workspace) -> Store:
         return _matlab_store(name, node, workspace)
     if isinstance(node, h5py.Group):
         return anndata.open_encoded(
-            name, node.attrs, lambda key: dataset_store(f"{name}/{key}", node[key]), workspace
+            name,
+            node.attrs,
+            lambda key: dataset_store(f"{name}/{key}", node[key], workspace.checks),
+            workspace,
         )
-    return as_meant(dataset_store(name, node), node)
+    return dataset_store(name, node, workspace.checks, decode=lambda store: as_meant(store, node))
 
 
 def _is_array(node: Any) -> bool:
     if not isinstance(node, h5py.Group):
         return isinstance(node, h5py.Dataset)
-    return "MATLAB_sparse" in node.attrs or anndata.encoding(node.attrs) is not None
+    return "MATLAB_sparse" in node.attrs or anndata.encoding(node.attrs) is not None or holds_counts(node)
 
 
 def _shape(node: Any) -> tuple[int, ...] | None:
     """The shape that the user sees, or None if ``node`` holds no numbers."""
     attributes = node.attrs
+    if holds_counts(node):
+        return counts_shape(node)
     if "MATLAB_sparse" in attributes:
         return int(attributes["MATLAB_sparse"]), len(node["jc"]) - 1
     if isinstance(node, h5py.Group):
@@ -176,11 +187,11 @@ def _matlab_store(name: str, node: Any, workspace: Workspace) -> Store:
         return anndata.open_compressed(
             name,
             shape,
-            lambda key: dataset_store(f"{name}/{key}", node[key]),
+            lambda key: dataset_store(f"{name}/{key}", node[key], workspace.checks),
             ("data", "ir", "jc"),
             True,
             workspace,
             padded=True,
         )
-    store = dataset_store(name, node)
+    store = dataset_store(name, node, workspace.checks)
     return Transposed(store, native=True) if node.ndim == 2 else store

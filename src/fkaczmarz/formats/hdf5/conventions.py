@@ -34,16 +34,19 @@ def as_meant(store: Store, dataset: Any) -> Store:
     if holds_codes(dataset):
         store.close()
         raise categorical(store.name)
-    if min(store.shape) > 1 and (writer := _transposing_writer(dataset)):
+    writer = _transposing_writer(dataset)
+    if transposed := writer is not None and min(store.shape) > 1:
         rows, columns = store.shape
-        store.warnings.append(
+        store.notes.append(
             f"{store.name} was saved by {writer}, so the file holds the transpose: it is read as {rows} × "
             f"{columns}, and was {columns} × {rows} there. For that matrix, pass `transpose_u=True` or "
             "`transpose_v=True`."
         )
     attributes = {key: dataset.attrs[key] for key in ATTRIBUTES if key in dataset.attrs}
     netcdf = "_NCProperties" in dataset.file.attrs or any(mark in dataset.attrs for mark in _NETCDF_MARKS)
-    return unpacked(store, attributes, netcdf=netcdf, marks=_r_marks(dataset))
+    meant = unpacked(store, attributes, netcdf=netcdf, marks=_r_marks(dataset))
+    meant.features_by_rows = transposed
+    return meant
 
 
 def _r_marks(dataset: Any) -> list[int]:

@@ -1,5 +1,6 @@
 """Choosing the reader of an HDF5 dataset. Those that avoid h5py's global lock come first."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -8,47 +9,73 @@ import h5py
 import numpy as np
 
 from fkaczmarz.arrays import DType
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import DamagedChunkError, InputError
-from fkaczmarz.formats.hdf5.chunks import ChunkTable, chunk_counts
+from fkaczmarz.formats.hdf5.chunks import ChunkTable, chunk_counts, written_chunks
 from fkaczmarz.formats.hdf5.deflated import DeflatedStore, is_deflated
 from fkaczmarz.formats.hdf5.elsewhere import check_external, check_virtual
 from fkaczmarz.formats.hdf5.library import Hdf5Store, require_filters
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.faults import absence, note_absent
+from fkaczmarz.storage.base import Store, as_matrix
 from fkaczmarz.storage.raw import FileStore
+from fkaczmarz.storage.unwritten import REWRITE, check_written
 
 
-def dataset_store(name: str, dataset: Any, *, complete: bool = False) -> Store:
-    """The values of ``dataset`` as HDF5 holds them. With ``complete``, an absent chunk is damage."""
+def dataset_store(
+    name: str,
+    dataset: Any,
+    checks: Checks,
+    *,
+    complete: bool = False,
+    decode: Callable[[Store], Store] = lambda store: store,
+) -> Store:
+    """The values of ``dataset``, passed through ``decode``. With ``complete``, any absent chunk is damage."""
     if dataset.shape is None:
         raise InputError(f"{name} is empty. Check how it was saved.")
     general = Hdf5Store(name, dataset)
-    require_filters(name, dataset)
     if dataset.is_virtual:
-        general.warnings += _inspect(name, dataset)
-        return general
+        _check_part(name, dataset, checks)
+        return decode(general)
+    require_filters(name, dataset)
     if dataset.file.mode != "r":
         dataset.flush()
     check_external(name, dataset)
     table = ChunkTable.read(general, dataset)
     if complete and table.present < table.expected:
         raise DamagedChunkError(name, table.first_absent(dataset), "is missing")
-    note_absent(general, table.present, table.expected)
     store = _fast_store(general, dataset, table) or general
-    store.warnings = general.warnings
+    store.notes = general.notes
+    with ExitStack() as unchecked:
+        store = unchecked.enter_context(decode(store))
+        if table.present < table.expected:
+            if (written := written_chunks(dataset)) is None:
+                _require_every_chunk(name, dataset, checks)
+            else:
+                check_written(
+                    store, as_matrix(dataset.chunks or dataset.shape), written, checks, omits_fill=False
+                )
+        unchecked.pop_all()
     return store
 
 
-def _inspect(name: str, dataset: Any, above: tuple[Any, ...] = ()) -> list[str]:
-    """Check a virtual dataset or one of its parts, which may have any shape. Returns its warnings."""
+def _check_part(name: str, dataset: Any, checks: Checks, above: tuple[Any, ...] = ()) -> None:
+    """Check a virtual dataset or one of its parts, which may have any shape."""
     if dataset.id in above:
         raise InputError(f"{name} is a virtual dataset that is a part of itself. Write it again.")
     if dataset.is_virtual:
-        return check_virtual(name, dataset, partial(_inspect, above=(*above, dataset.id)))
-    require_filters(name, dataset)
-    check_external(name, dataset)
+        check_virtual(name, dataset, partial(_check_part, checks=checks, above=(*above, dataset.id)), checks)
+    else:
+        require_filters(name, dataset)
+        check_external(name, dataset)
+        _require_every_chunk(name, dataset, checks)
+
+
+def _require_every_chunk(name: str, dataset: Any, checks: Checks) -> None:
     present, expected = chunk_counts(dataset)
-    return [absence(name, present, expected)] if present < expected and dataset.size else []
+    if present < expected and dataset.size:
+        checks.refuse(
+            f"{name}: {expected - present} of {expected} chunks are absent, and would read as {dataset.fillvalue}",
+            REWRITE,
+        )
 
 
 def _fast_store(general: Store, dataset: Any, table: ChunkTable) -> Store | None:

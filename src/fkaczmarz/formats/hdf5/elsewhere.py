@@ -15,12 +15,13 @@ import h5py
 from h5py import h5s
 
 from fkaczmarz.arrays import ceil_div, show_bytes
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.hdf5.library import open_file
 from fkaczmarz.storage.faults import reading
 
-#: Takes the name and the dataset of a part. Raises if it cannot be read, and otherwise returns its warnings.
-Inspect = Callable[[str, Any], list[str]]
+#: Takes the name and the dataset of a part. Raises if it cannot be read whole.
+Inspect = Callable[[str, Any], None]
 
 _MEND = "Put it back, or write it again."
 #: Joining selections takes time that grows with the square of their number.
@@ -48,9 +49,8 @@ def check_external(name: str, dataset: Any) -> None:
         left -= size
 
 
-def check_virtual(name: str, dataset: Any, inspect: Inspect) -> list[str]:
-    """Refuse ``dataset`` if a part is absent or too small. Returns warnings about entries that read as fill."""
-    warnings: list[str] = []
+def check_virtual(name: str, dataset: Any, inspect: Inspect, checks: Checks) -> None:
+    """Refuse ``dataset`` if a part is absent or too small, or if some entries lie in no part."""
     shapes: dict[tuple[str, str], tuple[int, ...]] = {}
 
     def shape_of(file: str, inside: str) -> tuple[int, ...]:
@@ -58,7 +58,7 @@ def check_virtual(name: str, dataset: Any, inspect: Inspect) -> list[str]:
             with ExitStack() as stack:
                 part = _open_part(name, dataset, file, inside, stack)
                 shapes[file, inside] = part.shape or ()
-                warnings.extend(inspect(f"{part.file.filename}::{inside}", part))
+                inspect(f"{part.file.filename}::{inside}", part)
         return shapes[file, inside]
 
     bounded, covered = [], 0
@@ -74,11 +74,11 @@ def check_virtual(name: str, dataset: Any, inspect: Inspect) -> list[str]:
             _require_size(name, f"{file}::{inside}", shape, selection, target.get_select_npoints())
             bounded.append(target)
     if (missing := dataset.size - covered - _joined_entries(bounded, dataset.size)) > 0:
-        warnings.append(
+        checks.refuse(
             f"{name} is a virtual dataset, and {missing} of its {dataset.size} entries lie in none of its "
-            "parts. They read as the fill value."
+            f"parts, so they would read as {dataset.fillvalue}",
+            "Write it again with a part for every entry",
         )
-    return warnings
 
 
 def _open_part(name: str, dataset: Any, file: str, inside: str, stack: ExitStack) -> Any:

@@ -30,7 +30,7 @@ from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
 def object_store(source: Any, name: str, workspace: Workspace, role: Role = "any") -> Store:
     """A view of ``source`` that never changes it, and leaves it open when it is closed."""
     if _is(source, "zarr", "Array"):
-        return _zarr_store(source, name)
+        return _zarr_store(source, name, workspace)
     if _is(source, "h5py", "Dataset"):
         return _hdf5_store(source, name, workspace)
     if _is(source, "xarray", "DataArray"):
@@ -135,16 +135,16 @@ def _xarray_store(array: Any, name: str, workspace: Workspace) -> Store:
     return store
 
 
-def _zarr_store(array: Any, name: str) -> Store:
+def _zarr_store(array: Any, name: str, workspace: Workspace) -> Store:
     from fkaczmarz.formats.zarr.container import folder_store, library_store
     from fkaczmarz.formats.zarr.library import refuse_pickle
 
     folder = object_path(array) if type(array.store).__name__ == "LocalStore" else None
     with reading(name, "Zarr array"):
         refuse_pickle(name, array)
-        store = folder_store(name, folder) if folder else None
+        store = folder_store(name, folder, workspace.checks) if folder else None
         remote = type(array.store).__name__ in ("FsspecStore", "ObjectStore")
-        store = store or library_store(name, array, remote=remote)
+        store = store or library_store(name, array, workspace.checks, remote=remote)
     store.format, store.address = "zarr", folder
     return store
 

@@ -16,10 +16,10 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import MB, Array
 from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.parts.versioned import require_current
+from fkaczmarz.formats.parts.versioned import refuse_unfinished, refuse_versioned
 from fkaczmarz.formats.sniff import BINARY_EXTENSIONS, table_extension, table_format
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.urls import is_url
@@ -27,7 +27,13 @@ from fkaczmarz.storage.urls import is_url
 #: What Spark, Hadoop, Dask and Hive call the parts that they write.
 _PART = re.compile(r"part[-.](?:[mr]-)?\d+.*|\d{6}_\d+(?:_copy_\d+)*(?:\.\w+)?")
 #: What is kept beside data, and never holds any.
-_SIDECAR = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*(\.(crc|md|json|ya?ml|log)|_\$folder\$)", re.IGNORECASE)
+_SIDECAR = re.compile(
+    r"(readme|licen[cs]e|notes?)(\.\w+)?|.*_\$folder\$"
+    r"|.*\.(crc|md5|sha\d*|lock|log|md|rst|html|pdf|png|jpe?g|svg|json|ya?ml|toml|py|ipynb|r|sh|sql)",
+    re.IGNORECASE,
+)
+_SPLIT = re.compile(r"(?<![a-z])(train(?:ing)?|test(?:ing)?|val(?:id(?:ation)?)?|dev|eval)(?![a-z])")
+_SHARD = re.compile(r"[-_]\d{5}[-_]of[-_]\d{5}.*")
 _ZARR = {"zarr.json", ".zarray", ".zgroup"}
 #: What Spark and Hugging Face leave in the folder of a whole table.
 _COMPLETE = ("_SUCCESS", "state.json")
@@ -48,11 +54,14 @@ class Listing:
     keys: dict[str, list[str | None]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: The parts of a table lie in several folders that name no key, as pyarrow's directory partitioning leaves them.
+    in_plain_folders: bool = False
 
     @property
     def regrouped_by(self) -> tuple[str, ...]:
-        """The keys that differ between parts."""
-        return tuple(key for key, values in self.keys.items() if len(set(values)) > 1)
+        """The partition keys by which the rows were sorted into folders."""
+        keys = tuple(key for key, values in self.keys.items() if len(set(values)) > 1)
+        return keys or (("an unnamed key",) if self.in_plain_folders else ())
 
 
 def is_pattern(path: str) -> bool:
@@ -90,14 +99,20 @@ def list_parts(source: str, checks: Checks) -> Listing:
         # A pattern that matches nothing else asks for them.
         found = {path for path in found if not _is_sidecar(path)} or found
         paths = _in_order(_without_caches(found))
-        require_current(source, paths)
-    listing = Listing(paths, _partition_keys(base, paths))
+        refuse_versioned(source, paths)
+        refuse_unfinished(set(map(os.path.dirname, paths)))
     if paths and (strangers := strangers - found):
-        listing.warnings.append(
-            f"{source} is read without {_some(sorted(strangers))}, since neither the name nor the content is that of "
-            "a part. To choose the files, use a pattern."
+        files = os.path.join(glob.escape(base), "**", "*" + os.path.splitext(paths[0])[1])
+        checks.refuse(
+            f"{source} would be read without {_some(sorted(strangers))}, which may hold rows but is not in the "
+            "format of its parts",
+            f"Convert or move what is left out, or choose the files with a pattern, such as {shlex.quote(files)}",
         )
+    tables = [path for path in paths if table_extension(path) or _PART.fullmatch(os.path.basename(path))]
+    _check_splits(source, base, tables, checks)
+    listing = Listing(paths, _partition_keys(base, paths))
     plain = {os.path.dirname(path) for path in paths if any("=" not in step for step in _steps(base, path))}
+    listing.in_plain_folders = len(plain) > 1 and bool(tables)
     if plain and not pattern:
         listing.notes.append(f"{source}: the parts in {_some(sorted(plain))} are read as rows of it.")
     return listing
@@ -154,7 +169,7 @@ def _search(folder: str) -> tuple[list[str], list[str]]:
     found: dict[str, list[str]] = {"named": [], "parquet": [], "arrow": [], "": []}
     for path in _files(folder):
         if _PART.fullmatch(os.path.basename(path)) and not _is_sidecar(path):
-            found["named"] += [path] * (not _is_blank(path))
+            found["named"] += [] if _is_blank(path) else [path]
         elif not _is_blank(path) and not _is_sidecar(path):
             found[table_extension(path) or (os.path.isfile(path) and table_format(path)) or ""].append(path)
         if len(found[""]) > _MOST_STRANGERS and sum(map(len, found.values())) == len(found[""]):
@@ -167,12 +182,14 @@ def _search(folder: str) -> tuple[list[str], list[str]]:
 
 def _files(folder: str, above: tuple[str, ...] = ()) -> Iterator[str]:
     real = os.path.realpath(folder)
-    if real in above or _is_zarr(folder):
+    if real in above:
         return
-    require_current(folder, [])
+    refuse_versioned(folder, [folder])
+    refuse_unfinished([folder])
     for entry in sorted(os.scandir(folder), key=lambda entry: (entry.is_dir(), entry.name)):
         if not entry.name.startswith((".", "_")):
-            yield from _files(entry.path, (*above, real)) if entry.is_dir() else [entry.path]
+            is_searched = entry.is_dir() and not _is_zarr(entry.path)
+            yield from _files(entry.path, (*above, real)) if is_searched else [entry.path]
 
 
 def _is_zarr(path: str) -> bool:
@@ -181,7 +198,13 @@ def _is_zarr(path: str) -> bool:
 
 def _is_sidecar(path: str) -> bool:
     name = os.path.basename(path)
-    return _SIDECAR.fullmatch(name) is not None and (name.endswith(".crc") or not _PART.fullmatch(name))
+    if not _SIDECAR.fullmatch(name) or (_PART.fullmatch(name) and not name.endswith(".crc")):
+        return False
+    if name.endswith(".json") and os.path.isfile(path):
+        with open(path, "rb") as file:
+            # Several records, each on a line, are rows.
+            return not re.match(rb"\{.*\}\s*\n\{", file.read(MB))
+    return True
 
 
 def _is_blank(path: str) -> bool:
@@ -200,7 +223,8 @@ def _refuse_several_tables(folder: str, parts: list[str]) -> None:
             return
         table = os.path.join(folder, *steps)
         complete = any(os.path.exists(os.path.join(table, name)) for name in _COMPLETE)
-        tables += [table] * (complete and not any(map(str.isdigit, steps[-1])) and table not in tables)
+        if complete and not any(map(str.isdigit, steps[-1])) and table not in tables:
+            tables.append(table)
     if tables:
         # Spark keeps a model's settings as a table of its own.
         tables = [table for table in tables if os.path.basename(table) != "metadata"] or tables
@@ -208,6 +232,41 @@ def _refuse_several_tables(folder: str, parts: list[str]) -> None:
             f"{folder} holds tables in folders of their own. Name one: {', '.join(tables[:5])}. If they are the "
             f"parts of one, use the pattern '{os.path.join(folder, '*')}'."
         )
+
+
+def _check_splits(source: str, base: str, paths: list[str], checks: Checks) -> None:
+    """Refuse parts that belong to several splits of a data set, or to a split and the results cached beside it."""
+    splits: dict[str, list[str]] = {}
+    for path in paths:
+        splits.setdefault(_split_of(base, path), []).append(path)
+    if len(splits) > 1:
+        first = splits.get("train") or splits[max(splits, key=lambda split: "train" in split)]
+        start = first[0] if len(first) == 1 else os.path.commonprefix(first) + "*"  # noqa: RUF071
+        checks.refuse(
+            f"{source} would stack different splits or caches of a data set, such as "
+            f"{_some([files[0] for files in splits.values()])}",
+            f"Name one, as in {shlex.quote(start)}",
+        )
+
+
+def _split_of(base: str, path: str) -> str:
+    """The split or cache that a part belongs to, by the names that Hugging Face gives. '' if they show none."""
+    folder, name = os.path.split(path)
+    beside = {
+        each for each in ("../dataset_dict.json", "dataset_info.json", "state.json")
+        if name.endswith(".arrow") and os.path.exists(os.path.join(folder, each))
+    }  # fmt: skip
+    if "../dataset_dict.json" in beside:
+        return folder
+    # A folder of the cache has no state.json, and holds a file or shards for each split and each result.
+    if beside == {"dataset_info.json"}:
+        return os.path.join(folder, _SHARD.sub("", name))
+    if name.startswith("cache-") and name.endswith(".arrow"):
+        return _SHARD.sub("", name)
+    steps = [step for step in (*_steps(base, path), name) if "=" not in step]
+    if words := _SPLIT.findall("/".join(steps).lower()):
+        return "/".join(words)
+    return _SHARD.sub("", name) if _SHARD.search(name) else ""
 
 
 def _without_caches(paths: set[str]) -> set[str]:
@@ -266,4 +325,4 @@ def _fixed_start(pattern: str) -> str:
 
 
 def _some(paths: list[str]) -> str:
-    return ", ".join(paths[:3]) + f" and {len(paths) - 3} more" * (len(paths) > 3)
+    return ", ".join(paths[:3]) + (f" and {len(paths) - 3} more" if len(paths) > 3 else "")

@@ -5,14 +5,14 @@ import posixpath
 import zipfile
 from typing import Any
 
-from fkaczmarz.formats.zarr.container import METADATA_FILES, ZarrContainer, as_meant
+from fkaczmarz.formats.zarr.container import METADATA_FILES, ZarrContainer, as_meant, checked
 from fkaczmarz.formats.zarr.internals import on_zarr_loop
 from fkaczmarz.formats.zarr.keys import CHUNK_KEY
 from fkaczmarz.formats.zarr.layout import simple_layout
 from fkaczmarz.formats.zarr.plain import oriented
 from fkaczmarz.formats.zipped import MemberStore, is_stored
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.faults import note_absent, reading
+from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.scratch import Workspace
 
 
@@ -64,9 +64,5 @@ class ZippedZarrContainer(ZarrContainer):
             layout,
             MemberStore(self.label(name), self.path, shape, layout.dtype, member, grid),
         )
-        try:
-            note_absent(store, layout.count_files(chunks), layout.file_count)
-        except BaseException:
-            store.close()
-            raise
-        return as_meant(store, {**metadata, "attributes": dict(array.attrs)})
+        store = as_meant(store, {**metadata, "attributes": dict(array.attrs)})
+        return checked(store, layout.chunks, layout.files_among(chunks), self.workspace.checks)

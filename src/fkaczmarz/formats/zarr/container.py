@@ -4,24 +4,27 @@ import base64
 import os
 import posixpath
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats import anndata
 from fkaczmarz.formats.netcdf import unpacked
+from fkaczmarz.formats.zarr.files import ChunkFiles
 from fkaczmarz.formats.zarr.keys import keys_in
 from fkaczmarz.formats.zarr.layout import read_json, read_metadata, simple_layout
 from fkaczmarz.formats.zarr.library import ZarrStore, refuse_pickle, rekeyed
 from fkaczmarz.formats.zarr.members import holds_codes, numeric_arrays, open_node
 from fkaczmarz.formats.zarr.plain import plain_store
 from fkaczmarz.formats.zarr.quiet import ignoring_warnings
-from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.base import Store, as_matrix
 from fkaczmarz.storage.container import Container, Role
-from fkaczmarz.storage.faults import categorical, note_absent, reading
+from fkaczmarz.storage.faults import categorical, reading
 from fkaczmarz.storage.packed import MANIFEST_KEY
 from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.storage.unwritten import check_written
 from fkaczmarz.storage.urls import is_url
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -68,7 +71,11 @@ class ZarrContainer(Container):
             raise self.missing(name)
         label = self.label(name)
         with reading(label, _KIND):
-            if self._folder and (store := folder_store(label, os.path.join(self._folder, name), complete)):
+            if self._folder and (
+                store := folder_store(
+                    label, os.path.join(self._folder, name), self.workspace.checks, complete
+                )
+            ):
                 return store
         with self._library(name):
             node = self._node(name, complete)
@@ -113,7 +120,9 @@ class ZarrContainer(Container):
             self._backend.close()
 
     def _through_library(self, name: str, array: Any, complete: bool) -> Store:
-        return library_store(self.label(name), array, complete=complete, remote=is_url(self.path))
+        return library_store(
+            self.label(name), array, self.workspace.checks, complete=complete, remote=is_url(self.path)
+        )
 
     @contextmanager
     def _library(self, name: str) -> Iterator[None]:
@@ -136,35 +145,51 @@ class ZarrContainer(Container):
             ) from None
 
 
-def folder_store(name: str, folder: str, complete: bool = False) -> Store | None:
+def folder_store(name: str, folder: str, checks: Checks, complete: bool = False) -> Store | None:
     """The array in a local folder, if it can be read without the zarr library."""
     metadata = read_metadata(folder) or {}
     layout = simple_layout(metadata)
     if layout is None:
         return None
     layout = layout.keyed_as(keys_in(folder))
-    store = plain_store(name, folder, layout, complete=complete)
+    files = ChunkFiles(name, folder, layout, complete=complete)
+    store = plain_store(name, files, layout)
     if complete:
         return store
-    note_absent(store, layout.count_files(keys_in(folder)), layout.file_count)
-    return as_meant(store, metadata)
+    return checked(as_meant(store, metadata), layout.chunks, files.written(keys_in(folder)), checks)
 
 
-def library_store(name: str, array: Any, *, complete: bool = False, remote: bool = False) -> Store:
+def library_store(
+    name: str, array: Any, checks: Checks, *, complete: bool = False, remote: bool = False
+) -> Store:
     store = ZarrStore(name, rekeyed(array, remote=remote), complete=complete)
     store.remote = remote
     if complete:
         return store
-    present = None
+    written = None
     if not remote:
-        present = store.count_files()
+        written = store.written_files()
     elif store.file_count <= _MOST_LISTED:
         # A server may allow reading and not listing.
         with suppress(Exception):
-            present = store.count_files()
-    if present is not None:
-        note_absent(store, present, store.file_count)
-    return as_meant(store, array.metadata.to_dict())
+            written = store.written_files()
+    meant = as_meant(store, array.metadata.to_dict())
+    return meant if written is None else checked(meant, store.file_shape, written, checks)
+
+
+def checked(
+    store: Store, chunks: tuple[int, ...], written: Iterable[tuple[int, int]], checks: Checks
+) -> Store:
+    """``store``, unless ``check_written`` refuses it."""
+    # A mask, such as that of a nullable column, is usually false throughout, and then has no chunk at all.
+    if store.vector and store.dtype.kind == "b":
+        return store
+    try:
+        check_written(store, as_matrix(chunks), written, checks, omits_fill=True)
+    except BaseException:
+        store.close()
+        raise
+    return store
 
 
 def as_meant(store: Store, metadata: Mapping[str, Any]) -> Store:

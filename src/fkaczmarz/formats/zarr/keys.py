@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable, Iterator
 CHUNK_KEY = re.compile(r"(?:c[./])?(\d+)(?:[./](\d+))?|c")
 
 
-def count_chunks(keys: Iterable[str], grid: tuple[int, int], key_of: Callable[[int, int], str]) -> int:
-    """How many cells of ``grid`` are among ``keys``. A key in another encoding or off the grid is never read."""
-    count = 0
+def chunks_among(
+    keys: Iterable[str], grid: tuple[int, int], key_of: Callable[[int, int], str]
+) -> Iterator[tuple[int, int]]:
+    """The cells of ``grid`` that are among ``keys``. A key in another encoding or off the grid is never read."""
     for match in filter(None, map(CHUNK_KEY.fullmatch, keys)):
         i, j = map(int, match.groups("0"))
-        count += i < grid[0] and j < grid[1] and key_of(i, j) == match.string
-    return count
+        if i < grid[0] and j < grid[1] and key_of(i, j) == match.string:
+            yield i, j
 
 
 def separator_in_use(keys: Iterable[str], declared: str) -> str:

@@ -1,9 +1,8 @@
 """Reading a Zarr array's metadata without the zarr library, where it describes a simple layout."""
 
 import json
-import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import floordiv
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType, ceil_div
-from fkaczmarz.formats.zarr.keys import count_chunks, separator_in_use
+from fkaczmarz.formats.zarr.keys import chunks_among, separator_in_use
 from fkaczmarz.storage.base import as_matrix, bfloat16, holds_numbers
 
 _COMPRESSORS = {"zstd", "blosc", "gzip", "zlib"}
@@ -49,16 +48,12 @@ class ArrayLayout:
         """The shape and chunks of the matrix whose chunks these are in C order."""
         return (self.shape[::-1], self.chunks[::-1]) if self.fortran else (self.shape, self.chunks)
 
-    @property
-    def file_count(self) -> int:
-        return math.prod(map(ceil_div, self.shape, self.shards or self.chunks))
-
     def key(self, i: int, j: int) -> str:
         return f"{self.prefix}{i}{self.separator}{j}" if len(self.shape) == 2 else f"{self.prefix}{i}"
 
-    def count_files(self, keys: Iterable[str]) -> int:
-        """How many of the array's chunks, or shards, are among ``keys``."""
-        return count_chunks(
+    def files_among(self, keys: Iterable[str]) -> Iterator[tuple[int, int]]:
+        """The grid positions of the array's chunks, or shards, that are among ``keys``."""
+        return chunks_among(
             keys, as_matrix(tuple(map(ceil_div, self.shape, self.shards or self.chunks))), self.key
         )
 

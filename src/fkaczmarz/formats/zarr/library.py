@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, ceil_div, parts
 from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.formats.zarr.internals import on_zarr_loop, require_checked
-from fkaczmarz.formats.zarr.keys import count_chunks, separator_in_use
+from fkaczmarz.formats.zarr.keys import chunks_among, separator_in_use
 from fkaczmarz.storage.base import as_matrix
 from fkaczmarz.storage.tiled import SlicedStore
 
@@ -52,12 +52,12 @@ class ZarrStore(SlicedStore):
     def chunk_name(self, i: int, j: int) -> str:
         return self._key(i * self.chunks[0] // self.file_shape[0], j * self.chunks[1] // self.file_shape[1])
 
-    def count_files(self) -> int | None:
-        """How many chunks or shards exist, if the store can tell."""
+    def written_files(self) -> Iterator[tuple[int, int]] | None:
+        """The grid positions of the chunks or shards that exist, if the store can tell."""
         keys = _keys(self._array)
         # A real listing shows the metadata at least.
         grid = as_matrix(tuple(map(ceil_div, self.shape, self.file_shape)))
-        return count_chunks(keys, grid, self._key) if keys else None
+        return chunks_among(keys, grid, self._key) if keys else None
 
     def _key(self, i: int, j: int) -> str:
         return str(self._array.metadata.encode_chunk_key((i, j)[: self._array.ndim]))

@@ -24,8 +24,7 @@ from fkaczmarz.storage.tiled import TiledStore
 _MOST_KEPT = 4096
 
 
-def plain_store(name: str, folder: str, layout: ArrayLayout, *, complete: bool) -> Store:
-    files = ChunkFiles(name, folder, layout, complete=complete)
+def plain_store(name: str, files: ChunkFiles, layout: ArrayLayout) -> Store:
     if layout.compressor is None:
         return oriented(layout, BareFolder(name, files, layout))
     return _CompressedFolder(name, files, layout)

@@ -16,6 +16,7 @@ from distributed import get_worker
 
 import fkaczmarz
 from fkaczmarz.arrays import MB, Array, DType, Span, show_bytes, spans
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.formats.sources import open_source
 from fkaczmarz.passes.base import Pass
@@ -184,7 +185,9 @@ def _compute(
 
 def _open(source: Source, address: str, stack: ExitStack) -> Store:
     try:
-        store = stack.enter_context(open_source(address, source.name, Workspace(_WORKSPACE_BYTES)))
+        # The caller has checked the source already.
+        workspace = Workspace(_WORKSPACE_BYTES, checks=Checks(as_is=True))
+        store = stack.enter_context(open_source(address, source.name, workspace))
     except DamagedChunkError:
         raise
     except InputError as error:

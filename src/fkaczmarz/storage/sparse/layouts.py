@@ -49,6 +49,7 @@ def compressed_store(
         used = store.entries
     store.epsilon = vectors[0].epsilon
     store.warnings += [warning for vector in vectors for warning in vector.warnings]
+    store.notes += vectors[0].notes
     try:
         _require_lengths(name, vectors, used, area, padded)
     except BaseException:
