@@ -20,9 +20,9 @@ _GOOD_RUN = 128 * KB
 #: Without a column copy a band costs no memory, and only sets how often progress is made.
 _STREAMED_BAND = 64 * MB
 #: Tiles and their temporaries, a thread's stack, and what the allocator keeps of freed chunks.
-_TASK_SLACK = 12 * MB
+_WORKER_OVERHEAD = 12 * MB
 #: A chunk's checksum and its entry in an index.
-_PER_CHUNK = 64
+_BYTES_PER_CHUNK = 64
 
 
 @dataclass(frozen=True)
@@ -76,26 +76,26 @@ class ChunkPlan:
     @property
     def memory(self) -> int:
         """The most that packing adds to the process."""
-        held, each = self._peaks()
+        held, each = self._held_and_per_worker()
         return held + self.workers * each
 
-    def _peaks(self) -> tuple[int, int]:
+    def _held_and_per_worker(self) -> tuple[int, int]:
         """The bytes that are held throughout, and those of each worker."""
         request, k = self.request, self.request.shape[1]
         row_chunk = self.height * request.row_bytes
         column_chunk = self.group * self.band * request.dtype.itemsize if request.columns else 0
-        task = _TASK_SLACK + request.scan_bytes + row_chunk + 8 * self.band
+        task = _WORKER_OVERHEAD + request.scan_bytes + row_chunk + 8 * self.band
         # The checksum of a chunk at the edge is taken from an unpadded copy.
         task += max(request.copies * max(row_chunk, column_chunk), column_chunk)
         if request.columns:
             task += ceil_div(k, self.group) * column_chunk
         column_norms = 8 * k * (self.workers + 3)
-        index = _PER_CHUNK * sum(part.count for part in self.parts.values())
+        index = _BYTES_PER_CHUNK * sum(part.count for part in self.parts.values())
         return column_norms + index, task
 
     def fits(self, spare: int) -> bool:
-        """``plan_layout`` weighs workers against long runs by itself, so all but one count as held."""
-        each = self._peaks()[1]
+        """Whether all ``workers`` fit in ``spare`` bytes. ``allot`` is asked for one, with the rest as held."""
+        each = self._held_and_per_worker()[1]
         return allot(measured_needs(self.memory - each, each), spare, 1) is not None
 
 
@@ -131,7 +131,7 @@ def stored_type(dtype: DType) -> DType:
     return found if found.itemsize <= largest.itemsize else largest
 
 
-def whole_part(shape: tuple[int, ...], dtype: DType) -> Part:
+def in_memory_part(shape: tuple[int, ...], dtype: DType) -> Part:
     """Chunks for an array that is written from memory."""
     return row_chunks(shape, dtype, _COLUMN_CHUNK)
 

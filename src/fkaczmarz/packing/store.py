@@ -10,7 +10,7 @@ from fkaczmarz.formats.outputs.destination import open_group
 from fkaczmarz.formats.outputs.group import GroupWriter
 from fkaczmarz.formats.outputs.kinds import Existing, OutputKind
 from fkaczmarz.packing.bands import BandTotals, NotFiniteError, PackBands
-from fkaczmarz.packing.layout import whole_part
+from fkaczmarz.packing.layout import in_memory_part
 from fkaczmarz.packing.needs import PackOptions, choose_layout, disk_needed
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.rows import Rows
@@ -76,7 +76,7 @@ def _write_bands(source: Store, job: PackBands, runtime: Runtime) -> BandTotals:
 
 def _write_array(writer: GroupWriter, name: str, values: Array) -> Array:
     """Write an array that is in memory, and return its chunks' checksums."""
-    return np.array(writer.write(name, whole_part(values.shape, values.dtype), [values]), np.uint64)
+    return np.array(writer.write(name, in_memory_part(values.shape, values.dtype), [values]), np.uint64)
 
 
 def _own_members(found: Existing) -> tuple[str, ...] | None:

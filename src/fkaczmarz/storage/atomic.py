@@ -39,7 +39,7 @@ class _Access:
             acl = os.getxattr(path, _ACL)
         return cls(path.stat(), acl)
 
-    def give(self, path: Path) -> None:
+    def apply_to(self, path: Path) -> None:
         """Make ``path`` as open, as far as this user may and the file system can, and never more so."""
         # A folder that its owner cannot write could not be tidied away.
         mode = stat.S_IMODE(self.status.st_mode) | (stat.S_IRWXU if path.is_dir() else 0)
@@ -69,23 +69,25 @@ def replacing(
     of its own, and the last to finish wins.
     """
     target = Path(os.path.realpath(destination))
-    with _locked(target, wait) as alone:
-        draft, retired = _side_paths(target, "" if alone else f"{_job(os.getpid())}-{secrets.token_hex(4)}.")
-        for job in [""] if alone else _dead_jobs(target):
-            _tidy(target, *_side_paths(target, job))
+    with _locked(target, wait) as exclusive:
+        draft, backup = _draft_and_backup(
+            target, "" if exclusive else f"{_job_prefix(os.getpid())}-{secrets.token_hex(4)}."
+        )
+        for job in [""] if exclusive else _dead_jobs(target):
+            _tidy(target, *_draft_and_backup(target, job))
         try:
             earlier = _access_within(target)
             _create(draft, folder, earlier)
             yield draft
             if draft.is_file():
-                require_same_format(destination, _start_of(draft))
+                require_same_format(destination, _first_bytes(draft))
             _sync_tree(draft)
             earlier = _access_within(target) or earlier
             # The root comes last, as it keeps the rest private.
             for path in [*draft.rglob("*"), draft] if earlier else ():
                 if access := earlier.get(path.is_dir()):
-                    access.give(path)
-            _move(draft, target, retired)
+                    access.apply_to(path)
+            _move(draft, target, backup)
             _sync(target.parent)
         except OSError as error:
             # The user knows the destination and not its draft. A message of our own is left as it is.
@@ -94,7 +96,7 @@ def replacing(
                 raise OSError(error.errno, os.strerror(error.errno), os.fspath(destination)) from error
             raise
         finally:
-            _to_the_end(lambda: _tidy(target, draft, retired))
+            _despite_signal(lambda: _tidy(target, draft, backup))
 
 
 def require_writable(destination: str | os.PathLike[str]) -> None:
@@ -114,7 +116,7 @@ def require_writable(destination: str | os.PathLike[str]) -> None:
 
 def require_same_format(destination: str | os.PathLike[str], start: bytes = b"") -> None:
     """Refuse to replace a binary file, unless it has the signature of the new one, which begins with ``start``."""
-    found = _start_of(destination) if os.path.isfile(destination) else b""
+    found = _first_bytes(destination) if os.path.isfile(destination) else b""
     if _BINARY.match(found) and found[:4] != start[:4]:
         raise InputError(
             f"Cannot write {destination}: it is a file of another format, which would be lost. Move it, or choose "
@@ -139,7 +141,7 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _start_of(path: str | os.PathLike[str]) -> bytes:
+def _first_bytes(path: str | os.PathLike[str]) -> bytes:
     with open(path, "rb") as file:
         return file.read(1024)
 
@@ -157,15 +159,15 @@ def _create(draft: Path, folder: bool, earlier: dict[bool, _Access]) -> None:
     draft.mkdir(0o700 if earlier else 0o777)
     # The workers of a cluster may write to a group's store under another account.
     if (access := earlier.get(True)) and access.status.st_mode & stat.S_IWGRP:
-        access.give(draft)
+        access.apply_to(draft)
 
 
-def _side_paths(target: Path, job: str) -> tuple[Path, Path]:
+def _draft_and_backup(target: Path, job: str) -> tuple[Path, Path]:
     """Where ``job`` builds, and where it puts the old result while it moves the new one in."""
     return target.with_name(f".{target.name}.{job}partial"), target.with_name(f".{target.name}.{job}old")
 
 
-def _job(process: int) -> str:
+def _job_prefix(process: int) -> str:
     return f"{socket.gethostname()}-{process}"
 
 
@@ -177,7 +179,7 @@ def _dead_jobs(target: Path) -> set[str]:
     return {
         found[1]
         for found in filter(None, map(pattern.fullmatch, os.listdir(target.parent)))
-        if found[1].startswith(f"{_job(int(found[2]))}-") and not psutil.pid_exists(int(found[2]))
+        if found[1].startswith(f"{_job_prefix(int(found[2]))}-") and not psutil.pid_exists(int(found[2]))
     }
 
 
@@ -189,16 +191,16 @@ def _locked(target: Path, wait: bool) -> Iterator[bool]:
         try:
             with open(path, "a") as file:
                 try:
-                    alone = _lock(file, wait)
+                    exclusive = _lock(file, wait)
                 except BlockingIOError:
                     raise InputError(
                         f"Another job is writing {target}. Wait for it, or choose another destination."
                     ) from None
-                if not alone or _is_current(file, path):
-                    yield alone
+                if not exclusive or _is_current(file, path):
+                    yield exclusive
                     return
         finally:
-            _to_the_end(lambda: _remove_lock(path))
+            _despite_signal(lambda: _remove_lock(path))
 
 
 def _lock(file: IO[str], wait: bool) -> bool:
@@ -214,7 +216,7 @@ def _lock(file: IO[str], wait: bool) -> bool:
 
 
 def _remove_lock(path: Path) -> None:
-    """Unless another job holds it."""
+    """Remove the lock file, unless another job holds it."""
     with suppress(OSError), open(path, "r+") as file:
         _lock(file, wait=False)
         if _is_current(file, path):
@@ -222,14 +224,14 @@ def _remove_lock(path: Path) -> None:
 
 
 def _is_current(file: IO[str], path: Path) -> bool:
-    """A lock on a file that has since been unlinked excludes nobody."""
+    """Whether ``path`` still names ``file``. A lock on a file that has since been unlinked excludes nobody."""
     try:
         return os.path.samestat(os.fstat(file.fileno()), path.stat())
     except FileNotFoundError:
         return False
 
 
-def _to_the_end(cleanup: Callable[[], None]) -> None:
+def _despite_signal(cleanup: Callable[[], None]) -> None:
     """Removing an old store takes a while, and a signal meanwhile must not leave half of it behind."""
     try:
         cleanup()
@@ -239,19 +241,19 @@ def _to_the_end(cleanup: Callable[[], None]) -> None:
         raise
 
 
-def _move(draft: Path, target: Path, retired: Path) -> None:
+def _move(draft: Path, target: Path, backup: Path) -> None:
     if not target.exists() or not (target.is_dir() or draft.is_dir()):
         draft.replace(target)
     elif not _exchange(draft, target):
-        target.rename(retired)
+        target.rename(backup)
         draft.rename(target)
 
 
-def _tidy(target: Path, draft: Path, retired: Path) -> None:
+def _tidy(target: Path, draft: Path, backup: Path) -> None:
     """Remove the temporary names, and put the old result back if a move stopped halfway."""
-    if retired.exists() and not target.exists():
-        retired.rename(target)
-    remove(retired)
+    if backup.exists() and not target.exists():
+        backup.rename(target)
+    remove(backup)
     remove(draft)
 
 

@@ -6,6 +6,7 @@ are encoded before h5py sees them, so that threads do not queue for its global l
 
 import io
 import json
+import math
 import threading
 import zlib
 from collections.abc import Callable
@@ -133,15 +134,15 @@ class Hdf5Writer(GroupWriter):
 
     def _put(self, name: str, index: tuple[int, ...], chunk: Array) -> None:
         corner = tuple(i * side for i, side in zip(index, chunk.shape, strict=True))
-        offset = length = 0
+        rows, offset, length = chunk[: self.parts[name].shape[0] - corner[0]], 0, 0
         if (offsets := self._offsets[name]) is not None:
-            offset, length = int(offsets[index]), chunk.nbytes
-            write_at(self._disk.fileno(), offset, chunk, self._path)
+            stored = rows if self._options[name].contiguous else chunk
+            offset, length = int(offsets[index]), stored.nbytes
+            write_at(self._disk.fileno(), offset, stored, self._path)
         elif self._options[name].compress:
             encoded = zlib.compress(chunk.reshape(-1).view(np.uint8).data, _GZIP_LEVEL)
             self.edit(lambda file: file[name].id.write_direct_chunk(corner, encoded))
         else:
-            rows = chunk[: self.parts[name].shape[0] - corner[0]]
             self.edit(lambda file: setitem(file[name], slice(corner[0], corner[0] + len(rows)), rows))
         start_writeback(self._disk.fileno(), offset, length)
 
@@ -160,16 +161,19 @@ class Hdf5Writer(GroupWriter):
 
 
 def _create_dataset(file: Any, name: str, part: Part, options: ArrayOptions) -> Array | None:
-    """If the dataset has uncompressed chunks, allocate them and return their offsets."""
+    """Create a dataset. If it holds uncompressed numbers, allocate it and return the offset of each chunk."""
     if part.dtype == TEXT:
         file.create_dataset(name, part.shape, h5py.string_dtype())
-        return None
-    if options.contiguous:
-        file.create_dataset(name, part.shape, part.dtype, fill_time="never")
         return None
     plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     if not options.compress:
         plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    if options.contiguous:
+        start = file.create_dataset(
+            name, part.shape, part.dtype, dcpl=plan, fill_time="never"
+        ).id.get_offset()
+        chunk_bytes = math.prod(part.chunks) * np.dtype(part.dtype).itemsize
+        return np.reshape(start + chunk_bytes * np.arange(part.count), part.grid[: len(part.shape)])
     dataset = file.create_dataset(
         name,
         part.shape,

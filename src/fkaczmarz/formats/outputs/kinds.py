@@ -11,6 +11,8 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.zarr import METADATA
 from fkaczmarz.formats.zarr.layout import read_metadata
 
+_UNREADABLE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError
+
 
 @dataclass(frozen=True)
 class Existing:
@@ -26,6 +28,7 @@ class OutputKind:
     #: For messages, as in "it is not a packed store".
     title: str
     #: The members that were written with an earlier output of this kind, or None if it is something else.
+    #: It may just as well fail on what it does not recognise.
     own_members: Callable[[Existing], Collection[str] | None]
     #: Whether a second job for a destination waits for the first. Otherwise it is refused.
     waits: bool = False
@@ -45,7 +48,7 @@ class OutputKind:
             if not (_listing(target) if target.is_dir() else target.stat().st_size):
                 return
             # If it is damaged or in use, there is no telling what it is.
-            with suppress(OSError, ValueError, KeyError, TypeError, RuntimeError), _opened(target) as found:
+            with suppress(*_UNREADABLE), _opened(target) as found:
                 members = set(found.members)
                 own = self.own_members(found)
         self.require_own(os.fspath(path), members, own, overwrite)

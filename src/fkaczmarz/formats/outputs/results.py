@@ -51,12 +51,10 @@ def write_output(
     """Atomically write the array ``name`` of ``shape`` (1-D or 2-D), given as consecutive blocks of rows."""
     extension, shape, dtype = _extension(path), tuple(map(int, shape)), np.dtype(dtype)
     kind, part = _result_kind([name]), row_chunks(shape, dtype, _BAND_BYTES)
-    if extension != ".csv":
-        folder = os.path.dirname(os.path.realpath(path))
-        require_writable(path)
-        require_space(folder, math.prod(shape) * dtype.itemsize, "write the result elsewhere")
+    space = math.prod(shape) * dtype.itemsize, "write the result elsewhere"
     if extension in GROUP_EXTENSIONS:
         with open_group(path, kind) as writer:
+            require_space(writer.folder or ".", *space)
             if extension == ".zarr":
                 writer.write("", part, blocks, attributes={_RESULT_KEY: name})
             else:
@@ -67,6 +65,8 @@ def write_output(
     with replacing(path) as draft:
         # Something else may have been put there during a long solve.
         kind.require_replaceable(path)
+        if extension != ".csv":
+            require_space(draft.parent, *space)
         _FILE_WRITERS[extension](draft, files.Result(name, shape, dtype, bands))
 
 
