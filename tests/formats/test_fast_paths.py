@@ -98,4 +98,4 @@ def test_a_zarr_that_has_changed_inside_is_named(tmp_path, monkeypatch):
         store.rows(0, 4)
     monkeypatch.setitem(sys.modules, "zarr.core.sync", None)
     with pytest.raises(InputError, match=r"zarr .* has no zarr\.core\.sync"):
-        store.written_files()
+        list(store.written_files())

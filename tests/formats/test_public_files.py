@@ -93,7 +93,7 @@ def test_wine_and_bike(data):
     with opened(data / "bike/hour.csv") as store:
         assert store.column_names() == list(bike.columns.drop("dteday"))
         assert "'dteday' is taken as row labels" in store.notes[0]
-        assert "hour.csv::-instant" in store.notes[0]
+        assert "hour.csv::-instant" in " ".join(store.reported)
 
 
 def test_sparse_word_counts(data):

@@ -7,7 +7,6 @@ import socket
 import sys
 import threading
 import traceback
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -118,22 +117,25 @@ def test_closing_ends_the_retries_that_are_under_way(served, plain, monkeypatch)
         assert reading.exception(20) is not None
 
 
-def test_absent_chunks_are_counted_once(served, plain):
+def test_an_absent_band_is_refused_whenever_it_is_read(served, plain):
     for index in (1, 3):
         (plain / f"c/{index}/0").unlink()
-    with opened(served[1](plain)) as store:
-        assert not store.rows(26, 52).any()
-        store.rows(0, 101)
-        assert [": 2 of 4 chunks" in warning for warning in store.warnings] == [True]
+    url = served[1](plain)
+    with opened(url) as store:
+        np.testing.assert_array_equal(store.rows(0, 26), matrix()[:26])
+        for row in 26, 80:
+            with pytest.raises(
+                InputError, match="2 of 4 chunks are absent, among them all those of rows 26 to 51"
+            ):
+                store.rows(row, row + 9)
+    found = fk.predict(url, None, np.ones(matrix().shape[1]), as_is=True)
+    np.testing.assert_allclose(found, matrix().sum(axis=1) * (np.arange(101) // 26 % 2 == 0), atol=1e-4)
 
 
-def test_open_warns_of_an_absent_chunk_when_it_reads_it(served, plain):
-    (plain / "c/1/0").unlink()
-    with fk.open(served[1](plain)) as opened_matrix, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for row, told in [(0, 0), (26, 1), (30, 1)]:
-            opened_matrix.rows(row, row + 9)
-            assert sum("1 of 4 chunks" in str(warning.message) for warning in caught) == told
+def test_the_empty_blocks_of_a_remote_matrix_are_zeros(served, tmp_path):
+    blocks = np.kron(np.eye(2), np.ones((4, 3)))
+    zarr.create_array(tmp_path / "u.zarr", data=blocks, chunks=(4, 3))
+    np.testing.assert_array_equal(read(served[1](tmp_path / "u.zarr"))[0], blocks)
 
 
 def test_nested_keys_that_the_metadata_does_not_declare(served, tmp_path):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -85,3 +86,13 @@ def test_barcodes_of_another_run_are_refused():
     Path("run/barcodes.tsv").write_text("\n".join(CELLS[1:]))
     with pytest.raises(InputError, match="lists 29 cells"):
         opened("run")
+
+
+def test_a_transposed_source_is_factored_with_its_labels():
+    np.save("x.npy", COUNTS.T.copy()), sp.save_npz("x.npz", sp.csr_array(COUNTS.T))
+    frame = pd.DataFrame(COUNTS.T, pd.Index(GENES, name="gene"), CELLS)
+    frame.to_csv("x.csv"), frame.to_parquet("x.parquet")
+    for source in "x.npy", "x.npz":
+        assert_factors(source, transpose_x=True)
+    for source in "x.csv", "x.parquet", frame:
+        assert assert_factors(source, transpose_x=True) == [CELLS, GENES]

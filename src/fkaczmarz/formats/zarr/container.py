@@ -19,18 +19,15 @@ from fkaczmarz.formats.zarr.library import ZarrStore, refuse_pickle, rekeyed
 from fkaczmarz.formats.zarr.members import holds_codes, numeric_arrays, open_node
 from fkaczmarz.formats.zarr.plain import plain_store
 from fkaczmarz.formats.zarr.quiet import ignoring_warnings
-from fkaczmarz.storage.base import Store, as_matrix
+from fkaczmarz.storage.base import Store, View, as_matrix
 from fkaczmarz.storage.container import Container, Role
 from fkaczmarz.storage.faults import categorical, reading
 from fkaczmarz.storage.packed import MANIFEST_KEY
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.unwritten import check_written
-from fkaczmarz.storage.urls import is_url
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 _KIND = "Zarr store"
-#: Listing more objects than this would delay every opening of a URL.
-_MOST_LISTED = 20_000
 
 
 class ZarrContainer(Container):
@@ -81,7 +78,12 @@ class ZarrContainer(Container):
             node = self._node(name, complete)
             if hasattr(node, "shape"):
                 refuse_pickle(label, node)
-                return self._through_library(name, node, complete)
+                store = self._through_library(name, node, complete)
+                return (
+                    _checked_when_read(store, self.workspace.checks)
+                    if store.remote and not complete
+                    else store
+                )
             if anndata.encoding(node.attrs) is None:
                 raise self.missing(name)
             return anndata.open_encoded(
@@ -120,9 +122,7 @@ class ZarrContainer(Container):
             self._backend.close()
 
     def _through_library(self, name: str, array: Any, complete: bool) -> Store:
-        return library_store(
-            self.label(name), array, self.workspace.checks, complete=complete, remote=is_url(self.path)
-        )
+        return library_store(self.label(name), array, self.workspace.checks, complete=complete)
 
     @contextmanager
     def _library(self, name: str) -> Iterator[None]:
@@ -166,23 +166,34 @@ def library_store(
     store.remote = remote
     if complete:
         return store
-    written = None
-    if not remote:
-        written = store.written_files()
-    elif store.file_count <= _MOST_LISTED:
-        # A server may allow reading and not listing.
-        with suppress(Exception):
-            written = store.written_files()
     meant = as_meant(store, array.metadata.to_dict())
-    return meant if written is None else checked(meant, store.file_shape, written, checks)
+    return (
+        _checked_when_read(meant, checks)
+        if remote
+        else checked(meant, store.file_shape, store.written_files(), checks)
+    )
+
+
+def _checked_when_read(store: Store, checks: Checks) -> Store:
+    """Looking for all of a remote array's chunks takes a request for each, so it waits until one is found absent."""
+    raw = store.base if isinstance(store, View) else store
+    if isinstance(raw, ZarrStore) and not _is_mask(store):
+        raw.check_absent = lambda: check_written(
+            store, raw.file_shape, raw.written_files(), checks, omits_fill=True
+        )
+    return store
+
+
+def _is_mask(store: Store) -> bool:
+    """A mask, such as that of a nullable column, is usually false throughout, and then has no chunk at all."""
+    return store.vector and store.dtype.kind == "b"
 
 
 def checked(
     store: Store, chunks: tuple[int, ...], written: Iterable[tuple[int, int]], checks: Checks
 ) -> Store:
     """``store``, unless ``check_written`` refuses it."""
-    # A mask, such as that of a nullable column, is usually false throughout, and then has no chunk at all.
-    if store.vector and store.dtype.kind == "b":
+    if _is_mask(store):
         return store
     try:
         check_written(store, as_matrix(chunks), written, checks, omits_fill=True)

@@ -1,19 +1,24 @@
 """Zarr arrays of any layout and in any store, read through the zarr library."""
 
+import asyncio
 import json
 import math
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, ceil_div, parts
+from fkaczmarz.arrays import MB, Array, ceil_div, parts, spans
 from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.formats.zarr.internals import on_zarr_loop, require_checked
 from fkaczmarz.formats.zarr.keys import chunks_among, separator_in_use
 from fkaczmarz.storage.base import as_matrix
 from fkaczmarz.storage.tiled import SlicedStore
+
+_PROBES_AT_ONCE = 32
 
 
 class ZarrStore(SlicedStore):
@@ -27,6 +32,9 @@ class ZarrStore(SlicedStore):
         self._array, self._complete = guarded(array), complete
         #: The shape of what one key holds: a shard, or else a chunk.
         self.file_shape = as_matrix(array.shards or array.chunks)
+        #: Called when a read first meets an absent chunk. If it raises, so does each later such read.
+        self.check_absent: Callable[[], object] | None = None
+        self._checking = threading.RLock()
 
     @property
     def file_count(self) -> int:
@@ -39,7 +47,7 @@ class ZarrStore(SlicedStore):
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         super().read_into(row, column, out)
-        if not self._complete:
+        if not self._complete and self.check_absent is None:
             return
         # The library fills in for an absent chunk without a word, so ask about any that looks filled.
         fill = self._array.fill_value or 0
@@ -47,17 +55,39 @@ class ZarrStore(SlicedStore):
             if _is_filled(part[:1, :1], fill) and _is_filled(part, fill):
                 key = self.chunk_name(top // self.chunks[0], left // self.chunks[1])
                 if not _exists(self._array, key):
-                    raise DamagedChunkError(self.name, key, "is missing")
+                    self._found_absent(key)
+                    return
+
+    def _found_absent(self, key: str) -> None:
+        if self._complete:
+            raise DamagedChunkError(self.name, key, "is missing")
+        with self._checking:
+            # The check reads from this store too.
+            check, self.check_absent = self.check_absent, None
+            try:
+                if check is not None:
+                    check()
+            except BaseException:
+                self.check_absent = check
+                raise
 
     def chunk_name(self, i: int, j: int) -> str:
         return self._key(i * self.chunks[0] // self.file_shape[0], j * self.chunks[1] // self.file_shape[1])
 
-    def written_files(self) -> Iterator[tuple[int, int]] | None:
-        """The grid positions of the chunks or shards that exist, if the store can tell."""
-        keys = _keys(self._array)
-        # A real listing shows the metadata at least.
+    def written_files(self) -> Iterator[tuple[int, int]]:
+        """The grid positions of the chunks or shards that exist. A server is asked for each one."""
         grid = as_matrix(tuple(map(ceil_div, self.shape, self.file_shape)))
-        return chunks_among(keys, grid, self._key) if keys else None
+        # A real listing shows the metadata at least.
+        if not self.remote and (keys := _keys(self._array)):
+            yield from chunks_among(keys, grid, self._key)
+            return
+
+        async def probe(cells: list[tuple[int, int]]) -> list[bool]:
+            return await asyncio.gather(*(_has_key(self._array, self._key(*cell)) for cell in cells))
+
+        for low, high in spans(0, self.file_count, _PROBES_AT_ONCE):
+            cells = [divmod(index, grid[1]) for index in range(low, high)]
+            yield from compress(cells, on_zarr_loop(probe(cells)))
 
     def _key(self, i: int, j: int) -> str:
         return str(self._array.metadata.encode_chunk_key((i, j)[: self._array.ndim]))
@@ -131,10 +161,14 @@ def _keys(array: Any) -> list[str]:
 
 
 def _exists(array: Any, key: str) -> bool:
+    return on_zarr_loop(_has_key(array, key))
+
+
+async def _has_key(array: Any, key: str) -> bool:
     from zarr.abc.store import RangeByteRequest
 
     # Unlike ``exists``, a read does not take a failure of the network for absence.
-    return on_zarr_loop((array.store_path / key).get(byte_range=RangeByteRequest(0, 1))) is not None
+    return await (array.store_path / key).get(byte_range=RangeByteRequest(0, 1)) is not None
 
 
 def _codecs(array: Any) -> list[str]:
