@@ -68,7 +68,8 @@ def test_two_keys_that_differ_are_refused_until_one_is_chosen(own):
         solved("als.parquet", "y.csv::y", align=True)
     assert_right("als.parquet", "y.csv::y", on=re.findall(r"`on='(.*?)'`", str(refusal.value))[1])
     assert_right("als.parquet", f"y.csv::y,-{own}", align=True)
-    assert "`on='id=user_id'`" in solved("als.parquet", "y.csv::y")[2]
+    with pytest.raises(fk.InputError, match="`on='id=user_id'`"):
+        solved("als.parquet", "y.csv::y")
 
 
 def test_keys_that_differ_in_two_rows_of_many_are_told_apart():
@@ -84,16 +85,20 @@ def test_a_second_key_that_agrees_or_does_not_meet_is_no_obstacle():
     assert_right("als.parquet", "y.csv::y", align=True)
     FRAME.assign(id=ORDER, user_id=COUNT).to_csv("u.csv")
     save_y(index=True, user_id=COUNT)
-    assert "'user_id' = 'user_id'" in assert_right("u.csv::-user_id", "y.csv::y", align=True)
+    with pytest.raises(fk.InputError, match="`on='user_id'` or `on='id=user_id'`"):
+        solved("u.csv", "y.csv::y", align=True)
+    assert "'user_id' = 'user_id'" in assert_right("u.csv", "y.csv::y", on="user_id")
 
 
-def test_a_counter_is_doubted_beside_any_column_that_could_be_the_key():
+def test_a_counter_is_no_key_unless_it_is_named():
     save_y(index=True, age=COUNT % 7, respondent=COUNT)
-    with pytest.raises(fk.InputError, match="`on='id=respondent'`"):
+    with pytest.raises(fk.InputError, match=r"share none\. Name the key"):
         solved("als.parquet", "y.csv::y", align=True)
     assert_right("als.parquet", "y.csv::y", on="id=respondent")
     FRAME.to_csv("u.csv"), save_y(index=True)
-    assert "by position" in solved("u.csv", "y.csv::y", align=True)[2]
+    with pytest.raises(fk.InputError, match="share none"):
+        solved("u.csv", "y.csv::y", align=True)
+    assert_right(FRAME.iloc[ORDER].reset_index(drop=True), "y.csv::y", on="index")
 
 
 def test_ids_that_repeat_or_do_not_meet_never_fall_back_on_a_counter():
@@ -125,7 +130,9 @@ def test_a_shared_column_of_distinct_values_is_the_key_and_is_not_fitted(form):
     y = SAVED[form](pd.DataFrame({"y": Y, "seqn": KEY}).iloc[ORDER], "y")
     assert "'seqn' = 'seqn'" in assert_right(u, y, v=np.eye(3), align=True)
     assert_right(u, y, on="seqn")
-    assert re.search(r"'seqn' of U.* is fitted.*`on='seqn'`", solved(u, y)[2])
+    with pytest.raises(fk.InputError, match=r"another order.*'seqn'.*`align=True`"):
+        solved(u, y)
+    assert "as it is the key" in assert_right(u, SAVED[form](pd.DataFrame({"y": Y, "seqn": KEY}), "y"))
 
 
 def test_a_shared_column_stays_a_feature_beside_a_real_key_or_if_it_is_named():
@@ -165,7 +172,8 @@ def test_a_bad_on(on, message):
 def test_columns_that_only_identify_a_row_together():
     keys = {"firm": COUNT // 4, "year": 2000 + COUNT % 4}
     FRAME.assign(**keys).to_csv("u.csv", index=False), save_y(**keys)
-    assert "same values in 'firm', but in another order" in solved("u.csv::a:c", "y.csv::y")[2]
+    with pytest.raises(fk.InputError, match=r"another order.*'firm'.*all the columns that identify"):
+        solved("u.csv::a:c", "y.csv::y")
     assert_right("u.csv", "y.csv", on="firm,year")
 
 
@@ -228,6 +236,13 @@ def test_a_typed_label_meets_its_text(kind):
             "2000-01-01",
             "2000-01-01 08:00",
         ),
+        (
+            "seconds since 2000-01-01 00:00:00.123456789",
+            "standard",
+            COUNT,
+            "2000-01-01 00:00:00.123456789",
+            "2000-01-01 00:00:01.123456789",
+        ),
         ("nanoseconds since 2000-01-01", "standard", COUNT, "2000-01-01", "2000-01-01 00:00:00.000000001"),
     ],
 )
@@ -263,16 +278,18 @@ def test_square_loadings_the_wrong_way_round():
         with pytest.raises(fk.InputError, match="pass `transpose_v=True`"):
             solved("u.csv", Y, source)
         np.testing.assert_allclose(solved("u.csv", Y, source, transpose_v=True)[0], v.T @ BETA)
-    assert "wrong way round" in solved(FRAME, Y, loadings)[2]
-    assert "Try without" in solved(FRAME, Y, loadings.T, transpose_v=True)[2]
+    with pytest.raises(fk.InputError, match="wrong way round"):
+        solved(FRAME, Y, loadings.rename(columns=str.upper))
+    with pytest.raises(fk.InputError, match="Try without"):
+        solved(FRAME, Y, loadings.T, transpose_v=True)
     pd.DataFrame(U).to_csv("u.csv"), pd.DataFrame(v).to_csv("v.csv")
     assert "wrong way" not in solved("u.csv", Y, "v.csv")[1]
 
 
 def test_singular_values_in_another_order():
     s = pd.Series([3.0, 2.0, 1.0], FRAME.columns)
-    assert not solved(FRAME, Y, s=s)[2]
-    assert "another order" in solved(FRAME, Y, s=s[::-1])[2]
+    for given in s, s[::-1], s[::-1].rename(str.upper).to_frame().T:
+        np.testing.assert_allclose(solved(FRAME, Y, s=given)[0], BETA / s)
 
 
 LABELS = {
@@ -311,10 +328,9 @@ def test_shuffling_never_gives_another_answer_in_silence(seed):
         u, loadings, y, w = (saved(frame, key) for key, frame in frames.items())
         y, w = (f"{each}::{key}" if isinstance(each, str) else each for each, key in ((y, "y"), (w, "w")))
         try:
-            beta, _, issued = solved(u, y, loadings, weights=w, align=bool(rng.integers(3)))
+            beta, _, _ = solved(u, y, loadings, weights=w, align=bool(rng.integers(3)))
         except fk.InputError:
             continue
-        if not issued:
-            np.testing.assert_allclose(pd.Series(beta.ravel(), frames["v"].columns)[v.columns], right)
-            answered += 1
+        np.testing.assert_allclose(pd.Series(beta.ravel(), frames["v"].columns)[v.columns], right)
+        answered += 1
     assert answered

@@ -56,7 +56,8 @@ def test_one_odd_label_does_not_hide_the_order():
     with pytest.raises(fk.InputError, match="different row labels"):
         fk.solve("u.csv", V, "y.csv::y")
     TARGETS.rename(index={IDS[7]: 5000}).to_csv("y.csv")
-    assert any("different row labels: row 7" in note for note in fk.solve("u.csv", V, "y.csv::y").warnings)
+    with pytest.raises(fk.InputError, match="different row labels: row 7"):
+        fk.solve("u.csv", V, "y.csv::y")
 
 
 def test_nor_does_it_in_an_unnamed_index():
@@ -72,19 +73,20 @@ def test_counters_from_0_and_from_1_are_no_conflict():
     assert not [note for note in fk.solve("u.csv", V, "y.csv").warnings if "label" in note]
 
 
-def test_objects_are_matched_by_position_with_a_warning():
+def test_objects_are_matched_by_position_only_on_request():
     shuffled = TARGETS.y.iloc[ORDER]
-    solution = fk.solve(FRAME, V, shuffled)
+    solution = fk.solve(FRAME, V, shuffled, as_is=True)
     np.testing.assert_allclose(solution.beta, np.linalg.pinv(U @ V) @ Y[ORDER])
-    assert "matched by position" in solution.warnings[0]
+    assert "another order" in solution.warnings[0]
     np.testing.assert_allclose(fk.solve(FRAME, V, shuffled, align=True).beta, BETA)
-    assert not fk.solve(pd.DataFrame(U), None, pd.Series(Y, ORDER)).warnings
+    assert not fk.solve(U, None, pd.Series(Y, ORDER)).warnings
 
 
 def test_components_in_another_order():
-    assert (
-        "same names in another order: 'b' meets 'c'"
-        in fk.solve(FRAME, pd.DataFrame(V, list("acb")), Y).warnings[0]
+    turned = pd.DataFrame(V[[0, 2, 1]], list("acb"))
+    np.testing.assert_allclose(fk.solve(FRAME, turned, Y).beta, BETA)
+    np.testing.assert_allclose(
+        fk.solve(FRAME, turned, Y, as_is=True).beta, np.linalg.pinv(U @ V[[0, 2, 1]]) @ Y
     )
 
 
@@ -126,18 +128,12 @@ def test_two_columns_make_one_label():
     np.testing.assert_allclose(fk.solve("u.eigenvec", V, "y.txt", align=True).beta, BETA)
 
 
-def test_a_target_among_the_features():
-    FRAME.assign(y=Y).to_csv("t.csv")
-    (note,) = [note for note in fk.solve("t.csv", None, "t.csv::y").warnings if "also the column 'y'" in note]
-    assert note.endswith("t.csv::-y.")
-    assert not [note for note in fk.solve("t.csv::-y", None, "t.csv::y").warnings if "also" in note]
-
-
 def test_predict_matches_coefficients_by_name():
     v, beta = pd.DataFrame(V, columns=list("pqrst")), pd.Series(BETA, list("pqrst"))[::-1]
     np.testing.assert_allclose(fk.predict(U, v, beta, align=True), U @ V @ BETA)
-    with pytest.warns(UserWarning, match="another order"):
-        fk.predict(U, v, beta)
+    np.testing.assert_allclose(fk.predict(U, v, beta.rename(str.upper)), U @ V @ BETA)
+    with pytest.raises(fk.InputError, match="beta lacks 'p'"):
+        fk.predict(U, v, beta.rename({"p": "other"}))
 
 
 @pytest.mark.parametrize("v", [V, V.astype("f4"), None], ids=["double", "single", "none"])
@@ -165,7 +161,7 @@ def test_bad_singular_values(s, message):
 def test_a_checkpoint_knows_the_singular_values_and_the_order():
     shuffled = TARGETS.y.iloc[ORDER]
     fk.solve(FRAME, V, shuffled, s=S, align=True, checkpoint="state")
-    for options in ({"s": 2 * S, "align": True}, {"s": S}):
+    for options in ({"s": 2 * S, "align": True}, {"s": S, "as_is": True}):
         with pytest.raises(fk.InputError, match="state"):
             fk.solve(FRAME, V, shuffled, checkpoint="state", **options)
 

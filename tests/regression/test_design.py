@@ -47,10 +47,6 @@ def refused(words):
     return pytest.raises(fk.InputError, match=f"{words}.*`as_is=True`")
 
 
-def warns(words):
-    return pytest.warns(fk.InputWarning, match=words)
-
-
 @pytest.mark.parametrize("route", ["summary", "no summary", "no intercept", "some rows"])
 def test_raw_rows_for_centred_factors(route, monkeypatch):
     u, v, mean = components()
@@ -131,7 +127,7 @@ def test_names_tell_raw_rows_from_factors_of_the_same_shape_and_size():
 
 
 @pytest.mark.parametrize("with_v", [True, False])
-def test_reordered_columns_are_refused_and_renamed_ones_warned_of(with_v):
+def test_reordered_columns_are_matched_and_renamed_ones_refused(with_v):
     u, v, _ = components()
     table, v = pd.DataFrame(u).add_prefix("PC"), v if with_v else None
     table.to_parquet("u.parquet")
@@ -147,16 +143,11 @@ def test_reordered_columns_are_refused_and_renamed_ones_warned_of(with_v):
     ]
     renamed.to_parquet("renamed.parquet")
     for attempt in attempts:
-        with pytest.raises(
-            fk.InputError, match=r"'PC5' where the model has 'PC0'\. Put them in the model's order"
-        ):
-            attempt("turned.csv")
-        assert attempt("turned.csv::PC0,PC1,PC2,PC3,PC4,PC5") == pytest.approx(model.r2) == attempt(table)
-        with warns("'other' where the model has 'PC2'"):
-            assert attempt("renamed.parquet") == pytest.approx(model.r2)
-    assert model.predict("turned.csv", v, align=True) == fitted(u)
-    with pytest.raises(fk.InputError, match="model's order"):
-        Regressor(v).fit("u.parquet", Y).predict(table.iloc[:, ::-1])
+        assert attempt("turned.csv") == pytest.approx(model.r2) == attempt(table)
+        with refused("lacks 'PC2'"):
+            attempt("renamed.parquet")
+    assert model.predict("renamed.parquet", v, as_is=True) == fitted(u)
+    assert Regressor(v).fit("u.parquet", Y).predict(table.iloc[:, ::-1]) == fitted(u)
 
 
 def test_both_factors_may_be_reordered_alike():
@@ -165,9 +156,10 @@ def test_both_factors_may_be_reordered_alike():
     v, order = pd.DataFrame(v, u.columns, NAMES), [2, 0, 1, 5, 3, 4]
     model = fk.fit(u, v, Y)
     assert model.predict(u.iloc[:, order], v.iloc[order]) == fitted(u.to_numpy())
-    assert model.predict(u, v.iloc[:, ::-1], align=True) == fitted(u.to_numpy())
-    with pytest.raises(fk.InputError, match="`align=True`"):
-        model.predict(u, v.iloc[:, ::-1])
+    assert model.predict(u, v.iloc[order, ::-1]) == fitted(u.to_numpy())
+    first = fk.fit(u[:200], v, Y[:200])
+    updated = fk.fit(u.iloc[200:, order], v.iloc[::-1, ::-1], Y[200:], update=first)
+    assert updated.beta == pytest.approx(model.beta) and updated.names == NAMES
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -178,12 +170,7 @@ def test_no_shuffle_of_named_columns_changes_a_prediction_in_silence(seed):
     model = fk.fit(u, v, y)
     wider = u.assign(**{f"extra{j}": rng.random(60) for j in range(seed // 2 % 2 * 2)})
     shuffled = wider[rng.permutation(wider.columns)]
-    try:
-        found = model.predict(shuffled, v)
-    except fk.InputError as refusal:
-        assert "`align=True`" in str(refusal)
-        found = model.predict(shuffled, v, align=True)
-    assert found == fitted(u.to_numpy(), y)
+    assert model.predict(shuffled, v) == fitted(u.to_numpy(), y)
 
 
 def test_targets_keep_their_names():
@@ -196,14 +183,14 @@ def test_targets_keep_their_names():
         lambda y: fk.fit(u, y, update=light[0]).r2,
         lambda y: Regressor().fit(u, both["p"]).score(u, y),
     ):
-        with warns("'q' where the model has 'p'"):
+        with refused("lacks 'p'"):
             attempt(both["q"])
         assert attempt(both["p"]) == pytest.approx(one.r2) == attempt(Y)
     assert one.score(u, both[["q", "p"]]) == pytest.approx(one.r2)
     for attempt in lambda y: two.score(u, y), lambda y: fk.fit(u, y, update=light[1]).r2.mean():
-        with pytest.raises(fk.InputError, match=r"another order. Put them in the model's order \(p,q\)"):
-            attempt(both[["q", "p"]])
-        assert attempt(both) == pytest.approx(two.r2.mean())
+        assert attempt(both[["q", "p"]]) == pytest.approx(two.r2.mean()) == attempt(both)
+    with refused(r"another order. Put them in the model's order \(p,q\)"):
+        Regressor().fit(u, both).score(u, both[["q", "p"]])
 
 
 def test_scaled_features_match_a_pipeline_and_a_fit_of_the_raw_ones():
@@ -271,16 +258,6 @@ def test_a_pickle_without_the_new_fields_works():
     del vars(model)["_design"], vars(model)["x_scale"]
     model = saved(pickle.loads(pickle.dumps(model)))
     assert model.predict(u, v) == fitted(u) == fk.fit(u, v, Y, update=model, as_is=True).predict(u, v)
-
-
-@pytest.mark.parametrize("call", [fk.fit, fk.solve])
-def test_python_issues_each_doubt_once_and_lists_it(call):
-    u = pd.DataFrame(X, index=[f"p{i}" for i in range(442)], columns=NAMES)
-    y = pd.Series(Y, u.index).sample(frac=1, random_state=0)
-    with warns("another order") as caught:
-        result = call(u, y)
-    assert len(caught) == 1 == result.warnings.count(str(caught[0].message))
-    assert call(u, y, align=True).beta == pytest.approx(call(X, None, Y).beta)
 
 
 def test_the_estimator_clones_with_v_on_disk():

@@ -155,8 +155,7 @@ def test_rows_without_a_partner_are_left_out_of_the_score():
     u, _, y, fitted = problem()
     u.to_csv("u.csv")
     pd.DataFrame({"who": u.index, "y": y})[10:].sample(frac=1, random_state=0).to_csv("y.csv", index=False)
-    with pytest.warns(fk.InputWarning, match="no partner"):
-        scores = fk.fit(u, y).predict("u.csv", y="y.csv::y", on="sample=who", missing="drop")
+    scores = fk.fit(u, y).predict("u.csv", y="y.csv::y", on="sample=who", missing="drop")
     assert scores["rows_without_y"] == 10 and scores["r2"] == pytest.approx(r2_score(y[10:], fitted[10:]))
 
 

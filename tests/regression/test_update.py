@@ -85,14 +85,14 @@ def test_what_cannot_be_added_is_refused_and_leaves_the_model_whole(tmp_path):
     assert path.read_bytes() == before and [each.name for each in tmp_path.iterdir()] == ["model.h5"]
 
 
-def test_named_columns_must_keep_their_order():
+def test_named_columns_are_matched():
     u, _, y = factors()
     table = pd.DataFrame(u, columns=list("abcdef"))
     model, turned = fk.fit(table, None, y), table[list("abcdfe")]
-    for attempt in lambda: fk.fit(turned, None, y, update=model), lambda: model.predict(turned):
-        with pytest.raises(fk.InputError, match=r"column 'f' where the model.* has 'e'"):
-            attempt()
-    assert model.predict(turned, align=True) == pytest.approx(model.predict(u))
+    assert fk.fit(turned[200:], y[200:], update=fk.fit(table[:200], y[:200])).beta == pytest.approx(
+        model.beta
+    )
+    assert model.predict(turned) == pytest.approx(model.predict(u))
     assert fk.fit(u[:50], None, y[:50], update=model).names == list("abcdef")
 
 

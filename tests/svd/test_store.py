@@ -98,12 +98,12 @@ def test_a_shuffled_y_is_noticed_and_aligned_by_the_tables_own_key(x, tmp_path):
         np.testing.assert_allclose(fk.fit(factors=report, y=y, **option).beta, 1, atol=1e-9)
 
 
-def test_rows_that_partitions_regrouped_are_still_warned_of(x, tmp_path):
+def test_rows_that_partitions_regrouped_are_still_refused(x, tmp_path):
     pd.DataFrame(x, columns=list("abcdefg")).assign(site=list("pq") * 30).to_parquet(
         tmp_path / "parts", partition_cols=["site"], index=False
     )
     report = factor(f"{tmp_path}/parts::a:g", 3, tmp_path / "f.zarr")
-    with pytest.warns(fk.InputWarning, match="regrouped"):
+    with pytest.raises(fk.InputError, match="regrouped"):
         fk.fit(factors=report, y=x[:, 0])
 
 
@@ -117,7 +117,7 @@ def test_every_reader_notices_damage(part, name, x, tmp_path):
     with pytest.raises(fk.InputError, match="checksum"):
         fk.info(path, verify=True)
     with pytest.raises(fk.InputError, match="checksum"):
-        fk.fit(factors=path, y=frame["a"], align=True)
+        fk.fit(factors=path, y=frame["a"].rename("y"), align=True)
     if part in ("u", "v"):
         with pytest.raises(fk.InputError, match="checksum"):
             fk.solve(factors=path, y=x[:, 0])

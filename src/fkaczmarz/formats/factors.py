@@ -32,8 +32,13 @@ DIMENSIONS = {
     "mean": ("feature",),
     "scale": ("feature",),
 }
-#: The ``dtype`` of an array of strings, and the units of an array of times.
-TEXT, TIME_UNITS = "string", "microseconds since 1970-01-01"
+#: The ``dtype`` of an array of strings.
+TEXT = "string"
+#: For each kind of labels that are times, NumPy's type and the ``units`` attribute of their array.
+TIMES = {
+    "time": ("M8[us]", "microseconds since 1970-01-01"),
+    "time_ns": ("M8[ns]", "nanoseconds since 1970-01-01"),
+}
 
 
 class FactorArray(PackedStore):
@@ -117,7 +122,7 @@ def _labels(container: Container, level: dict[str, Any]) -> Iterator[Array]:
                     f"{name} is damaged or was changed: its labels do not match their checksum. Restore it from a "
                     "copy, or factor X again."
                 )
-            yield batch.view("M8[us]") if level["kind"] == "time" else batch
+            yield batch.view(TIMES[level["kind"]][0]) if level["kind"] in TIMES else batch
 
 
 def read_manifest(container: Container) -> dict[str, Any] | None:

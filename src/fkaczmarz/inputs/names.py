@@ -14,9 +14,10 @@ from fkaczmarz.formats.anndata import text
 from fkaczmarz.formats.sniff import sniff
 from fkaczmarz.formats.sources import open_container, split_source
 from fkaczmarz.formats.text.file import open_text, readings
+from fkaczmarz.inputs.matching import same_names
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.faults import reading
-from fkaczmarz.storage.labels.base import as_text
+from fkaczmarz.storage.labels.base import as_text, fold_name
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.urls import is_url
 
@@ -34,7 +35,7 @@ def names_for(store: Store, role: str, source: Any, workspace: Workspace) -> lis
             f"`names` has {len(names)} entries, but {store.titled(role)} has {n} columns, so it needs {n}: one "
             f"for each feature.{header}"
         )
-    if own and own != names and sorted(own) == sorted(names):
+    if own and same_names(own, names) and list(map(fold_name, own)) != list(map(fold_name, names)):
         raise InputError(
             f"`names` lists the columns of {store.titled(role)} in another order, so they would get each other's "
             "names. Leave out `names`."

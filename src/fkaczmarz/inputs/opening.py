@@ -2,27 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fkaczmarz.arrays import DType, double
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import open_source, source_text, split_source
-from fkaczmarz.inputs.aligning import aligned, choose_key
-from fkaczmarz.inputs.keys import Key, Rank, likely_keys, named_level, parse_on
-from fkaczmarz.inputs.matching import (
-    check_keys_unfitted,
-    check_names,
-    check_orientation,
-    check_rows,
-    check_target_apart,
-)
+from fkaczmarz.inputs.aligning import aligned, check_order, choose_key
+from fkaczmarz.inputs.keys import Key, is_same_table, named_level, parse_on, shared_keys
+from fkaczmarz.inputs.leaks import check_not_factored, unnoticed_key, without, without_copies
+from fkaczmarz.inputs.matching import check_orientation, match_columns, match_rows
 from fkaczmarz.inputs.singular import with_singular_values
 from fkaczmarz.passes.finite import V_REMEDY
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError
-from fkaczmarz.storage.labels.base import Axis
 from fkaczmarz.storage.scratch import ReadAhead, Workspace
 
 #: The inputs that hold observations, to which ``Workspace.na`` applies.
@@ -50,6 +44,16 @@ class Inputs:
 
 
 @dataclass(frozen=True)
+class Beside:
+    """A source with a row for each of U's, in U's order. ``flat`` says that it is a vector."""
+
+    store: Store
+    flat: bool
+    #: U, without a column that turned out to be the key.
+    u: Store
+
+
+@dataclass(frozen=True)
 class Opener:
     """Opens sources, which stay open as long as ``stack``."""
 
@@ -57,8 +61,6 @@ class Opener:
     workspace: Workspace
     #: The key columns by which rows are aligned: KEY, U_KEY=Y_KEY, or several of those.
     on: str | Sequence[str] | None = None
-    #: y, by the identity of its source, if it was opened early to find the key, and that key.
-    _early: dict[int, tuple[Store, Key]] = field(default_factory=dict, init=False, repr=False)
 
     def open(
         self, source: Any, label: str, role: Role, keys: Sequence[str] = (), columns: Sequence[str] = ()
@@ -74,51 +76,29 @@ class Opener:
             )
         return self.stack.enter_context(open_source(source, label, workspace, role))
 
-    def factors(
-        self,
-        u: Any,
-        v: Any,
-        transpose_u: bool,
-        transpose_v: bool,
-        s: Any = None,
-        columns: Sequence[str] | None = None,
-        y: Any = None,
-    ) -> tuple[Store, Store | None]:
-        """U, and V or None. With the singular values ``s``, the second is diag(s)·V.
-
-        ``columns`` are picked from U if it is a table that has them. ``y`` is given if it will be aligned, since a
-        column that it shares with U may be the key, and is then no part of U.
-        """
-        if transpose_u:
+    def left_factor(
+        self, source: Any, transpose: bool, columns: Sequence[str] | None = None, keys: Sequence[str] = ()
+    ) -> Store:
+        """U. A table that has the ``columns`` gives only those, and its ``keys`` and those of ``on`` are labels."""
+        if transpose:
             # Origins belong to columns, which the table's are then not.
-            left = Opener(self.stack, replace(self.workspace, allow_origins=False)).open(u, "U", "matrix").T
-        else:
-            left = self._rows_of_u(u, columns or (), y)
-        right = self._v(left, v, transpose_u, transpose_v)
-        if right is not None:
-            check_orientation(left, right, _transpose_hint("it", "`transpose_v=True`", transpose_v))
-            check_names(left, "U", right, "V")
-        if s is not None:
-            values = self.open(s, "s", "vector")
-            check_names(left, "U", values.T if values.shape[0] == 1 else values, "s")
-            right = with_singular_values(left, values, right)
-        return left, right
+            return (
+                Opener(self.stack, replace(self.workspace, allow_origins=False)).open(source, "U", "matrix").T
+            )
+        return self.open(source, "U", "matrix", (*self._key_names[0], *keys), columns or ())
 
-    def _rows_of_u(self, source: Any, columns: Sequence[str], y: Any) -> Store:
-        u = self.open(source, "U", "matrix", parse_on(self.on)[0] if self.on is not None else (), columns)
-        if y is None or self.on is not None or not any(level.use == "data" for level in u.other_columns):
-            return u
-        targets = self.open(y, "y", "vector")
-        if targets.shape[0] == 1 < u.shape[0]:
-            targets.close()
-            return u
-        key = choose_key(u, targets, "y", self.workspace)
-        if (names := _fitted(key, key.ours)) and not isinstance(source, Store):
-            u.close()
-            u = self.open(source, "U", "matrix", names, columns)
-            key = replace(key, ours=tuple(named_level(u, "U", level.selector) for level in key.ours))
-        self._early[id(y)] = targets, key
-        return u
+    def right_factor(self, u: Store, v: Any, s: Any, transpose_u: bool, transpose_v: bool) -> Store | None:
+        """V, or with the singular values ``s`` diag(s)·V, with a row for each of U's columns. None without either."""
+        right, checks = self._v(u, v, transpose_u, transpose_v), self.workspace.checks
+        if right is not None:
+            hint = _transpose_hint("it", "`transpose_v=True`", transpose_v).removesuffix(".")
+            check_orientation(u, right, hint, checks)
+            right = match_rows(right, "V", u, "U", checks)
+        return right if s is None else with_singular_values(u, self.open(s, "s", "vector"), right, checks)
+
+    @property
+    def _key_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return ((), ()) if self.on is None else parse_on(self.on)
 
     def _v(self, left: Store, v: Any, transpose_u: bool, transpose_v: bool) -> Store | None:
         if v is None:
@@ -145,85 +125,68 @@ class Opener:
             )
         return right
 
-    def column(self, source: Any, label: str, rows: int, why: str) -> tuple[Store, bool]:
-        """A source with ``rows`` rows, and whether it is a vector. A single row counts as a vector."""
-        store = self.open(source, label, "vector")
-        if store.shape[0] == rows:
-            return store, store.vector
-        if store.shape == (1, rows):
-            return store.T, True
-        hint = " Save it with one column for each right-hand side." if store.shape[1] == rows else ""
-        raise _LengthError(
-            f"{describe(label, store)}, but {why}, so {label} needs {rows} rows.{hint}{_notes(store)}", store
-        )
+    def beside(
+        self,
+        u: Store,
+        source: Any,
+        role: str,
+        align: bool,
+        columns: list[str] | None = None,
+        transpose_u: bool = False,
+    ) -> Beside:
+        """Open a source that describes U's rows, such as y or the weights. A single row counts as a vector.
 
-    def beside(self, u: Store, source: Any, label: str, align: bool) -> tuple[Store, bool]:
-        """A source with a row for each of U's, and whether it is a vector. ``align`` matches them by label."""
-        if align:
-            return self._aligned(u, source, label)
-        store, flat = self.column(source, label, u.shape[0], f"{u.titled('U')} has {u.shape[0]} rows")
-        check_rows(u, store, label)
-        check_keys_unfitted(u, store, label)
-        return store, flat
-
-    def _aligned(self, u: Store, source: Any, label: str) -> tuple[Store, bool]:
-        ours, theirs = parse_on(self.on) if self.on is not None else ((), ())
-        # The weights may name the key as either table does.
-        store, key = self._early.pop(id(source), (None, None))
-        store = store or self.open(source, label, "vector", theirs if label == "y" else theirs + ours)
-        flat = store.shape[0] == 1 < u.shape[0]
-        store = store.T if flat else store
+        Its rows must be in U's order, or with ``align`` are put in it. ``columns`` are picked from it by name.
+        """
+        (ours, theirs), checks = self._key_names, self.workspace.checks
+        # Sources other than y may name the key as either table does.
+        spellings = [
+            (name,) if role == "y" else (name, also) for name, also in zip(theirs, ours, strict=True)
+        ]
+        store = self.open(source, role, "vector", sum(spellings, ()), columns or ())
+        turned = store.shape[0] == 1 < u.shape[0] and (align or store.shape[1] == u.shape[0])
+        store = store.T if turned else store
         if ours:
-            spellings = [
-                (name,) if label == "y" else (name, also) for name, also in zip(theirs, ours, strict=True)
-            ]
-            key = Key(
+            key: Key | None = Key(
                 tuple(named_level(u, "U", name) for name in ours),
-                tuple(named_level(store, label, *names) for names in spellings),
+                tuple(named_level(store, role, *names) for names in spellings),
             )
-        key = key or choose_key(u, store, label, self.workspace)
-        if not ours and (names := _fitted(key, key.theirs)) and not isinstance(source, Store):
-            store.close()
-            store = self.open(source, label, "vector", names)
-            key = replace(
-                key, theirs=tuple(named_level(store, label, level.selector) for level in key.theirs)
+        elif align and not is_same_table(u, store):
+            key = choose_key(u, store, role, self.workspace)
+        else:
+            _require_rows(u, store, role, transpose_u)
+            check_order(u, store, role, checks)
+            key, align = unnoticed_key(u, store, role, checks), False
+        if key is not None:
+            u, store = (
+                without(each, title, [level.selector for level in axis if level.use == "data"], "the key")
+                for each, title, axis in ((u, "U", key.ours), (store, role, key.theirs))
             )
-        if not ours:
-            check_keys_unfitted(u, store, label)
-        copy = self.stack.enter_context(aligned(u, store, label, self.workspace, key=key))
-        return copy, flat or store.vector
+        store = match_columns(store, role, columns, checks)
+        if key is not None and align:
+            store = self.stack.enter_context(aligned(u, store, role, key, self.workspace))
+        return Beside(store, turned or store.vector, u)
 
-    def targets(self, u: Store, y: Any, transpose_u: bool = False, align: bool = False) -> tuple[Store, bool]:
-        """y in the order of U's rows, and whether it is a vector."""
-        try:
-            targets, flat = self.beside(u, y, "y", align)
-        except _LengthError as error:
-            message, found = error.args
-            hint = "Check that they describe the same samples."
-            if u.shape[1] in found.shape and u.shape[1] > 1:
-                hint = _transpose_hint("U", "`transpose_u=True`", transpose_u)
-            elif likely_keys(u, found, objections=False):
-                hint += " Both have row labels, by which `align=True` would match them."
-            raise InputError(f"{message} {hint}{_notes(u)}") from None
-        check_target_apart(u, targets)
-        return targets, flat
+    def per_column(
+        self, last: Store, last_role: str, source: Any, role: str, why: str = ""
+    ) -> tuple[Store, bool]:
+        """Open a source with a row for each column of ``last``, such as β or X's means, and say if it is a vector.
 
-    def coefficients(self, last: Store, role: str, beta: Any, align: bool) -> tuple[Store, bool]:
-        """β for the columns of ``last``, the factor called ``role``, and whether it is a vector."""
-        n = last.shape[1]
-        if not align:
-            store, flat = self.column(beta, "beta", n, f"{last.titled(role)} has {n} columns")
-            check_names(last, role, store, "beta")
-            return store, flat
-        store = self.open(beta, "beta", "vector")
-        if last.column_labels and store.row_labels:
-            return self.stack.enter_context(
-                aligned(last.T, store, "beta", self.workspace, role)
-            ), store.vector
-        store.warnings.append(
-            f"`align=True` changes nothing: there is no y, and beta and the columns of {role} are not both named."
-        )
-        return self.coefficients(last, role, store, False)
+        Rows that have names are matched by them. ``why`` ends the refusal of another length.
+        """
+        n, store = last.shape[1], self.open(source, role, "vector")
+        turned = store.shape[0] == 1 < n == store.shape[1]
+        store = store.T if turned else store
+        # Means may be those of more features, but to leave out a coefficient would change the model.
+        if store.shape[0] == n or (role != "beta" and store.shape[0] > n):
+            store = match_rows(store, role, last, last_role, self.workspace.checks)
+        if store.shape[0] != n:
+            hint = " Save it with one column for each right-hand side." if store.shape[1] == n else ""
+            raise InputError(
+                f"{describe(role, store)}, but {last.titled(last_role)} has {n} columns, so "
+                f"{why or f'{role} needs {n} rows'}.{hint}{_notes(store)}"
+            )
+        return store, turned or store.vector
 
     def system(
         self,
@@ -243,15 +206,43 @@ class Opener:
             with closing(ReadAhead(names)) as ahead:
                 opener = replace(self, workspace=replace(self.workspace, ahead=ahead))
                 return opener.system(u, v, y, weights, transpose_u, transpose_v, s)
-        left, right = self.factors(u, v, transpose_u, transpose_v, s, y=y if align else None)
-        targets, flat = self.targets(left, y, transpose_u, align)
-        scales = None if weights is None else self.beside(left, weights, "weights", align)[0]
+        # A column of classes may be text, which U could not be read with.
+        classes: list[Any] = _selections_beside(u, y) or [getattr(y, "name", None)]
+        keys = [name for name in classes if isinstance(name, str) and self.workspace.codebook is not None]
+        left, checks = self.left_factor(u, transpose_u, keys=keys), self.workspace.checks
+        found: dict[str, Beside] = {}
+        for role, source in ("y", y), ("weights", weights):
+            if source is not None or role == "y":
+                found[role] = self.beside(left, source, role, align, transpose_u=transpose_u)
+                left = without_copies(found[role].u, found[role].store, role, checks)
+        right = self.right_factor(left, v, s, transpose_u, transpose_v)
+        for role, each in found.items():
+            if v is not None and right is not None:
+                check_not_factored(right, each.store, role, checks)
+        scales = None if weights is None else found["weights"].store
         if scales is not None and (scales.shape[1] != 1 or scales.dtype.kind == "c"):
             raise InputError(
                 f"{describe('weights', scales)} of type {scales.dtype}, but one real number for each row is "
                 "needed."
             )
-        return Inputs(left, right, targets, scales, flat)
+        return Inputs(left, right, found["y"].store, scales, found["y"].flat)
+
+
+def _require_rows(u: Store, store: Store, role: str, transpose_u: bool) -> None:
+    m, k = u.shape
+    if store.shape[0] == m:
+        return
+    hint = "Check that they describe the same samples."
+    if k > 1 and k in store.shape:
+        hint = _transpose_hint("U", "`transpose_u=True`", transpose_u)
+    elif shared_keys(u, store):
+        hint += " Both have row labels, by which `align=True` would match them."
+    if store.shape[1] == m:
+        hint = f"Save it with one column for each right-hand side. {hint}"
+    raise InputError(
+        f"{describe(role, store)}, but {u.titled('U')} has {m} rows, so {role} needs {m} rows. "
+        f"{hint}{_notes(store)}{_notes(u)}"
+    )
 
 
 def _selections_beside(u: Any, *others: Any) -> list[str]:
@@ -260,19 +251,9 @@ def _selections_beside(u: Any, *others: Any) -> list[str]:
     return [name for other, name in rest if name and other == path]
 
 
-class _LengthError(InputError):
-    def __str__(self) -> str:
-        return str(self.args[0])
-
-
 def describe(role: str, store: Store) -> str:
     rows, columns = store.shape
     return f"{store.titled(role)} " + (f"has {rows} entries" if store.vector else f"is {rows} × {columns}")
-
-
-def _fitted(key: Key, levels: Axis) -> list[str]:
-    """The columns among ``levels``, one side of ``key``, that were read as data only for want of knowing better."""
-    return [level.selector for level in levels if level.use == "data" and key.rank != Rank.FRACTIONS]
 
 
 def _notes(store: Store) -> str:

@@ -5,15 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from fkaczmarz.arrays import Array, double
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.matching import match_rows
 from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.storage.base import Csr, Store, View
+from fkaczmarz.storage.base import ArrayStore, Csr, Store, View
 from fkaczmarz.storage.sparse.store import with_values
 
 
-def with_singular_values(u: Store, s: Store, v: Store | None) -> Store:
+def with_singular_values(u: Store, s: Store, v: Store | None, checks: Checks) -> Store:
     """diag(s)·V, or diag(s) without V. ``s`` is a vector of k entries, or MATLAB's k × k diagonal matrix."""
     values = _diagonal(s, u)
+    named = ArrayStore(s.name, values)
+    named.row_labels, named.notes = s.column_labels if s.shape[0] == 1 else s.row_labels, s.notes
+    # The one column of a single value is named for the vector, and not for a component.
+    if len(values) > 1:
+        values = match_rows(named, "s", u, "U", checks).rows(0, len(values))[:, 0]
     product = _Diagonal(s.name, values, u) if v is None else _ScaledRows(v, values)
     product.epsilon = max(s.epsilon, 0.0 if v is None else v.epsilon)
     product.warnings += s.warnings
@@ -75,7 +82,8 @@ class _ScaledRows(View):
 class _Diagonal(Store):
     def __init__(self, name: str, values: Array, u: Store) -> None:
         super().__init__(name, (len(values), len(values)), values.dtype)
-        self._values, self.column_labels = values, u.column_labels
+        self._values = values
+        self.row_labels = self.column_labels = u.column_labels
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         out[...] = 0

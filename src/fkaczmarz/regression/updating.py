@@ -9,8 +9,8 @@ import numpy as np
 
 from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.matching import likeliest, match_columns, match_rows
 from fkaczmarz.inputs.opening import Inputs
-from fkaczmarz.regression.design.columns import require_order
 from fkaczmarz.regression.design.features import Features
 from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.model import Model
@@ -78,10 +78,8 @@ def continued(old: Model, request: Request, inherit_ridge: bool) -> Request:
 
 
 def matched_to_model(checks: Checks, old: Model, inputs: Inputs) -> Inputs:
-    """Refuse new rows whose columns are not those of the model. V's values are compared later, by ``v_digest``."""
-    past, k = past_of(old), inputs.u.shape[1]
-    factor, last = past.summary.factor, inputs.v or inputs.u
-    design = old._design
+    """``inputs`` with the model's columns in its order. V's values are compared later, by ``v_digest``."""
+    past, design = past_of(old), old._design
     if design and design.had_s and not design.had_v and inputs.v is None:
         raise InputError(
             f"The model to update was fitted with `s`, and none is given. Pass it, {_START_AGAIN}."
@@ -89,6 +87,8 @@ def matched_to_model(checks: Checks, old: Model, inputs: Inputs) -> Inputs:
     if bool(past.v_digest) != (inputs.v is not None):
         state = "with a V, and none is given. Pass the same" if past.v_digest else "without V. Leave out"
         raise InputError(f"The model to update was fitted {state} V, {_START_AGAIN}.")
+    inputs = _by_name(checks, old, inputs)
+    factor, k, last = past.summary.factor, inputs.u.shape[1], inputs.v or inputs.u
     if old.components != k or len(old.beta) != last.shape[1]:
         if inputs.v is not None:
             raise different_v(inputs.v)
@@ -103,11 +103,18 @@ def matched_to_model(checks: Checks, old: Model, inputs: Inputs) -> Inputs:
         raise InputError(
             "The model to update is complex, and the new rows are real. Pass y as a complex array."
         )
-    require_order(
-        checks, inputs.u, "U", design.u_names if design else old.names if inputs.v is None else None
-    )
-    require_order(checks, inputs.y, "y", old.target_names)
     return inputs
+
+
+def _by_name(checks: Checks, old: Model, inputs: Inputs) -> Inputs:
+    record, u, v = old._design or InputRecord(), inputs.u, inputs.v
+    if v is None:
+        u = match_columns(u, "U", likeliest(u.column_names(), record.u_names, old.names), checks)
+    elif u.shape[1] == old.components:
+        u = match_columns(u, "U", record.u_names, checks)
+        known = likeliest(v.column_names(), record.v_names if record.had_v else record.u_names, old.names)
+        v = match_columns(match_rows(v, "V", u, "U", checks), "V", known, checks)
+    return replace(inputs, u=u, v=v, y=match_columns(inputs.y, "y", old.target_names, checks))
 
 
 def continued_features(old: Model, new: Features) -> Features:

@@ -131,7 +131,7 @@ def test_partition_keys(form):
     with pytest.raises(InputError, match=r"'site'.* holds text"):
         read("t::a,site")
     y = MATRIX @ [1, 2, 3] + 4 * GROUP
-    with pytest.warns(fk.InputWarning, match="regrouped into folders by treated"):
+    with pytest.raises(InputError, match="regrouped into folders by treated"):
         fk.solve("t::a:c", None, y)
     solution = fk.solve("t::a:c,treated", None, pd.DataFrame({"id": np.arange(60), "y": y}), align=True)
     np.testing.assert_allclose(solution.beta, [1, 2, 3, 4])

@@ -77,9 +77,16 @@ def test_gaps_and_the_ends_of_the_range(form, dtype, first, tmp_path):
 def test_only_u_as_it_is_stored_gets_origins():
     with ExitStack() as stack:
         opener = Opener(stack, Workspace(10**7, allow_origins=True))
-        inputs = opener.system(FRAME, FRAME[:3], FRAME["ns"], None, False, False)
+        inputs = opener.system(
+            FRAME,
+            FRAME[:3].add_prefix("v_"),
+            FRAME["ns"][::-1].reset_index(drop=True).rename("y"),
+            None,
+            False,
+            False,
+        )
         assert [each.origins is None for each in (inputs.u, inputs.v, inputs.y)] == [False, True, True]
-        turned = opener.factors(FRAME, None, True, False)[0]
+        turned = opener.left_factor(FRAME, True)
         np.testing.assert_array_equal(turned.rows(1, 2)[0], NANOSECONDS.astype(float))
 
 

@@ -93,8 +93,8 @@ def test_rows_are_aligned_and_gaps_dropped(tmp_path):
     )
     with pytest.raises(fk.InputError, match=r"missing value.*missing='drop'"):
         logistic(u, tmp_path / "y.csv", ridge=1, align=True)
-    with pytest.warns(fk.InputWarning, match="no partner"):
-        model = logistic(u, tmp_path / "y.csv", ridge=[1, 3], folds=2, align=True, missing="drop")
+    model = logistic(u, tmp_path / "y.csv", ridge=[1, 3], folds=2, align=True, missing="drop")
+    assert "no partner" in " ".join(model.warnings)
     plain = logistic(U[kept], WORDS[kept], ridge=[1, 3], folds=2)
     assert model.classes.tolist() == sorted(NAMES) and (model.rows, model.dropped_rows) == (57, 3)
     assert distance(model.beta, plain.beta) < 1e-7 and np.allclose(model.cv_errors, plain.cv_errors)

@@ -7,7 +7,6 @@ import numpy as np
 
 from fkaczmarz.arrays import Array, double
 from fkaczmarz.errors import InputError
-from fkaczmarz.inputs.matching import check_names
 from fkaczmarz.inputs.names import names_for
 from fkaczmarz.inputs.opening import Opener, describe
 from fkaczmarz.passes.finite import require_finite
@@ -34,7 +33,7 @@ class Features:
 
 
 def read_features(
-    opener: Opener, data: CompleteCases, names: Any, x_mean: Any, x_scale: Any, align: bool
+    opener: Opener, data: CompleteCases, names: Any, x_mean: Any, x_scale: Any, align: bool = False
 ) -> Features:
     """Read the sources that are not None. Notes and warnings about them join those of V, or without V of U."""
     inputs = data.inputs
@@ -42,19 +41,14 @@ def read_features(
 
     def read(source: Any, option: str, meaning: str, neutral: float) -> Array:
         """n values, with ``neutral`` for a gap in a column that was dropped."""
-        n, store = last.shape[1], opener.open(source, option, "vector")
-        store = store.T if store.shape[0] == 1 < n else store
-        if align and last.column_labels and store.row_labels:
-            store = opener.coefficients(last, role, store, True)[0]
-        if store.shape != (n, 1):
-            raise InputError(
-                f"{describe(option, store)}, but {last.titled(role)} has {n} columns, so `{option}` needs {n} "
-                f"entries: the {meaning} of each column of X."
-            )
+        n = last.shape[1]
+        need = f"`{option}` needs {n} entries: the {meaning} of each column of X"
+        store = opener.per_column(last, role, source, option, need)[0]
+        if store.shape[1] != 1:
+            raise InputError(f"{describe(option, store)}, but {need}.")
         if store.dtype.kind == "c" and (inputs.dtype.kind != "c" or option == "x_scale"):
             real = "U, V and y are real" if option == "x_mean" else "a scale is real"
             raise InputError(f"{store.titled(option)} is complex, but {real}. Pass real {meaning}s.")
-        check_names(last, role, store, option)
         store.verify()
         values = store.rows(0, n, double(store.dtype))[:, 0]
         values[data.dropped_columns] = np.nan_to_num(values[data.dropped_columns], nan=neutral)

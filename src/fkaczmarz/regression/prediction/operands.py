@@ -3,23 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from fkaczmarz.arrays import Array, double
-from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.matching import likeliest, match_columns, same_names
 from fkaczmarz.inputs.opening import Opener, describe
 from fkaczmarz.passes.finite import V_REMEDY, require_finite
 from fkaczmarz.regression.class_sources import require_classes
-from fkaczmarz.regression.design.columns import lacking, likeliest, pick, require_order
 from fkaczmarz.regression.design.doubts import is_same_factor, refuse_without_means, was_centred
 from fkaczmarz.regression.design.record import InputRecord, product_and_sizes
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.faults import MissingValueError
-from fkaczmarz.storage.labels.base import sliced
 from fkaczmarz.svd.store import FactorSources
-
-_BY_NAME = "pass `align=True` to match them by name"
 
 
 @dataclass(frozen=True)
@@ -81,10 +75,11 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
     """For ``beta`` as a source or a ``Linear``. A gap in U is let through if the workspace says so."""
     strict = replace(opener, workspace=replace(opener.workspace, missing_as_nan=False))
     if not isinstance(beta, Linear):
-        left, right = _factors(opener, given, _open_v(strict, given), None)
+        v = _open_v(strict, given)
+        left = _open_u(opener, given, v, None)
+        right = opener.right_factor(left, v, given.s, given.transpose_u, given.transpose_v)
         role, last = ("U", left) if right is None else ("V", right)
-        by_name = given.align and (given.y is None or bool(last.column_labels))
-        return Operands(left, right, *strict.coefficients(last, role, beta, by_name))
+        return Operands(left, right, *strict.per_column(last, role, beta, "beta"))
     model, design, checks = beta, beta.design or InputRecord(), opener.workspace.checks
     if model.has_dropped_columns:
         opener = replace(opener, workspace=replace(opener.workspace, missing_as_nan=True))
@@ -93,26 +88,27 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
     wanted = raw_names if v is None else design.u_names
     if v is not None and not (design.had_v and len(wanted or ()) == v.shape[given.transpose_v]):
         wanted = None
-    left, right = _factors(opener, given, v, wanted)
-    if right is None:
-        known = likeliest(left, raw_names, model.names)
-        left = pick(left, "U", known, reorder=given.align)
-    else:
-        known = likeliest(right, raw_names, model.names)
-        if v is not None and wanted:
-            left, model = _in_order(checks, left, right, model, given.align)
-    role, last = ("U", left) if v is None else ("V", right or v)
-    if right is None and design.had_v and left.column_names() == design.u_names:
-        # These are the names of the factor U, which has its own refusal.
-        known = None
-    store = _coefficients(strict, last, role, model, known, given.align, raw=right is None)
+    left = _open_u(opener, given, v, wanted)
+    if v is not None:
+        left = match_columns(left, "U", wanted, checks)
+    elif not (left.vector and left.shape[0] == len(model.beta) > 1):
+        known = likeliest(left.column_names(), raw_names, model.names)
+        # Rows with the names of the factor U have their own refusal, which asks for V.
+        if same_names(known, design.u_names) or not same_names(left.column_names(), design.u_names):
+            left = match_columns(left, "U", known, checks)
+    right = opener.right_factor(left, v, given.s, given.transpose_u, given.transpose_v)
+    if v is not None and right is not None:
+        right = match_columns(right, "V", likeliest(right.column_names(), raw_names, model.names), checks)
+    _require_width(*(("U", left) if v is None else ("V", right or v)), model)
+    scaled = right is not None and model.x_scale is not None
+    store = ArrayStore("the model", (model.beta.T * model.x_scale).T if scaled else model.beta)
     intercept = model.intercept if right is None else model.factor_intercept
     operands = Operands(
         left, right, store, model.beta.ndim == 1, intercept, model, v is not None, given.s is not None
     )
     if given.store is None or _lacks_means_of_its_store(strict, given.store, operands, model):
         return operands
-    raw = _coefficients(strict, last, role, model, known, given.align, raw=True)
+    raw = ArrayStore("the model", model.beta)
     return _for_store(strict, given.store, replace(operands, coefficients=raw), model)
 
 
@@ -136,7 +132,7 @@ def _for_store(opener: Opener, store: FactorSources, operands: Operands, model: 
     """``operands``, which have the β of raw rows, for the rows mean + UV·diag(scale) that a ``store`` stands for."""
 
     def read(source: str, option: str) -> Array:
-        vector = opener.open(source, option, "vector")
+        vector = opener.per_column(operands.v or operands.u, "V", source, option)[0]
         require_finite(vector, option)
         return _values(vector)
 
@@ -159,19 +155,14 @@ def _values(store: Store) -> Array:
 def open_truth(opener: Opener, given: Sources, operands: Operands) -> Store:
     """y in the order of U's rows, with a column for each of the predictions'."""
     known = operands.model.target_names if operands.model else None
-    y = given.y
-    if known and not given.align:
-        # Columns that are not targets may hold anything, and must not be taken for copies of U's.
-        y = pick(opener.open(y, "y", "vector", columns=known), "y", known)
-    truth = pick(opener.targets(operands.u, y, given.transpose_u, given.align)[0], "y", known)
+    truth = opener.beside(operands.u, given.y, "y", given.align, known, given.transpose_u).store
     if operands.model and operands.model.classes is not None:
         require_classes(truth)
     elif truth.shape[1] != (count := operands.coefficients.shape[1]):
         raise InputError(
             f"{describe('y', truth)}, but each row has {count} prediction{'s' * (count > 1)} to score. "
-            f"{lacking(truth, known) or 'Pass the columns that were fitted'}."
+            "Pass the columns that were fitted."
         )
-    require_order(opener.workspace.checks, truth, "y", known)
     return truth
 
 
@@ -183,14 +174,11 @@ def _open_v(opener: Opener, given: Sources) -> Store | None:
         raise MissingValueError(error.args[0], V_REMEDY) from None
 
 
-def _factors(
-    opener: Opener, given: Sources, v: Store | None, columns: list[str] | None
-) -> tuple[Store, Store | None]:
+def _open_u(opener: Opener, given: Sources, v: Store | None, columns: list[str] | None) -> Store:
     k = v.shape[given.transpose_v] if v else 1
     if k > 1 and getattr(given.u, "shape", None) == (k,) and not given.transpose_u:
         raise _one_row("U", k)
-    y = given.y if given.align else None
-    return opener.factors(given.u, v, given.transpose_u, given.transpose_v, given.s, columns, y)
+    return opener.left_factor(given.u, given.transpose_u, columns)
 
 
 def _one_row(title: str, length: int) -> InputError:
@@ -200,43 +188,10 @@ def _one_row(title: str, length: int) -> InputError:
     )
 
 
-def _in_order(checks: Checks, u: Store, v: Store, model: Linear, align: bool) -> tuple[Store, Linear]:
-    """U with the model's columns in its order. Or the model's record in U's order, where V's rows have that too."""
-    design, names = model.design, u.column_names()
-    assert design is not None and design.u_names is not None
-    if names and names != design.u_names and names == v.row_names():
-        if sorted(names) != sorted(set(design.u_names)):
-            return u, model
-        order = np.argsort(design.u_names)[np.argsort(np.argsort(names))]
-        turned: dict[str, Any] = {
-            field: values[order]
-            for field in ("u_coefficients", "u_coefficient_sizes")
-            if (values := getattr(design, field)) is not None
-        }
-        return u, replace(model, design=replace(design, **turned))
-    u = pick(u, "U", design.u_names, reorder=align)
-    require_order(checks, u, "U", design.u_names, _BY_NAME)
-    return u, model
-
-
-def _coefficients(
-    opener: Opener, last: Store, role: str, model: Linear, known: list[str] | None, align: bool, *, raw: bool
-) -> Store:
-    """The model's β for the columns of ``last``, which is called ``role``, and in their order."""
-    scaled = not raw and model.x_scale is not None
-    store, n = (
-        ArrayStore("the model", (model.beta.T * model.x_scale).T if scaled else model.beta),
-        len(model.beta),
-    )
-    names = last.column_names() if known else None
-    if align and names and known and names != known and set(names) & set(known):
-        if absent := lacking(last, known):
-            raise InputError(f"{last.titled(role)} does not have all the model's columns. {absent}.")
-        store.row_labels = (sliced("", known),)
-        return opener.coefficients(last, role, store, True)[0]
-    if last.shape[1] == n:
-        require_order(opener.workspace.checks, last, role, known, _BY_NAME)
-        return store
+def _require_width(role: str, last: Store, model: Linear) -> None:
+    """Refuse a last factor that has not a column for each of the model's coefficients."""
+    if last.shape[1] == (n := len(model.beta)):
+        return
     if role == "V":
         remedy = "Pass the V of the same features"
     elif last.vector and last.shape[0] == n:
@@ -248,6 +203,5 @@ def _coefficients(
     else:
         remedy = "Pass V with the factor U, or else raw rows of X"
     raise InputError(
-        f"{describe(role, last)}, but the model has {n} coefficients, one for each column. "
-        f"{lacking(last, known) or remedy}."
+        f"{describe(role, last)}, but the model has {n} coefficients, one for each column. {remedy}."
     )

@@ -1,12 +1,15 @@
 """What a logistic model's logits become: classes or probabilities, and their accuracy and log loss."""
 
+from collections import Counter
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from fkaczmarz.arrays import Array
+from fkaczmarz.errors import InputError
 from fkaczmarz.regression.logistic.softmax import own_entries, softmax, with_first_class
+from fkaczmarz.storage.labels.base import fold_name
 
 
 class ClassOutcomes:
@@ -38,8 +41,11 @@ class ClassScorer:
 
     def __init__(self, classes: Array, codebook: dict[Any, int]) -> None:
         self.rows, self._correct, self._loss, self._codebook = 0, 0, 0.0, codebook
-        # A file may hold as the number 1 what another held as the text '1'.
-        self._places = {_as_number(label): place for place, label in enumerate(classes.tolist())}
+        # A file may hold as the number 1 what another held as the text '1', and as YES what another held as yes.
+        meanings = list(map(_meaning, classes.tolist()))
+        counts = Counter(meanings)
+        self._places = {meaning: place for place, meaning in enumerate(meanings) if counts[meaning] == 1}
+        self._example = classes.tolist()[0]
         self._places |= {label: place for place, label in enumerate(classes.tolist())}
         self._unknown: Any = None
         self._unknown_rows = 0
@@ -50,7 +56,7 @@ class ClassScorer:
         words = list(self._codebook)
         labels = [words[int(value)] if words else value for value in values.tolist()]
         places = np.array(
-            [self._places.get(each, self._places.get(_as_number(each), -1)) for each in labels], int
+            [self._places.get(each, self._places.get(_meaning(each), -1)) for each in labels], int
         )
         known = places[inverse] >= 0
         if not known.all():
@@ -66,6 +72,11 @@ class ClassScorer:
         )
 
     def report(self, flat: bool) -> dict[str, Any]:
+        if self._unknown_rows == self.rows:
+            raise InputError(
+                f"y has none of the model's classes: it has {self._unknown!r}, where the model has "
+                f"{self._example!r}. Spell them as the model does."
+            )
         loss = np.inf if self._unknown_rows else self._loss / self.rows
         return {"rows": self.rows, "accuracy": self._correct / self.rows, "log_loss": loss}
 
@@ -75,7 +86,7 @@ class ClassScorer:
             f"In {self._unknown_rows} of its {self.rows} rows, y has a class that the model does not know, such as "
             f"{self._unknown!r}. They count as wrong, and make the log loss infinite."
         )
-        return [doubt] * bool(self._unknown_rows)
+        return [doubt] if 0 < self._unknown_rows < self.rows else []
 
 
 def _by_class(logits: Array) -> Array:
@@ -83,7 +94,8 @@ def _by_class(logits: Array) -> Array:
     return with_first_class(logits) if logits.shape[1] == 1 else logits.T.copy()
 
 
-def _as_number(label: Any) -> Any:
+def _meaning(label: Any) -> Any:
+    """A class as a number, or else as text in one letter case."""
     with suppress(ValueError, TypeError):
         return float({"true": 1, "false": 0}.get(str(label).lower(), label))
-    return label
+    return fold_name(str(label))

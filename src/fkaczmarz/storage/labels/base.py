@@ -1,5 +1,6 @@
 """What a source calls its rows or its columns. Labels are read on demand, since there may be 10⁷ of them."""
 
+import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -21,7 +22,7 @@ class Labels:
     title: str
     #: Yields them in order, as 1-D arrays of any length and type.
     read: Callable[[], Iterator[Array]]
-    #: They belong to a Python object, whose rows are matched by position unless the caller says otherwise.
+    #: They belong to a Python object.
     of_object: bool = False
     #: They may only count the rows, or be no labels at all, so it means little if another source's differ.
     weak: bool = False
@@ -71,6 +72,11 @@ def names_of(axis: Axis) -> list[str] | None:
     if not axis:
         return None
     return [" ".join(labels) for labels in zip(*(level.names() for level in axis), strict=True)]
+
+
+def fold_name(name: str) -> str:
+    """The same in any letter case and spacing, and with the '#' that starts PLINK's headers."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("#").split())
 
 
 def as_text(batch: Array) -> list[str]:

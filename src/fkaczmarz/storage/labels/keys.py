@@ -70,10 +70,9 @@ def keys_of(batch: Array) -> Array:
     return keys
 
 
-def kind_of_labels(batch: Array) -> str:
-    """Whether labels are numbers, moments or words, judged by the first."""
-    word = int(keys_of(batch[:1])[0, 1])
-    return "numbers" if word == _NUMBER else "moments" if word < _TIME + 1000 else "words"
+def is_whole_number(key: Array) -> bool:
+    """Whether the two words of ``key`` stand for a whole number."""
+    return int(key[1]) == _NUMBER
 
 
 def _text_keys(labels: list[str]) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fkaczmarz.arrays import KB, Array, DType, double, norms
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.factors import DIMENSIONS, FORMAT_VERSION, MANIFEST_KEY, TEXT, TIME_UNITS, label_bytes
+from fkaczmarz.formats.factors import DIMENSIONS, FORMAT_VERSION, MANIFEST_KEY, TEXT, TIMES, label_bytes
 from fkaczmarz.formats.outputs.group import GroupWriter, row_chunks
 from fkaczmarz.passes.kernels import Product
 from fkaczmarz.runtime.runtime import Runtime
@@ -43,8 +43,10 @@ class Saver:
             name = dimension if len(axis) == 1 else f"{dimension}_{number}"
             kind, digest = _stored_kind(level), Digest()
             attributes = {"long_name": level.title} if level.title else {}
-            attributes |= {"units": TIME_UNITS, "calendar": "proleptic_gregorian"} if kind == "time" else {}
-            dtype = {"text": TEXT, "time": "int64"}.get(kind, kind)
+            attributes |= (
+                {"units": TIMES[kind][1], "calendar": "proleptic_gregorian"} if kind in TIMES else {}
+            )
+            dtype = "int64" if kind in TIMES else TEXT if kind == "text" else kind
             length = self._lengths[dimension]
             part = Part((length,), (min(length, BATCH),), dtype)
             batches = _stored_labels(level, kind, digest)
@@ -116,12 +118,18 @@ def _scores(runtime: Runtime, problem: Problem, found: Components) -> Generator[
 
 
 def _stored_kind(level: Labels) -> str:
-    """How labels are saved: as "int64", "uint64", "float64", "time" or "text"."""
-    kinds = {_kind_of(batch.dtype) for batch in level.read()}
+    """How labels are saved: as "int64", "uint64", "float64", "time", "time_ns" or "text"."""
+    kinds = set(map(_kind_of, level.read()))
+    if kinds == set(TIMES):
+        return "time_ns"
     return kinds.pop() if len(kinds) == 1 else "text"
 
 
-def _kind_of(dtype: DType) -> str:
+def _kind_of(batch: Array) -> str:
+    dtype = batch.dtype
+    # Microseconds reach further, and every reader takes them.
+    if dtype == "M8[ns]" and (batch.view(np.int64) % 1000)[~np.isnat(batch)].any():
+        return "time_ns"
     if dtype.kind in "iu":
         return "uint64" if dtype == np.uint64 else "int64"
     return {"f": "float64", "M": "time"}.get(dtype.kind, "text")
@@ -135,6 +143,6 @@ def _stored_labels(level: Labels, kind: str, digest: Digest) -> Iterator[Array]:
             texts = (label.replace("\0", "").encode(errors="backslashreplace") for label in as_text(batch))
             stored = np.array([text.decode() for text in texts], object)
         else:
-            stored = batch.astype("M8[us]").view(np.int64) if kind == "time" else batch.astype(kind)
+            stored = batch.astype(TIMES[kind][0]).view(np.int64) if kind in TIMES else batch.astype(kind)
         digest.add(label_bytes(stored))
         yield stored
