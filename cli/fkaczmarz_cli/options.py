@@ -1,12 +1,12 @@
 """Commands whose options are those that the library declares, with --help in groups and an example at its end."""
 
-import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import click
 
-from fkaczmarz.options.declaration import Declared, Options
+from fkaczmarz.options.declaration import Options
+from fkaczmarz.options.kinds import Option
 from fkaczmarz_cli.wording import with_flags
 
 _HEADINGS = ("Inputs", "Reading", "Options", "Outputs", "Resources", "Long runs")
@@ -29,11 +29,12 @@ def command(
     ``has_report``, and ``quiet`` if the library reports progress. ``example`` has a command on each line.
     """
     parameters: list[click.Parameter] = []
-    for name, declared in declaration.declared.items():
+    for name, option in declaration.declared.items():
         if name in arguments:
-            parameters.append(click.Argument([name], metavar=declared.option.metavar))
-        elif declared.option.role != "python only":
-            parameters.append(_option(declared, (defaults or {}).get(name, declared.default)))
+            parameters.append(click.Argument([name], metavar=option.metavar))
+        elif option.role != "python only":
+            default = (defaults or {}).get(name, option.default)
+            parameters.append(_option(name.replace("_", "-"), option._replace(default=default)))
     if has_report:
         help = "Print one JSON object, alone on stdout."
         parameters.append(_Option(["--json", "as_json"], "Outputs", is_flag=True, help=help))
@@ -42,16 +43,15 @@ def command(
     return click.command(cls=_Command, params=parameters, short_help=short_help, epilog=example)
 
 
-def _option(declared: Declared, default: Any) -> click.Option:
-    option, name = declared.option, declared.name.replace("_", "-")
-    flag = f"--{name}"
+def _option(name: str, option: Option) -> click.Option:
+    flag, default = f"--{name}", option.default
     settings: dict[str, Any] = {"help": with_flags(option.help), "metavar": option.metavar}
     if option.type is bool:
         flag += "" if default is False else f"/--no-{name}"
         settings |= {"is_flag": True, "default": default, "show_default": default is True}
     else:
         settings["type"] = click.Choice(option.choices) if option.choices else option.type
-        if default is inspect.Parameter.empty or default is ...:
+        if option.required:
             settings["required"] = True
         elif default is not None:
             settings |= {"default": default, "show_default": True}
@@ -59,7 +59,7 @@ def _option(declared: Declared, default: Any) -> click.Option:
         settings |= {"multiple": True, "callback": _only_one}
     elif option.repeated:
         settings["multiple"] = True
-    return _Option([flag], declared.heading or _HEADING_OF_ROLE[option.role], **settings)
+    return _Option([flag], option.heading or _HEADING_OF_ROLE[option.role], **settings)
 
 
 def _only_one(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str | None:

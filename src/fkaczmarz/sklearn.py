@@ -1,6 +1,7 @@
 """``fk.fit`` as scikit-learn estimators. This is the one public submodule, and needs the extra ``sklearn``."""
 
 import copy
+import inspect
 import os
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self, TypeVar
@@ -14,6 +15,7 @@ from fkaczmarz.formats.sources import Handle
 from fkaczmarz.inputs import remarks
 from fkaczmarz.options.commands import FitOptions, PredictOptions
 from fkaczmarz.options.declaration import with_parameters
+from fkaczmarz.options.kinds import Option
 from fkaczmarz.regression.class_sources import as_class_source
 from fkaczmarz.regression.design.columns import require_order
 from fkaczmarz.regression.model import Model, without_rows
@@ -45,18 +47,28 @@ _HELP = {
     "updatable": "Keep the summary in `model_` and in pickles even where the rows are so few that it gives them "
     "away. `partial_fit` always does.",
 }
+#: What the methods take.
+_DATA = {
+    "X": Option("Rows of U, m × k.", "array-like or source"),
+    "y": Option("m values or classes. For a regressor, also m × r.", "array-like or source"),
+    "sample_weight": Option("A weight of at least 0 for each row.", "array-like or source", default=None),
+}
 
 Estimator = TypeVar("Estimator", bound="_Estimator")
 
 
 def _documented(estimator: type[Estimator]) -> type[Estimator]:
-    """Describe the parameters of ``estimator`` in its docstring, as the options of ``fit`` that they are."""
-    parameters = []
+    """Describe the parameters of ``estimator`` as the options of ``fit`` that they are, and those of its methods."""
+    parameters = {}
     for entry in fields(estimator):
-        declared = FitOptions.declared[_KEYWORDS.get(entry.name, entry.name)]
-        option = replace(declared.option, help=_HELP.get(entry.name, declared.option.help), in_python="")
-        parameters.append(declared._replace(name=entry.name, default=entry.default, option=option))
+        option = FitOptions.declared[_KEYWORDS.get(entry.name, entry.name)]
+        help = _HELP.get(entry.name, option.help)
+        parameters[entry.name] = option._replace(help=help, in_python="", default=entry.default)
     estimator.__doc__ = with_parameters(estimator.__doc__, parameters)
+    for method in filter(inspect.isfunction, vars(estimator).values()):
+        if not method.__name__.startswith("_"):
+            _, *names = inspect.signature(method).parameters
+            method.__doc__ = with_parameters(method.__doc__, {name: _DATA[name] for name in names})
     return estimator
 
 
@@ -184,15 +196,6 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a new model.
 
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-        y : array-like or source
-            m, or m × r.
-        sample_weight : array-like or source, optional
-            A weight of at least 0 for each row.
-
         Returns
         -------
         Regressor
@@ -212,15 +215,6 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add rows. The result equals one fit of all the rows so far. Rows that are passed again count again.
-
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-        y : array-like or source
-            m, or m × r.
-        sample_weight : array-like or source, optional
-            A weight of at least 0 for each row.
 
         Returns
         -------
@@ -242,11 +236,6 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Any:
         """Predict y for new rows.
 
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-
         Returns
         -------
         ndarray
@@ -261,16 +250,7 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return self._predict(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Score the predictions for new rows. ``y`` may be on disk only if there are no weights.
-
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-        y : array-like or source
-            m, or m × r.
-        sample_weight : array-like, optional
-            A weight of at least 0 for each row.
+        """Score the predictions for new rows. ``y`` may be on disk only without weights, which must be in memory.
 
         Returns
         -------
@@ -350,15 +330,6 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a new model.
 
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-        y : array-like or source
-            m classes.
-        sample_weight : array-like or source, optional
-            A weight of at least 0 for each row.
-
         Returns
         -------
         Classifier
@@ -386,11 +357,6 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Any:
         """The likeliest class of each new row.
 
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-
         Returns
         -------
         ndarray
@@ -407,11 +373,6 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     def predict_proba(self, X: Any) -> Any:
         """The probability of each class for new rows.
 
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-
         Returns
         -------
         ndarray
@@ -427,11 +388,6 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     def decision_function(self, X: Any) -> Any:
         """The logits of new rows.
-
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
 
         Returns
         -------
@@ -450,16 +406,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Score the predictions for new rows. ``y`` may be on disk only if there are no weights.
-
-        Parameters
-        ----------
-        X : array-like or source
-            Rows of U, m × k.
-        y : array-like or source
-            m classes.
-        sample_weight : array-like, optional
-            A weight of at least 0 for each row.
+        """Score the predictions for new rows. ``y`` may be on disk only without weights, which must be in memory.
 
         Returns
         -------

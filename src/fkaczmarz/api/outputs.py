@@ -13,17 +13,17 @@ _CSV_SUFFIXES = (".csv", ".txt", ".log", ".out", ".dat", "")
 
 def check_other_outputs(options: Options, taken: list[Path]) -> None:
     """Check each output but ``out``, which is its command's to check. None may touch ``taken``, or another."""
-    for name, declared in options.declared.items():
-        if declared.option.role != "output" or name == "out" or (path := getattr(options, name)) is None:
+    for name, option in options.declared.items():
+        if option.role != "output" or name == "out" or (path := getattr(options, name)) is None:
             continue
         require_apart(path, taken)
         if os.path.isdir(path):
             raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
         require_writable(path)
         taken = [*taken, Path(path)]
-        if declared.option.metavar == "FILE.png":
+        if option.metavar == "FILE.png":
             check_plot(path)
-        elif declared.option.metavar == "FILE.csv":
+        elif option.metavar == "FILE.csv":
             if Path(path).suffix.lower() not in _CSV_SUFFIXES:
                 raise InputError(
                     f"`{name}` writes CSV, which {path} would not be read as. End its name in .csv."

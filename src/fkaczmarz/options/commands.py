@@ -129,6 +129,7 @@ class FitOptions(LeastSquares, FeatureNames):
     updatable: bool | None = flag(
         "Keep the summary that `update` needs even where the rows are so few that it gives them away.",
         in_python="None keeps any summary, but asks for none.",
+        may_be_none=True,
         default=False,
     )
     out: PathName | None = output(
@@ -198,7 +199,7 @@ class FactorOptions(FeatureNames, MissingCodes, Running, LongRun):
 
 
 class PackOptions(Running):
-    source: Any = option("The matrix.", "source", in_python=ANY_SOURCE, role="source", kw_only=False)
+    source: Any = source("The matrix.", in_python=ANY_SOURCE, kw_only=False)
     dest: PathName = output(
         "A .zarr folder, an .h5 file or an s3:// URL. The store appears whole or not at all.",
         "DEST",
@@ -232,21 +233,15 @@ class GenerateOptions(Seeded, MemoryCap, Reporting):
 
 
 class InfoOptions(Reading):
-    source: Any = option(
-        "A container with several arrays and no NAME is only listed.",
-        "source",
-        in_python=ANY_SOURCE,
-        role="source",
-        kw_only=False,
+    source: Any = source(
+        "A container with several arrays and no NAME is only listed.", in_python=ANY_SOURCE, kw_only=False
     )
     verify: bool = flag("Read everything, and refuse damage, NaN or Inf.", default=False)
 
 
 class OpenOptions(Reading, Scratch):
-    source: Any = option(
+    source: Any = source(
         "The matrix. The rows that are then asked for do not count towards `memory`.",
-        "source",
         in_python=ANY_SOURCE,
-        role="source",
         kw_only=False,
     )

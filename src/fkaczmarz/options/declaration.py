@@ -4,20 +4,8 @@ import functools
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterable
-from dataclasses import MISSING, dataclass, fields
-from types import NoneType
-from typing import (
-    Any,
-    ClassVar,
-    NamedTuple,
-    ParamSpec,
-    TypeVar,
-    cast,
-    dataclass_transform,
-    get_args,
-    get_type_hints,
-)
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, ParamSpec, TypeVar, cast, dataclass_transform, get_type_hints
 
 from fkaczmarz.options.kinds import Option, choice, flag, number, option, output, source, whole
 
@@ -26,53 +14,38 @@ Declaration = TypeVar("Declaration", bound="Options")
 Result = TypeVar("Result")
 
 
-class Declared(NamedTuple):
-    name: str
-    option: Option
-    #: ``inspect.Parameter.empty`` if there is none.
-    default: Any
-    positional: bool
-    may_be_none: bool
-    #: The ``heading`` of the class that declares it.
-    heading: str | None
-
-
 @dataclass_transform(
     kw_only_default=True, field_specifiers=(option, source, output, flag, number, whole, choice)
 )
 class Options:
-    """A subclass is a dataclass whose fields are options. An instance holds the checked arguments of one call."""
+    """The checked arguments of one call. A subclass declares its options as a dataclass does its fields.
+
+    Type checkers take it for a dataclass. It is not one, since making so many would slow the start of every command.
+    """
 
     #: Where ``--help`` lists the options that the class itself declares. Without one, each goes by its role.
     heading: ClassVar[str | None] = None
-    #: By name: the positional options, the class's own keywords, and then those that it inherits.
-    declared: ClassVar[dict[str, Declared]] = {}
+    #: By name: the positional options in their order, the class's own keywords, and then those that it inherits.
+    declared: ClassVar[dict[str, Option]] = {}
+    signature: ClassVar[inspect.Signature]
 
     def __init_subclass__(cls) -> None:
-        found: dict[str, Declared] = {}
-        entries = fields(dataclass(kw_only=True, eq=False, repr=False)(cast(Any, cls)))
-        for entry in entries:
-            if entry.name in inspect.get_annotations(cls):
-                found[entry.name] = Declared(
-                    entry.name,
-                    entry.metadata["option"],
-                    inspect.Parameter.empty if entry.default is MISSING else entry.default,
-                    not entry.kw_only,
-                    entry.default is None or NoneType in get_args(entry.type),
-                    vars(cls).get("heading"),
-                )
-        for base in cls.__bases__:
-            found |= {name: each for name, each in vars(base)["declared"].items() if name not in found}
-        cls.declared = {entry.name: found[entry.name] for entry in entries if not entry.kw_only} | found
+        own = {name: each for name, each in vars(cls).items() if isinstance(each, Option)}
+        for name, each in own.items():
+            own[name] = each._replace(heading=vars(cls).get("heading"))
+            setattr(cls, name, each.default)
+        inherited = {name: each for base in cls.__bases__ for name, each in vars(base)["declared"].items()}
+        positional = {name: each for name, each in (inherited | own).items() if not each.kw_only}
+        cls.declared = positional | own | {name: each for name, each in inherited.items() if name not in own}
+        cls.signature = inspect.Signature([each.parameter(name) for name, each in cls.declared.items()])
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        for name, value in self.signature.bind(*arguments, **keywords).arguments.items():
+            setattr(self, name, self.declared[name].checked(name, value))
+        self.__post_init__()
 
     def __post_init__(self) -> None:
-        for name, declared in self.declared.items():
-            value, rule = getattr(self, name), declared.option.rule
-            if rule is None or value is declared.default or (value is None and declared.may_be_none):
-                continue
-            rule.require(f"`{name}`", value)
-            if declared.option.type in (bool, int):
-                setattr(self, name, declared.option.type(value))
+        """Where a subclass lets one option imply another."""
 
 
 def takes(
@@ -82,47 +55,36 @@ def takes(
 
     Type checkers, ``help`` and ``inspect.signature`` all see those arguments, and the docstring gains their section.
     """
-    declared = cast(type[Options], declaration).declared.values()
+    declared = cast(type[Options], declaration).declared
 
     def decorate(function: Callable[[Declaration], Result]) -> Callable[P, Result]:
-        # Types that would load NumPy are declared as text, and the function's module has them.
-        types = get_type_hints(declaration, localns=function.__globals__)
-        signature = inspect.signature(function).replace(
-            parameters=[_parameter(each, types[each.name]) for each in declared]
-        )
-
         @functools.wraps(function)
         def public(*arguments: P.args, **keywords: P.kwargs) -> Result:
             try:
-                signature.bind(*arguments, **keywords)
+                options = declaration(*arguments, **keywords)
             except TypeError as error:
                 raise TypeError(f"{function.__name__}() {error}") from None
-            return function(declaration(*arguments, **keywords))
+            return function(options)
 
-        vars(public)["__signature__"] = signature
-        public.__annotations__ = {each.name: types[each.name] for each in declared}
-        public.__annotations__["return"] = signature.return_annotation
+        # Types that would load NumPy are declared as text, and the function's module has them.
+        types = get_type_hints(declaration, localns=function.__globals__)
+        parameters = [each.parameter(name).replace(annotation=types[name]) for name, each in declared.items()]
+        returned = function.__annotations__["return"]
+        vars(public)["__signature__"] = inspect.Signature(parameters, return_annotation=returned)
+        public.__annotations__ = {name: types[name] for name in declared} | {"return": returned}
         public.__doc__ = with_parameters(function.__doc__, declared)
         return public
 
     return decorate
 
 
-def with_parameters(docstring: str | None, declared: Iterable[Declared]) -> str:
+def with_parameters(docstring: str | None, declared: Mapping[str, Option]) -> str:
     """``docstring`` with a Parameters section in NumPy's style, ahead of its first section."""
     lines = ["Parameters", "----------"]
-    for each in declared:
-        if each.default is inspect.Parameter.empty or each.default is ...:
-            default = ""
-        else:
-            default = ", optional" if each.default is None else f", default {each.default!r}"
-        text = f"{each.option.help} {each.option.in_python}".replace("`", "``")
-        lines.append(f"{each.name} : {each.option.takes}{default}")
+    for name, each in declared.items():
+        default = ", optional" if each.default is None else f", default {each.default!r}"
+        lines.append(f"{name} : {each.takes}{'' if each.required else default}")
+        text = f"{each.help} {each.in_python}".replace("`", "``")
         lines += textwrap.wrap(text, 100, initial_indent="    ", subsequent_indent="    ")
     summary, *sections = re.split(r"\n\n(?=.+\n---)", inspect.cleandoc(docstring or ""), maxsplit=1)
     return "\n\n".join([summary, "\n".join(lines), *sections])
-
-
-def _parameter(declared: Declared, annotation: Any) -> inspect.Parameter:
-    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD if declared.positional else inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(declared.name, kind, default=declared.default, annotation=annotation)

@@ -1,9 +1,9 @@
-"""The kinds of option. Each function returns a dataclass field that carries an ``Option``."""
+"""The kinds of option. Each function returns an ``Option``, typed as Any so that it can stand for a default."""
 
 import math
 import numbers
 from collections.abc import Callable, Collection
-from dataclasses import MISSING, dataclass, field
+from inspect import Parameter
 from typing import Any, Literal, NamedTuple
 
 from fkaczmarz.errors import InputError
@@ -32,19 +32,23 @@ SHARE = Rule("at least 0 and below 1", lambda x: _is_real(x) and 0 <= x < 1)
 _BOOLEAN = Rule("True or False", lambda x: not hasattr(x, "__len__") and x in (True, False))
 
 
-@dataclass(frozen=True)
-class Option:
-    """All that is known of an option besides its name, its type and its default, which its field holds."""
+class Option(NamedTuple):
+    """All that is known of an option besides its name and its annotation."""
 
     #: For both ``--help`` and the docstring. It names other options in backticks, as messages do.
     help: str
     #: What the docstring says that it takes.
     takes: str
+    #: ``...`` marks one that is needed, but may be passed in another's position.
+    default: Any = Parameter.empty
+    kw_only: bool = True
     #: What stands for its value in ``--help``.
     metavar: str | None = None
     #: Further sentences, which hold only for Python.
     in_python: str = ""
     rule: Rule | None = None
+    #: None passes the rule. It always does if it is the default.
+    may_be_none: bool = False
     #: What the command line makes of its text. A value that must be a bool or an int is converted in Python too.
     type: type = str
     choices: tuple[str, ...] = ()
@@ -52,11 +56,27 @@ class Option:
     role: Literal["setting", "source", "stored", "output", "python only"] = "setting"
     #: The command line takes it several times, and passes a tuple.
     repeated: bool = False
+    #: That of the class that declares it.
+    heading: str | None = None
+
+    @property
+    def required(self) -> bool:
+        return self.default is Parameter.empty or self.default is ...
+
+    def checked(self, name: str, value: Any) -> Any:
+        if self.rule is None or (value is None and (self.default is None or self.may_be_none)):
+            return value
+        self.rule.require(f"`{name}`", value)
+        return self.type(value) if self.type in (bool, int) else value
+
+    def parameter(self, name: str) -> Parameter:
+        kind = Parameter.KEYWORD_ONLY if self.kw_only else Parameter.POSITIONAL_OR_KEYWORD
+        return Parameter(name, kind, default=self.default)
 
 
-def option(help: str, takes: str, *, default: Any = MISSING, kw_only: bool = True, **details: Any) -> Any:
+def option(help: str, takes: str, **details: Any) -> Any:
     """An option of any kind, which is required unless it has a ``default``. ``details`` are fields of ``Option``."""
-    return field(default=default, kw_only=kw_only, metadata={"option": Option(help, takes, **details)})
+    return Option(help, takes, **details)
 
 
 def source(help: str, takes: str = "source", **details: Any) -> Any:

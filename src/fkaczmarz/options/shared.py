@@ -188,7 +188,6 @@ class Factors(MissingCodes):
     transpose_v: bool = flag("The source holds the plain transpose of V.", default=False)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         self.align = self.align or self.on is not None
 
     @property

@@ -33,15 +33,14 @@ def runtime_for(options: Running) -> Runtime:
 
 def source_paths(options: Options) -> list[Path]:
     """The local files and folders of all the sources, which no output may touch."""
-    sources = {
-        name: getattr(options, name)
-        for name, each in options.declared.items()
-        if each.option.role == "source"
-    }
-    if not isinstance(sources.get("names"), str | os.PathLike):
-        # A list holds the names themselves, and not the paths of parts.
-        sources.pop("names", None)
-    return local_paths(*sources.values())
+    # A list of names holds the names themselves, and not the paths of parts.
+    sources = [
+        value
+        for name, value in vars(options).items()
+        if value is not None and options.declared[name].role == "source"
+        if name != "names" or isinstance(value, str | os.PathLike)
+    ]
+    return local_paths(*sources)
 
 
 def cost_of(runtime: Runtime) -> dict[str, Any]:
