@@ -48,20 +48,20 @@ class MatrixMarketContainer(Container):
                 )
             if banner[3] not in _FIELDS or banner[4] not in _MIRRORS or banner[2:4] == ["array", "pattern"]:
                 raise ValueError(f"its first line declares '{' '.join(banner[2:])}', which is unknown")
-            self._listed, self._numbers = banner[2] == "coordinate", _FIELDS[banner[3]]
+            self._is_coordinate, self._numbers = banner[2] == "coordinate", _FIELDS[banner[3]]
             self._mirror, self._skew = _MIRRORS[banner[4]], banner[4] == "skew-symmetric"
             self._size_line, line = next(_content(lines), (0, ""))
             sizes = line.split()
-            if len(sizes) != 2 + self._listed or not all(size.isdecimal() for size in sizes):
+            if len(sizes) != 2 + self._is_coordinate or not all(size.isdecimal() for size in sizes):
                 raise ValueError(
-                    f"its size line is '{line.strip()[:60]}', not {2 + self._listed} whole numbers"
+                    f"its size line is '{line.strip()[:60]}', not {2 + self._is_coordinate} whole numbers"
                 )
             self._shape = rows, columns = int(sizes[0]), int(sizes[1])
             if self._mirror and rows != columns:
                 raise ValueError(f"it is declared {banner[4]}, but is {rows} × {columns}")
-            self._cells_and_genes = _cell_ranger_labels(path, self._shape) if self._listed else None
+            self._cells_and_genes = _cell_ranger_labels(path, self._shape) if self._is_coordinate else None
         self._dtype = np.dtype(np.complex128 if self._numbers == 2 else np.float64)
-        if self._listed:
+        if self._is_coordinate:
             self._count = int(sizes[2])
         else:
             self._count = rows * (rows + 1 - 2 * self._skew) // 2 if self._mirror else math.prod(self._shape)
@@ -79,7 +79,7 @@ class MatrixMarketContainer(Container):
                 store.row_labels, store.column_labels = self._cells_and_genes
                 store.notes.append(f"{self.path} is stored as genes × cells, and read as cells × genes.")
                 return store
-            if self._listed or self._mirror:
+            if self._is_coordinate or self._mirror:
                 return sparse_store(
                     self.path, self._shape, self._dtype, self._entries(batches), self.workspace
                 )
@@ -92,7 +92,7 @@ class MatrixMarketContainer(Container):
 
     def _batches(self) -> Generator[Parsed]:
         """The indices and the numbers of the entries. A library parses the blocks that hold nothing else."""
-        columns: list[Wanted] = ["integer"] * (2 * self._listed)
+        columns: list[Wanted] = ["integer", "integer"] if self._is_coordinate else []
         columns += ["float"] * self._numbers
         parser = BlockParser(self.path, len(columns), self.workspace, may_load=min(self._shape) > 1)
         dialect = Dialect(None, columns)
@@ -115,7 +115,7 @@ class MatrixMarketContainer(Container):
             raise ValueError(f"its header declares {self._count} entries, but it has {done}")
 
     def _checked(self, parsed: Parsed, lines: Sequence[int]) -> Parsed:
-        if self._listed:
+        if self._is_coordinate:
             rows, columns = parsed.integers.T
             outside = (rows < 1) | (rows > self._shape[0]) | (columns < 1) | (columns > self._shape[1])
             if outside.any():
@@ -132,14 +132,14 @@ class MatrixMarketContainer(Container):
 
     def _parse_line(self, number: int, line: str) -> tuple[list[int], list[float]]:
         # Fortran writes the exponent of a double with a D.
-        words, indices = line.partition("%")[0].lower().replace("d", "e").split(), 2 * self._listed
+        words, indices = line.partition("%")[0].lower().replace("d", "e").split(), 2 * self._is_coordinate
         try:
             if len(words) == indices + self._numbers and "_" not in "".join(words):
                 return list(map(int, words[:indices])), list(map(float, words[indices:]))
         except ValueError:
             pass
         wanted = ("no value", "a number", "two numbers")[self._numbers]
-        wanted = f"two indices and {wanted}" if self._listed else wanted
+        wanted = f"two indices and {wanted}" if self._is_coordinate else wanted
         raise unreadable(self.path, _KIND, f"line {number} is {line.strip()[:60]!r}, not {wanted}")
 
     def _values(self, records: Parsed) -> Array:
@@ -151,7 +151,7 @@ class MatrixMarketContainer(Container):
         done, below, above = 0, False, False
         for records in batches:
             values = self._values(records)
-            if self._listed:
+            if self._is_coordinate:
                 rows, columns = records.integers[:, 0] - 1, records.integers[:, 1] - 1
             else:
                 if done + len(records) > self._count:

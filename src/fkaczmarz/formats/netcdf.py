@@ -122,11 +122,11 @@ class _Unpacked(View):
             missing |= raw > self._high
         if missing.any() and not self.missing_as_nan:
             i, j = np.argwhere(missing)[0]
+            remedy = "Remove the rows with missing values or fill them in"
             raise MissingValueError(
                 f"{self.name} has a missing value at {place(row + i, column + j, self.vector)}: its "
                 f"attributes mark {raw[i, j]} as no data",
-                "Remove the rows with missing values or fill them in"
-                + ". If 0 is a real value, save it with no fill value" * bool(raw[i, j] == 0),
+                f"{remedy}. If 0 is a real value, save it with no fill value" if raw[i, j] == 0 else remedy,
             )
         values = raw.astype(self.dtype, copy=False)
         if self._scale is not None:

@@ -46,19 +46,6 @@ class ChunkTable:
     def offset(self, i: int, j: int) -> int | None:
         return None if self.offsets is None else int(self.offsets[i, j]) or None
 
-    def first_absent(self, dataset: Any) -> str:
-        """The name of an absent chunk, for a message."""
-        if dataset.chunks is None:
-            return "(0, 0)"
-        if self.offsets is not None:
-            return "({}, {})".format(*np.argwhere(self.offsets == 0)[0])
-        height, width = as_matrix(dataset.chunks)
-        for i, j in np.ndindex(_grid(dataset)):
-            corner = (i * height, j * width)[: dataset.ndim]
-            if dataset.id.get_chunk_info_by_coord(corner).byte_offset is None:
-                return f"({i}, {j})"
-        return "(unknown)"
-
     def reads_alike(self, raw: Store, general: Store) -> bool:
         """Whether ``raw``, which follows this table, and h5py agree on chunks spread over the dataset."""
         assert self.offsets is not None
@@ -88,6 +75,16 @@ def written_chunks(dataset: Any) -> Array | None:
         return None
     offsets = _offsets(dataset.name, dataset, present)
     return None if offsets is None else np.argwhere(offsets)
+
+
+def first_absent(dataset: Any) -> str:
+    """The name of an absent chunk, for a message."""
+    if (written := written_chunks(dataset)) is None:
+        return "(unknown)"
+    present = set(map(tuple, written.tolist()))
+    return (
+        str(next(cell for cell in np.ndindex(_grid(dataset)) if cell not in present)) if present else "(0, 0)"
+    )
 
 
 def chunk_counts(dataset: Any) -> tuple[int, int]:

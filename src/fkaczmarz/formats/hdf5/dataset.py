@@ -11,7 +11,7 @@ import numpy as np
 from fkaczmarz.arrays import DType
 from fkaczmarz.checks import Checks
 from fkaczmarz.errors import DamagedChunkError, InputError
-from fkaczmarz.formats.hdf5.chunks import ChunkTable, chunk_counts, written_chunks
+from fkaczmarz.formats.hdf5.chunks import ChunkTable, chunk_counts, first_absent, written_chunks
 from fkaczmarz.formats.hdf5.deflated import DeflatedStore, is_deflated
 from fkaczmarz.formats.hdf5.elsewhere import check_external, check_virtual
 from fkaczmarz.formats.hdf5.library import Hdf5Store, require_filters
@@ -41,7 +41,7 @@ def dataset_store(
     check_external(name, dataset)
     table = ChunkTable.read(general, dataset)
     if complete and table.present < table.expected:
-        raise DamagedChunkError(name, table.first_absent(dataset), "is missing")
+        raise DamagedChunkError(name, first_absent(dataset), "is missing")
     store = _fast_store(general, dataset, table) or general
     store.notes = general.notes
     with ExitStack() as unchecked:

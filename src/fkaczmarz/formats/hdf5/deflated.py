@@ -47,7 +47,7 @@ class DeflatedStore(Hdf5Store):
         self._stored, self._filters = stored, filters_of(dataset)[::-1]
         #: Whether our decoding agrees with h5py's. None until it has been tried.
         self.agrees: bool | None = None
-        self._proving = threading.Lock()
+        self._first_comparison = threading.Lock()
         height, width = self.chunks
         run = width * stored.itemsize
         self.column_major = width < self.shape[1] and run < _SHORT_RUN and height > width
@@ -68,17 +68,17 @@ class DeflatedStore(Hdf5Store):
     def _read_chunks(self, row: int, column: int, out: Array) -> None:
         for top, left, part in parts(row, column, out, self.chunks):
             down, across = top % self.chunks[0], left % self.chunks[1]
-            chunk = self._proven(top - down, left - across)
+            chunk = self._checked_chunk(top - down, left - across)
             if chunk is None:
                 super().read_into(top, left, part)
             else:
                 part[...] = chunk[down : down + part.shape[0], across : across + part.shape[1]]
             del chunk
 
-    def _proven(self, top: int, left: int) -> Array | None:
+    def _checked_chunk(self, top: int, left: int) -> Array | None:
         """The chunk whose corner is (top, left), or None if h5py must read it."""
         if self.agrees is None:
-            with self._proving:
+            with self._first_comparison:
                 if self.agrees is None:
                     self.agrees = self._compare(top, left)
         return self._decode(top, left) if self.agrees else None

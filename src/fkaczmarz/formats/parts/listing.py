@@ -38,7 +38,7 @@ _ZARR = {"zarr.json", ".zarray", ".zgroup"}
 #: What Spark and Hugging Face leave in the folder of a whole table.
 _COMPLETE = ("_SUCCESS", "state.json")
 #: A folder in which so many files come before any part is not searched further.
-_MOST_STRANGERS = 1000
+_MOST_OTHER_FILES = 1000
 _HEXADECIMAL = re.compile(r"(?<![0-9A-Za-z])[0-9a-f]+(?![0-9A-Za-z])")
 _WHOLE = re.compile(r"-?\d{1,18}", re.ASCII)
 _REAL = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?", re.ASCII)
@@ -71,7 +71,7 @@ def is_pattern(path: str) -> bool:
 
 def matches(pattern: str) -> list[str]:
     """The files and folders that fit ``pattern``. Like hidden ones, names such as _SUCCESS must be asked for."""
-    base, steps = _fixed_start(pattern), PurePath(pattern).parts
+    base, steps = _folder_above_wildcards(pattern), PurePath(pattern).parts
     asked = any(step.startswith("_") for step in steps[len(PurePath(base).parts) :])
     return [
         path
@@ -83,9 +83,9 @@ def matches(pattern: str) -> list[str]:
 def list_parts(source: str, checks: Checks) -> Listing:
     """The parts of a pattern or a folder. There are none in a Zarr store, or in a folder of other things."""
     pattern = is_pattern(source)
-    base = _fixed_start(source) if pattern else source
+    base = _folder_above_wildcards(source) if pattern else source
     found: set[str] = set()
-    strangers: set[str] = set()
+    other_files: set[str] = set()
     with reading(source, "folder"):
         for path in matches(source) if pattern else [source]:
             if not os.path.isdir(path) or _is_zarr(path) or (pattern and path.endswith(".zarr")):
@@ -93,7 +93,7 @@ def list_parts(source: str, checks: Checks) -> Listing:
             else:
                 parts, others = _search(path)
                 found.update(parts)
-                strangers.update(others)
+                other_files.update(others)
                 if not pattern:
                     _refuse_several_tables(source, parts)
         # A pattern that matches nothing else asks for them.
@@ -101,20 +101,24 @@ def list_parts(source: str, checks: Checks) -> Listing:
         paths = _in_order(_without_caches(found))
         refuse_versioned(source, paths)
         refuse_unfinished(set(map(os.path.dirname, paths)))
-    if paths and (strangers := strangers - found):
+    if paths and (other_files := other_files - found):
         files = os.path.join(glob.escape(base), "**", "*" + os.path.splitext(paths[0])[1])
         checks.refuse(
-            f"{source} would be read without {_some(sorted(strangers))}, which may hold rows but is not in the "
+            f"{source} would be read without {_first_few(sorted(other_files))}, which may hold rows but is not in the "
             "format of its parts",
             f"Convert or move what is left out, or choose the files with a pattern, such as {shlex.quote(files)}",
         )
     tables = [path for path in paths if table_extension(path) or _PART.fullmatch(os.path.basename(path))]
     _check_splits(source, base, tables, checks)
     listing = Listing(paths, _partition_keys(base, paths))
-    plain = {os.path.dirname(path) for path in paths if any("=" not in step for step in _steps(base, path))}
+    plain = {
+        os.path.dirname(path)
+        for path in paths
+        if any("=" not in step for step in _folders_between(base, path))
+    }
     listing.in_plain_folders = len(plain) > 1 and bool(tables)
     if plain and not pattern:
-        listing.notes.append(f"{source}: the parts in {_some(sorted(plain))} are read as rows of it.")
+        listing.notes.append(f"{source}: the parts in {_first_few(sorted(plain))} are read as rows of it.")
     return listing
 
 
@@ -172,7 +176,7 @@ def _search(folder: str) -> tuple[list[str], list[str]]:
             found["named"] += [] if _is_blank(path) else [path]
         elif not _is_blank(path) and not _is_sidecar(path):
             found[table_extension(path) or (os.path.isfile(path) and table_format(path)) or ""].append(path)
-        if len(found[""]) > _MOST_STRANGERS and sum(map(len, found.values())) == len(found[""]):
+        if len(found[""]) > _MOST_OTHER_FILES and sum(map(len, found.values())) == len(found[""]):
             break
     # Beside Parquet, an Arrow file is more likely a copy than more rows.
     if found["parquet"] or any(table_extension(path) == "parquet" for path in found["named"]):
@@ -244,7 +248,7 @@ def _check_splits(source: str, base: str, paths: list[str], checks: Checks) -> N
         start = first[0] if len(first) == 1 else os.path.commonprefix(first) + "*"  # noqa: RUF071
         checks.refuse(
             f"{source} would stack different splits or caches of a data set, such as "
-            f"{_some([files[0] for files in splits.values()])}",
+            f"{_first_few([files[0] for files in splits.values()])}",
             f"Name one, as in {shlex.quote(start)}",
         )
 
@@ -263,7 +267,7 @@ def _split_of(base: str, path: str) -> str:
         return os.path.join(folder, _SHARD.sub("", name))
     if name.startswith("cache-") and name.endswith(".arrow"):
         return _SHARD.sub("", name)
-    steps = [step for step in (*_steps(base, path), name) if "=" not in step]
+    steps = [step for step in (*_folders_between(base, path), name) if "=" not in step]
     if words := _SPLIT.findall("/".join(steps).lower()):
         return "/".join(words)
     return _SHARD.sub("", name) if _SHARD.search(name) else ""
@@ -303,7 +307,9 @@ def _in_order(paths: set[str]) -> list[str]:
 
 
 def _partition_keys(base: str, paths: list[str]) -> dict[str, list[str | None]]:
-    found = [dict(step.split("=", 1) for step in _steps(base, path) if "=" in step[1:]) for path in paths]
+    found = [
+        dict(step.split("=", 1) for step in _folders_between(base, path) if "=" in step[1:]) for path in paths
+    ]
     return {
         unquote(key): [
             None if (value := own.get(key, _NULL_KEY)) == _NULL_KEY else unquote(value) for own in found
@@ -312,17 +318,17 @@ def _partition_keys(base: str, paths: list[str]) -> dict[str, list[str | None]]:
     }
 
 
-def _steps(base: str, path: str) -> tuple[str, ...]:
+def _folders_between(base: str, path: str) -> tuple[str, ...]:
     """The folders between ``base`` and the file ``path``."""
     return PurePath(path).relative_to(base).parts[:-1]
 
 
-def _fixed_start(pattern: str) -> str:
+def _folder_above_wildcards(pattern: str) -> str:
     """The folder above the first wildcard."""
     while glob.has_magic(pattern):
         pattern = os.path.dirname(pattern)
     return pattern
 
 
-def _some(paths: list[str]) -> str:
+def _first_few(paths: list[str]) -> str:
     return ", ".join(paths[:3]) + (f" and {len(paths) - 3} more" if len(paths) > 3 else "")

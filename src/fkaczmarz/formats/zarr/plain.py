@@ -21,7 +21,7 @@ from fkaczmarz.storage.raw import Place, RawStore, read_at
 from fkaczmarz.storage.tiled import TiledStore
 
 #: The most chunk files that a store keeps open. It also leaves three quarters of the process's limit to others.
-_MOST_KEPT = 4096
+_MOST_OPEN = 4096
 
 
 def plain_store(name: str, files: ChunkFiles, layout: ArrayLayout) -> Store:
@@ -41,25 +41,25 @@ class BareFolder(RawStore):
         shape, chunks = layout.stored
         super().__init__(name, shape, layout.dtype, chunks)
         self._files, self._order = files, -1 if layout.fortran else 1
-        self._kept: dict[tuple[int, int], tuple[int, int]] = {}
-        self._most_kept = 0
+        self._open_files: dict[tuple[int, int], tuple[int, int]] = {}
+        self._most_open = 0
 
     def chunk_name(self, i: int, j: int) -> str:
         return self._files.key(*(i, j)[:: self._order])
 
     def will_reread(self) -> None:
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        self._most_kept = _MOST_KEPT if limit == resource.RLIM_INFINITY else min(_MOST_KEPT, limit // 4)
-        self.on_close(self._close_kept)
+        self._most_open = _MOST_OPEN if limit == resource.RLIM_INFINITY else min(_MOST_OPEN, limit // 4)
+        self.on_close(self._close_files)
 
     def place(self, i: int, j: int) -> AbstractContextManager[Place]:
-        kept = self._kept.get((i, j))
+        kept = self._open_files.get((i, j))
         return nullcontext(kept) if kept else self._opened(i, j)
 
-    def _close_kept(self) -> None:
-        self._most_kept = 0
-        while self._kept:
-            os.close(self._kept.popitem()[1][0])
+    def _close_files(self) -> None:
+        self._most_open = 0
+        while self._open_files:
+            os.close(self._open_files.popitem()[1][0])
 
     @contextmanager
     def _opened(self, i: int, j: int) -> Iterator[Place]:
@@ -72,9 +72,9 @@ class BareFolder(RawStore):
                     f"{cause} ({extent[2]} bytes, not {self.stored_chunk_bytes})",
                 )
             # Sweeps come round to every chunk in turn, so no file is worth closing for the sake of another.
-            if extent is not None and len(self._kept) < self._most_kept:
+            if extent is not None and len(self._open_files) < self._most_open:
                 ours = os.dup(extent[0]), extent[1]
-                if self._kept.setdefault((i, j), ours) is not ours:
+                if self._open_files.setdefault((i, j), ours) is not ours:
                     os.close(ours[0])
             yield None if extent is None else extent[:2]
 

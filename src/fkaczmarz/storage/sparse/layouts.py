@@ -93,7 +93,7 @@ def _compressed_entries(
     by_column: bool,
     block: tuple[int, ...],
 ) -> Iterator[Entries]:
-    values, indices, pointers = map(_Forward, vectors)
+    values, indices, pointers = map(_SequentialReader, vectors)
     area = block[0] * block[1]
     lines = shape[by_column] // block[0] if len(shape) == 2 else 1
     used = count_entries(name, vectors[2], lines, min(indices.length, values.length // area))
@@ -125,7 +125,7 @@ def coordinate_entries(name: str, values: Store, coordinates: list[Store], size:
         yield rows, columns[0] if columns else np.zeros_like(rows), values_of(values, low, high)
 
 
-class _Forward:
+class _SequentialReader:
     """Serves consecutive stretches of a vector, decoding each of its chunks once."""
 
     def __init__(self, store: Store) -> None:
