@@ -11,6 +11,7 @@ import scipy.sparse
 import zarr
 
 import fkaczmarz as fk
+from honesty_search.routes import taking
 
 EPS = np.finfo(float).eps
 NAMES = "u", "v", "singular_values", "explained_variance_ratio", "mean", "scale"
@@ -18,8 +19,7 @@ NAMES = "u", "v", "singular_values", "explained_variance_ratio", "mean", "scale"
 
 def factor(x, k, out, *, lanczos=False, **options):
     """The report, with no warning issued. ``lanczos`` takes that method however few the columns are."""
-    forced = mock.patch("fkaczmarz.svd.plan._summary_plan", return_value=None) if lanczos else nullcontext()
-    with forced, warnings.catch_warnings():
+    with taking("lanczos" if lanczos else "plain"), warnings.catch_warnings():
         warnings.simplefilter("error")
         for category in (fk.InputWarning, fk.ConvergenceWarning):
             warnings.simplefilter("ignore", category)

@@ -1,10 +1,7 @@
 """Regression problems, and answers to them from the formed matrix that owe nothing to ``fk.fit``."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from fkaczmarz.inputs.plan import make_plan
 from problems import gaussian
 
 
@@ -49,14 +46,9 @@ def fold_errors(x, y, ridges, folds, weights=None, intercept=True):
 
 def use_gram_matrices(monkeypatch):
     """Take the route of large problems."""
-    monkeypatch.setattr("fkaczmarz.engine.reduction.qr_is_quick", lambda run: False)
+    monkeypatch.setenv("FK_ROUTE", "large", prepend=",")
 
 
 def deny_summary(monkeypatch):
     """Tell the plan that k × k matrices do not fit, as a k that large would make slow tests."""
-
-    def cramped(sizes, settings, *arguments):
-        plan = make_plan(sizes, settings, *arguments) if settings.method == "auto" else None
-        return plan and replace(plan, factored=False, wide=False)
-
-    monkeypatch.setattr("fkaczmarz.regression.fitting.make_plan", cramped)
+    monkeypatch.setenv("FK_ROUTE", "cramped", prepend=",")

@@ -5,10 +5,7 @@ held to as much of their own size, and standard errors to 6 digits, each with an
 """
 
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse
@@ -17,24 +14,8 @@ import fkaczmarz as fk
 from fkaczmarz.arrays import EPS
 from honesty_search.classes import Classes
 from honesty_search.extended_logistic import AVAILABLE, LONG, ExtendedLogistic
+from honesty_search.routes import taking
 from honesty_search.trial import require
-
-
-@contextmanager
-def taking(route: str) -> Iterator[None]:
-    """Send a small fit along the route of a large one: with samples, or with only a part of the Hessian."""
-
-    def part(costs: Any, *_: Any) -> str:
-        return "full" if route == "blocks" and costs.classes == 2 else route
-
-    patches: dict[str, Any] = {"planning.affordable_shape": part} if route in ("blocks", "diagonal") else {}
-    if route == "sampled":
-        patches = {"curvature._TRIVIAL": 0, "curvature._ENTRY": 4, "curvature._LOGIT": 1}
-        patches |= {"minimiser._SMALLEST_SAMPLE": 0, "minimiser._SAMPLE_ROWS": 4, "coordinates._FEW_ROWS": 0}
-    with ExitStack() as stack:
-        for name, value in patches.items():
-            stack.enter_context(patch(f"fkaczmarz.regression.logistic.{name}", value))
-        yield
 
 
 def fit(case: Classes) -> Any:

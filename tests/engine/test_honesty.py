@@ -53,7 +53,7 @@ def random_case(rng):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_shapes_ranks_conditions_and_chunks(seed, tmp_path, monkeypatch):
     if seed % 3:
-        monkeypatch.setattr("fkaczmarz.methods.choose._SMALL", 0)
+        monkeypatch.setenv("FK_ROUTE", "large")
     rng = np.random.default_rng(seed)
     u, v, y, truth, condition = random_case(rng)
     source = u

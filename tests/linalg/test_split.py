@@ -63,7 +63,7 @@ def test_one_hot_groups_get_the_shortest_answer_without_reflections(noise, monke
 
 
 def test_surplus_components_in_single_precision_are_dropped(monkeypatch):
-    monkeypatch.setattr("fkaczmarz.engine.reduction._QUICK_QR", 0)
+    monkeypatch.setenv("FK_ROUTE", "large")
     rng = np.random.default_rng(0)
     left, mixing, right = gaussian(rng, 80_000, 28), gaussian(rng, 28, 30), gaussian(rng, 30, 50)
     y = left @ gaussian(rng, 28) + gaussian(rng, len(left))

@@ -165,8 +165,7 @@ def test_no_quick_route_promises_more_than_it_delivers(seed, machine, monkeypatc
     """The routes of large problems, forced on small ones whose answers are known in extended precision."""
     rng = np.random.default_rng(seed)
     machine(rng.choice(["single", "pcg"]))
-    for name in ("methods.choose._SMALL", "engine.reduction._QUICK_QR", "engine.system._QUICK_QR_OF_V"):
-        monkeypatch.setattr(f"fkaczmarz.{name}", 0)
+    monkeypatch.setenv("FK_ROUTE", "large")
     m, k, complex = 6000, int(rng.integers(2, 16)), rng.random() < 0.2
     u = gaussian(rng, m, k) @ conditioned(rng, k, k, rng.choice([1, 10, 60, 130, 1e4]), complex)
     u = (u + rng.choice([0, 0, 3])) * rng.lognormal(0, rng.choice([0, 0.5, 2]), (m, 1))

@@ -203,7 +203,7 @@ def test_few_rows_have_folds_and_errors(n, intercept, held, monkeypatch):
 
 @pytest.mark.parametrize("ridge", [0, 1])
 def test_few_rows_lose_no_digits_to_outsized_columns(ridge, monkeypatch):
-    monkeypatch.setattr("fkaczmarz.inputs.plan._NARROW", 0)
+    monkeypatch.setenv("FK_ROUTE", "few rows")
     u, _, y, _ = few_rows(8, 20)
     u[:, 3], u[:, 9] = 1.7e18 + 1e16 * u[:, 3], 1.7e9 + 1e7 * u[:, 9]
     truth = Exact(u, None, y, ridge).beta
@@ -216,7 +216,7 @@ def test_few_rows_lose_no_digits_to_outsized_columns(ridge, monkeypatch):
 def test_few_rows_are_updated_from_a_small_file_until_they_are_many(
     n, intercept, ridge, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("fkaczmarz.inputs.plan._NARROW", 0)
+    monkeypatch.setenv("FK_ROUTE", "few rows")
     (u, v, y, weights), path = few_rows(170, 100, n), tmp_path / "model.h5"
     options = {"ridge": ridge, "intercept": intercept, "out": path}
     for start, stop in (0, 10), (10, 25), (25, 30), (30, 170):

@@ -3,7 +3,6 @@
 import shutil
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -20,8 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 def resumed_and_fresh(name, case, run, folder):
     shutil.copy(FOLDER / f"{name}.checkpoint", folder / "state")
-    lanczos = case.route == "lanczos"
-    with patch("fkaczmarz.svd.plan._summary_plan", return_value=None) if lanczos else taking(case.route):
+    with taking(case.route):
         return run(checkpoint=folder / "state"), run()
 
 

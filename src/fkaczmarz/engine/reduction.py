@@ -18,6 +18,7 @@ from fkaczmarz.linalg.triangles import solve_upper
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows
+from fkaczmarz.runtime.routes import forced
 from fkaczmarz.storage.base import Store
 
 #: Below this many multiplications, a QR factorization is too quick for a Gram matrix to be worth trying.
@@ -76,7 +77,7 @@ class Folds:
 
 def qr_is_quick(run: Run) -> bool:
     m, k, _ = run.problem.shape
-    return m * k * k <= _QUICK_QR and run.problem.u.nbytes <= 64 * MB
+    return m * k * k <= _QUICK_QR and run.problem.u.nbytes <= 64 * MB and not forced("large")
 
 
 class Summarizer:

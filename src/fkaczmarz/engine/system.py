@@ -17,6 +17,7 @@ from fkaczmarz.passes.graded import GradedQR
 from fkaczmarz.passes.kernels import FirstColumn, Gradient
 from fkaczmarz.passes.precise import PreciseGradient, precise_product
 from fkaczmarz.passes.rows import Rows
+from fkaczmarz.runtime.routes import forced
 
 #: The rank rule allows 16 ε for a computed column. An offset is only rounded, so it counts this many times less.
 _OFFSET_DISCOUNT = 8
@@ -145,7 +146,8 @@ def row_space(run: Run) -> RowSpace:
     if space is None or (space.invertible and space.noise > allowed * EPS):
         run.runtime.announce("reducing V", small=True)
         reducer = run.reducer(tall)
-        factor = reducer.by_gram(allowed) if n * k * k > _QUICK_QR_OF_V and allowed > 1 else None
+        large = n * k * k > _QUICK_QR_OF_V or forced("large")
+        factor = reducer.by_gram(allowed) if large and allowed > 1 else None
         space = run.checkpoint.keep(
             "row space", _true_span(run, tall, RowSpace.of(factor or reducer.by_qr(), n))
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from fkaczmarz.arrays import MB
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.runtime.memory import LEAST_ROOM, MOST_ROOM, THREAD_BYTES, Needs, allot, usable
+from fkaczmarz.runtime.routes import forced
 
 #: k × k matrices alive at once while the factorization is built, without and with a singular value decomposition.
 FACTORED_SQUARES, SVD_SQUARES = 8, 12
@@ -77,11 +78,18 @@ def make_plan(sizes: Sizes, settings: Settings, spare: int, threads: int) -> Pla
     square = _with_squares(sizes, sizes.k)
     plan = _plan_with(square, settings, spare, threads, True)
     rows = sizes.k if sizes.earlier_rows is None else sizes.m + sizes.earlier_rows
-    if rows < sizes.k and not settings.steps and (not plan or sizes.k > max(_NARROW, 2 * rows)):
+    if rows < sizes.k and not settings.steps and (not plan or has_few_rows(rows, sizes.k)):
         plan = _plan_for_few_rows(sizes, rows, settings, spare, threads) or plan
     needs_factors = settings.method in ("pcg", "direct") or settings.rcond is not None
     plain = None if needs_factors else _plan_with(sizes, settings, spare, threads, False)
+    if plan and plain and forced("cramped"):
+        return replace(plan, factored=False, wide=False, idle=plain.idle)
     return replace(plan, idle=plain.idle) if plan and plain else plan or plain
+
+
+def has_few_rows(rows: int, columns: int) -> bool:
+    """Whether working in the dimension of the rows saves enough to be worth it."""
+    return columns > 2 * rows and (columns > _NARROW or forced("few rows"))
 
 
 def vector_bytes(k: int, n: int, itemsize: int, workers: int) -> int:

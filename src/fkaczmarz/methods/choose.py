@@ -26,6 +26,7 @@ from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.methods.interlaced import solve_interlaced
 from fkaczmarz.methods.pcg import GiveWay, descend, finish, solve_pcg
 from fkaczmarz.methods.wide import solve_wide
+from fkaczmarz.runtime.routes import forced
 from fkaczmarz.solution import Status
 
 _SMALL = 16 * MB
@@ -150,7 +151,7 @@ def _first_stage(factorizer: Factorizer) -> tuple[str, str]:
     (m, k, _), sampled = run.problem.shape, run.settings.check == "sample" and _plain(run)
     for holds, reason in (
         (_has_stored_factor(run) and not sampled, "U was packed with its factor, so one pass is enough"),
-        (m * k * run.problem.dtype.itemsize <= _SMALL, "the problem is small"),
+        (m * k * run.problem.dtype.itemsize <= _SMALL and not forced("large"), "the problem is small"),
         (m <= 16 * k, "U has too few rows for sampling to pay"),
         (run.settings.rcond is not None, "`rcond` needs all rows"),
     ):

@@ -6,6 +6,7 @@ from typing import Literal
 from fkaczmarz.arrays import MB, Span, ceil_div, double
 from fkaczmarz.passes.rows import tasks
 from fkaczmarz.runtime.memory import LEAST_ROOM, MOST_ROOM, Needs, allot
+from fkaczmarz.runtime.routes import forced
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, staging_bytes
 
@@ -45,7 +46,7 @@ def make_plan(
     A run that resumes passes the capacity that its checkpoint was saved with, which is 0 for a summary.
     """
     block = PANEL * ceil_div(wanted + max(_LEAST_GUARDS, wanted // 4), PANEL)
-    summary = _summary_plan(x, wanted, spare, threads)
+    summary = None if forced("lanczos") else _summary_plan(x, wanted, spare, threads)
     side = min(x.shape) if summary and summary.method == "transpose" else x.shape[1]
     small = side <= max(_LARGEST_SUMMARY, 32 * block) if most_capacity is None else most_capacity == 0
     plan = summary if summary and small else _lanczos_plan(x, block, spare, threads, most_capacity) or summary

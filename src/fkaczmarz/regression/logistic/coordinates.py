@@ -18,6 +18,7 @@ from fkaczmarz.linalg.triangles import rank_cut
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.passes.rows import Rows
+from fkaczmarz.runtime.routes import forced
 
 #: Standard errors lose this factor of ε to a Gram matrix, which leaves them seven digits.
 _WORST_AMPLIFICATION = 1e9
@@ -89,7 +90,7 @@ def plain_coordinates(space: RowSpace, constant: int) -> Coordinates:
 def choose_coordinates(run: Run, rows: Rows, space: RowSpace, ridge: float) -> Coordinates:
     """Plain ones if a sample, or else all ``rows``, show that they will do with ``ridge``."""
     plain, m = plain_coordinates(space, int(rows.scaling.constant)), rows.matrix.shape[0]
-    few = max(_FEW_ROWS, 8 * rows.width)
+    few = max(0 if forced("sampled") else _FEW_ROWS, 8 * rows.width)
     run.runtime.announce("checking the conditioning of U", None)
     for some in [rows.sample(few, run.rng(5)), rows] if m > 4 * few else [rows]:
         job, spans = _reducer(run, some).gram_job()

@@ -7,6 +7,7 @@ import numpy as np
 from fkaczmarz.arrays import EPS, Array
 from fkaczmarz.regression.logistic.coordinates import Coordinates, amplification, centred, inverse_root
 from fkaczmarz.regression.logistic.likelihood import Shape, gram_count
+from fkaczmarz.runtime.routes import forced
 
 SHAPES: tuple[Shape, ...] = ("diagonal", "blocks", "full")
 #: Costs are in the multiplications that BLAS does in the same time. Reading and converting an entry of U takes this
@@ -36,6 +37,8 @@ class Costs:
         It is as many as take half the time of a pass, times ``growth``.
         """
         terms = growth * max(_FEWEST_TERMS * self.width * (self.classes - 1), self.pass_work / 2 / self._term)
+        if forced("sampled"):
+            terms = growth * _FEWEST_TERMS * self.width * (self.classes - 1)
         every = self.rows * gram_count(shape, self.classes)
         return None if self.sparse or shape == "diagonal" or 2 * terms >= every else terms
 

@@ -18,6 +18,7 @@ from fkaczmarz.regression.logistic.curvature import SHAPES, Costs, Inverse, inve
 from fkaczmarz.regression.logistic.evidence import judge, logit_change
 from fkaczmarz.regression.logistic.likelihood import Evaluation, Query, Shape, sampling_thresholds
 from fkaczmarz.regression.logistic.objective import Objective, Search
+from fkaczmarz.runtime.routes import forced
 
 #: The steps that L-BFGS remembers.
 MEMORY = 16
@@ -301,10 +302,10 @@ def _sample_size(objective: Objective) -> int:
     """0 if a sample would be too small to tell anything."""
     costs, weights = objective.costs, objective.class_weights(-1)
     rows = costs.rows // _SAMPLE_SHARE
-    enough = (
-        min(rows / costs.width / (costs.classes - 1), rows * weights.min() / weights.sum()) >= _SAMPLE_ROWS
+    enough = min(rows / costs.width / (costs.classes - 1), rows * weights.min() / weights.sum()) >= (
+        _SAMPLE_ROWS / 4 if forced("sampled") else _SAMPLE_ROWS
     )
-    return rows if enough and rows >= _SMALLEST_SAMPLE else 0
+    return rows if enough and (rows >= _SMALLEST_SAMPLE or forced("sampled")) else 0
 
 
 def _two_loops(inverse: Inverse, steps: Array, changes: Array, gradient: Array) -> Array:

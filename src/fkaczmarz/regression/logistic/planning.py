@@ -6,20 +6,19 @@ from dataclasses import dataclass, replace
 from fkaczmarz.arrays import ceil_div
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Inputs
-from fkaczmarz.inputs.plan import Plan, make_plan, most_outsized
+from fkaczmarz.inputs.plan import Plan, has_few_rows, make_plan, most_outsized
 from fkaczmarz.inputs.scaled import measure
 from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.regression.logistic.curvature import SHAPES, Costs
 from fkaczmarz.regression.logistic.likelihood import Shape
 from fkaczmarz.regression.logistic.minimiser import MEMORY, affordable_shape
 from fkaczmarz.regression.request import Request
+from fkaczmarz.runtime.routes import forced
 from fkaczmarz.runtime.runtime import Runtime
 
 #: No memory is set aside for a Hessian that would take more passes' time than this, unless it is needed.
 _PATIENCE = 1000
 _NEWTON_STEPS = 20
-#: Up to this many columns, their Hessian costs too little to be worth avoiding.
-_NARROW = 256
 #: Searches that are planned for with the automatic grid, whose length is not known yet.
 _AUTOMATIC_RIDGES = 24
 #: What the name of a coefficient takes as a Python string, and again on its way to the file.
@@ -50,7 +49,7 @@ def plan_fit(
     width = sizes.m + most_outsized(sizes.m) + request.intercept
     turned = Costs(sizes.m, width, width, classes, False)
     work = sizes.m**2 * sizes.n + _NEWTON_STEPS * (classes - 1) * width**3
-    if sizes.k > max(_NARROW, 2 * sizes.m) and work <= _PATIENCE * costs.pass_work:
+    if has_few_rows(sizes.m, sizes.k) and work <= _PATIENCE * costs.pass_work:
         with suppress(InputError):
             return _plan(runtime, inputs, settings, request, turned, few_rows=True)
     return _plan(runtime, inputs, settings, request, costs, few_rows=False)
@@ -70,6 +69,8 @@ def _plan(
     shapes = SHAPES[
         SHAPES.index(poorest) : SHAPES.index(affordable_shape(costs, "full", poorest, _PATIENCE)) + 1
     ]
+    if forced("diagonal") or (forced("blocks") and classes > 2):
+        shapes = ("diagonal" if forced("diagonal") else "blocks",)
     searches = (request.folds or 0) * len(request.ridges or range(_AUTOMATIC_RIDGES)) or 1
     vector, products = 8 * costs.width * (classes - 1), 8 * classes**2
     result = 8 * sizes.n * (2 + 5 * (classes if classes > 2 else 1)) + _NAME_BYTES * sizes.n * bool(
