@@ -54,3 +54,46 @@ def quietly(*sources, **options):
 def deny_factors(monkeypatch):
     """Tell the plan that k × k matrices do not fit, as a k that large would make slow tests."""
     monkeypatch.setenv("FK_ROUTE", "cramped", prepend=",")
+
+
+def wide(array):
+    return np.asarray(array, np.clongdouble if np.iscomplexobj(array) else np.longdouble)
+
+
+def extended_answer(left, right, y):
+    """(left · right)⁺ y in extended precision. Each factor, and the product, must have full rank."""
+    left, right, y = wide(left), wide(right), wide(y)
+    (m, k), n = left.shape, right.shape[1]
+    if k > min(m, n):
+        product = left @ right
+        return _least_squares(product, y) if n <= m else _shortest(product, y)
+    return _shortest(right, _least_squares(left, y))
+
+
+def _gram_schmidt(tall):
+    q, r = np.zeros(tall.shape[::-1], tall.dtype), np.zeros((tall.shape[1],) * 2, tall.dtype)
+    for j, column in enumerate(tall.T):
+        for _ in range(2):
+            overlaps = q[:j].conj() @ column
+            r[:j, j] += overlaps
+            column = column - overlaps @ q[:j]
+        r[j, j] = np.sqrt((abs(column) ** 2).sum())
+        q[j] = column / r[j, j]
+    return q.T, r
+
+
+def _back_substitute(upper, b):
+    x = np.zeros(b.shape, np.result_type(upper, b))
+    for j in reversed(range(len(b))):
+        x[j] = (b[j] - upper[j] @ x) / upper[j, j]
+    return x
+
+
+def _least_squares(tall, y):
+    q, r = _gram_schmidt(tall)
+    return _back_substitute(r, q.conj().T @ y)
+
+
+def _shortest(flat, y):
+    q, r = _gram_schmidt(flat.conj().T)
+    return q @ _back_substitute(r.conj().T[::-1, ::-1], y[::-1])[::-1]

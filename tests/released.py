@@ -135,6 +135,3 @@ FITS = {
     "fit_within_errors": Case("pass.*.Spread", (300_000, 8, 10), "offset", {"errors": "robust"}, "large"),
     "fit_centre": Case("fit.centre cg.*", SMALL, "offset", {"ridge": 2.0}, "cramped"),
 }
-
-#: The pickles have seen the first ``PICKLED_ROWS`` rows of this problem, with a ridge of ``PICKLED_RIDGE``.
-PICKLED, PICKLED_ROWS, PICKLED_RIDGE = (*SMALL, "offset"), 200, 2.0

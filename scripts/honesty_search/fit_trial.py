@@ -25,22 +25,27 @@ from honesty_search.trial import require
 
 
 def fit(table: Table, update_at: int = 0) -> fk.Model:
+    """A model that cannot be updated is refused, which is no success. It is fitted again only to stand for that."""
+    once = replace(table, options=table.options | {"updatable": False})
     if not update_at:
-        return _call(fk.fit, table, slice(None))
-    first = _call(fk.fit, table, slice(update_at))
-    if first.status == "not_converged":
-        return first
+        return _call(fk.fit, once, slice(None))
     try:
-        return _call(fk.fit, table, slice(update_at, None), update=first)
+        first = _call(fk.fit, table, slice(update_at))
+        return (
+            first
+            if first.status == "not_converged"
+            else _call(fk.fit, table, slice(update_at, None), update=first)
+        )
     except fk.InputError as error:
-        if "holds no summary" not in str(error):
+        if not re.search("holds no summary|needs a summary", str(error)):
             raise
-        return replace(first, status="not_converged")
+        return replace(_call(fk.fit, once, slice(None)), status="not_converged")
 
 
 def trial(table: Table) -> str:
     """What came of it, in a few words. Raises Dishonest for a false success."""
-    model, reference = fit(table, table.update_at), Reference(table, table.options["intercept"])
+    model = fit(table, table.update_at)
+    reference = Reference(table, table.options["intercept"], model.cv_method == "interleaved folds")
     if model.status == "not_converged":
         return _refusal(reference)
     require(
@@ -183,12 +188,11 @@ class Side:
             check = self._check_generalized if self.found.cv_method == "generalized" else self._check_left_out
             check(scores[chosen] ** 0.5)
             return
-        unsure = re.findall(r"unsure for ridges up to (\S+):", " ".join(self.found.warnings))
+        said = re.findall(r"infinite for the ridge ([^:]+):", " ".join(self.found.warnings))
+        unknown = [float(each) for line in said for each in line.split(",")]
         for index in {0, chosen, len(ridges) - 1}:
-            if not unsure or ridges[index] > 1.00001 * float(unsure[0]):
+            if not np.isclose(unknown, ridges[index], 1e-5, 0).any() or scores[index] < np.inf:
                 self._check_folds(ridges[index], scores[index] ** 0.5)
-            else:
-                require(scores[index] == np.inf, "an unsure one is reported", "the folds' errors")
 
     def _check_generalized(self, reported: float) -> None:
         whole, rows = self.reference.whole, len(self.reference.used)

@@ -28,10 +28,12 @@ class Clear:
 
 
 class Reference:
-    def __init__(self, table: Table, intercept: bool) -> None:
+    def __init__(self, table: Table, intercept: bool, interleaved: bool = False) -> None:
         self.table, self.intercept, self.k = table, intercept, len(table.columns)
         self.weights, self.folds = table.all_weights(), table.folds()
         self.used = np.flatnonzero(self.weights)
+        if interleaved:
+            self.folds = [self.used[fold :: len(self.folds)] for fold in range(len(self.folds))]
         self._columns = [np.nan_to_num(column) for column in (*table.columns, *table.y.T)]
         self.v = np.eye(self.k) if table.v is None else table.v.astype(float)
         self.rows = Rows(self._columns)

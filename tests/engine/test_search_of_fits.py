@@ -10,7 +10,7 @@ from honesty_search import fit_trial, fits, searches
 FAULTS = {
     "first searches": [
         *(16, 58, 60, 62, 80, 86, 90, 148, 285, 321, 324, 332, 339, 486, 582, 606, 619, 813, 908, 987, 2464),
-        *(100359, 100710, 100866, 100929, 101257, 102184, 102279, 201654),
+        *(100359, 100710, 100866, 101257, 102184, 102279, 201654),
     ],
     "a dependency that involves a column of light rows": [203353, 301462, 303970, 307743, 413847],
     "a residual that the remainders fit": [300112, 305623, 306184, 307273, 307678],
@@ -19,11 +19,12 @@ FAULTS = {
     "standard errors along what only the ridge holds": [202614, 308365, 416154, 500161, 508444, 610601],
     "a ridge whose own rows are rounded": [446227],
     "dependencies that involve every column": [503139],
-    "folds that rounding decides": [102423, 103003, 302804, 304760, 440294],
-    "light rows that decide β": [203056, 402387, 417112],
+    "folds that rounding decides": [102423, 302804, 304760, 440294],
+    "light rows that decide β": [203056, 402387],
 }
 #: And those whose heavy rows hide directions from the errors, the folds or the update that they ask for.
-REFUSED = [779, 201619, 301644, 303324, 307482, 429799, 435077, 442810]
+#: Or whose standard errors rounding leaves with fewer than two digits.
+REFUSED = [100929, 103003, 417112, 779, 201619, 301644, 303324, 307482, 429799, 435077, 442810]
 
 
 @pytest.mark.parametrize("first", [0, 22])

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
 import fkaczmarz as fk
-from fkaczmarz.regression.selection.grid import Grid
+from fkaczmarz.regression.penalties.grid import Grid
 from honesty_search.routes import taking
-from regressions import answer, factors
+from regressions import answer, factors, fold_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -112,3 +113,30 @@ def test_a_logistic_fit_of_few_rows(classes, n):
     assert model.status == "converged" and model.passes < 3
     assert np.linalg.norm(model.beta.T - peer.coef_ @ right) < 1e-6 * np.linalg.norm(peer.coef_)
     assert model.predict_proba(x) == pytest.approx(peer.predict_proba(left * values), abs=1e-6)
+
+
+@pytest.mark.parametrize("route", ["plain", "large", "cramped"])
+@pytest.mark.parametrize("order", ["rising", "falling", "within groups", "ties"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_rows_that_are_sorted_by_y_are_dealt_to_the_folds_in_turn(route, order, form):
+    x, y, _, _ = embeddings(0, 120, 8)
+    y, ridges = y.round() if order == "ties" else y, [0.1, 10]
+    rows = np.lexsort([-y if order == "falling" else y, np.arange(120) % 2 * (order == "within groups")])
+    x, y, weights = x[rows], y[rows], 1.0 * (np.arange(120) < 117)
+    with taking(route):
+        model = fk.fit(form(x), y, ridge=ridges, folds=3, weights=weights)
+    dealt = np.arange(117).reshape(-1, 3).T.ravel()
+    assert model.cv_errors == pytest.approx(fold_errors(x[dealt], y[dealt], ridges, 3), rel=2e-4)
+    assert "3 interleaved folds" in model.summary()
+
+
+def test_a_time_series_with_a_trend_keeps_its_consecutive_folds():
+    x, y, _, _ = embeddings(0, 300, 4)
+    y = y + np.arange(300) / 20
+    assert fk.fit(x, y, ridge=1, folds=5).cv_errors == pytest.approx(fold_errors(x, y, [1], 5))
+
+
+def test_a_few_rows_that_are_sorted_by_class_are_stratified():
+    x, y, _, _ = embeddings(0, 40, 3)
+    rows = np.argsort(y > 0)
+    assert fk.fit(x[rows], y[rows] > 0, family="logistic", ridge=1, folds=5).cv_method == "stratified folds"

@@ -47,7 +47,8 @@ def assert_same(first, second, rel=0):
 def test_format_1_is_read_and_updated():
     model, (u, v, y) = fk.load_model(FIXTURE), kept_problem()
     # Its two targets took a pass each for their robust errors, and now share one.
-    fresh = replace(first_half(), cv_method=None, undetermined=None)
+    fresh = first_half()
+    fresh = replace(fresh, cv_method=None, undetermined=None, warnings=fresh.warnings[:-1])
     assert_same(replace(model, passes=model.passes - 1), fresh, 1e-9)
     weights = np.append(np.arange(20) % 3 + 1, np.ones(20))
     intercept, beta = answer(u @ v.to_numpy(), y.to_numpy(), 5, weights)
@@ -108,7 +109,7 @@ def test_other_data_is_not_replaced_or_taken_for_a_model(tmp_path):
 def test_a_later_version_or_an_altered_file_is_refused(tmp_path):
     path = tmp_path / "model.h5"
     for name, value, words in [
-        ("format_version", 3, "Upgrade"),
+        ("format_version", 4, "Upgrade"),
         ("intercept", np.zeros(3), "damaged: intercept has the shape"),
         ("beta", h5py.ExternalLink(str(FIXTURE), "beta"), "damaged: it lacks beta"),
     ]:

@@ -2,7 +2,6 @@
 
 import json
 import re
-from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -12,8 +11,7 @@ from click.testing import CliRunner
 
 import fkaczmarz as fk
 from commands import fk as command
-from fkaczmarz.regression.fitting import Fit
-from fkaczmarz.solution import Status
+from fkaczmarz.runtime.limits import Stop
 from fkaczmarz_cli.main import commands
 from regressions import answer, deny_summary, factors
 
@@ -54,9 +52,11 @@ def test_an_iterate_replaces_only_another_iterate(tmp_path, monkeypatch):
 def test_a_finished_beta_is_saved_without_its_errors(monkeypatch):
     u, _, y = factors()
     fk.fit(u, -y, out="model.h5")
-    whole, stopped = Fit.run, {"errors": None, "standard_errors": None, "intercept_error": None}
-    stopped |= {"status": Status.NOT_CONVERGED, "warnings": ["The limit was reached."]}
-    monkeypatch.setattr(Fit, "run", lambda *arguments: replace(whole(*arguments), **stopped))
+
+    def stopped(*_):
+        raise Stop("The limit was reached.")
+
+    monkeypatch.setattr("fkaczmarz.regression.covariance.sandwich.Sandwich.robust", stopped)
     with pytest.warns(fk.ConvergenceWarning):
         fk.fit(u, y, errors="robust", out="model.h5", coefficients="c.csv")
     model = fk.load_model("model.h5")

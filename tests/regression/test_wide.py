@@ -82,9 +82,9 @@ def test_a_best_fit_that_may_not_be_the_shortest_says_so(cramped, monkeypatch):
     monkeypatch.setattr("fkaczmarz.engine.matrix_free.solving._PATIENCE", 0.1)
     u, y = dummies(800, *(9,) * 12)
     model, (intercept, beta) = fk.fit(u, None, y), answer(u, y)
-    assert model.status == "precision_limit" and "not shown to be the shortest" in str(model.warnings)
+    assert model.status == "not_converged" and "not shown to be the shortest" in str(model.warnings)
     assert 1e-7 < error(model.beta, beta) <= model.error_estimate
-    assert error(model.predict(u), intercept + u @ beta) < 1e-8
+    assert error(model.intercept + u @ model.beta, intercept + u @ beta) < 1e-8
 
 
 @pytest.mark.parametrize("ridge", [0, 1])
@@ -186,7 +186,7 @@ def test_few_rows_have_folds_and_errors(n, intercept, held, monkeypatch):
         plans.append(replace(make_plan(*arguments), holds_rows=held))
         return plans[-1]
 
-    monkeypatch.setattr("fkaczmarz.regression.fitting.make_plan", planner)
+    monkeypatch.setattr("fkaczmarz.regression.plan.make_plan", planner)
     (u, v, y, weights), ridges = few_rows(n=n), [30.0, 300.0, 3000.0]
     x = u if v is None else u @ v
     model = fk.fit(u, v, y, ridge=ridges, folds=3, errors="robust", weights=weights, intercept=intercept)

@@ -1,7 +1,6 @@
-"""Checkpoints and pickles that a release wrote go on working. released.py has their problems."""
+"""Checkpoints that a release wrote go on working. released.py has their problems."""
 
 import json
-import pickle
 import re
 import shutil
 from pathlib import Path
@@ -13,8 +12,8 @@ import fkaczmarz as fk
 from honesty_search.exact import Exact
 from honesty_search.routes import taking
 from problems import error
-from regressions import answer, fold_errors, operator
-from released import FITS, PICKLED, PICKLED_RIDGE, PICKLED_ROWS, SOLVES, problem
+from regressions import fold_errors, operator
+from released import FITS, SOLVES
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "format_2"
 #: Every section of format 2, as patterns.
@@ -95,37 +94,3 @@ def test_a_released_fit_resumes(name, tmp_path):
                 noise = weights @ residuals**2 / weights[used]
             errors = np.sqrt(linear[1:, used] ** 2 @ noise / spare)
             assert model.standard_errors.reshape(len(errors), -1)[:, side] == pytest.approx(errors, rel=1e-6)
-
-
-def unpickled(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-
-
-def predictions(rows):
-    """For all rows of the pickles' problem, from a fit to the first ``rows``."""
-    u, v, y, _ = problem(*PICKLED)
-    intercept, beta = answer(u[:rows] @ v, y[:rows], PICKLED_RIDGE)
-    return pytest.approx(intercept + u @ v @ beta, abs=1e-8)
-
-
-def test_a_released_model_predicts_is_saved_and_is_updated(tmp_path):
-    model, (u, v, y, _) = unpickled("model"), problem(*PICKLED)
-    assert isinstance(model, fk.Model) and model.report()["rows"] == PICKLED_ROWS
-    assert model.predict(u, v) == predictions(PICKLED_ROWS)
-    model.save(tmp_path / "model.h5")
-    for old in model, tmp_path / "model.h5":
-        assert fk.fit(u[PICKLED_ROWS:], v, y[PICKLED_ROWS:], update=old).predict(u, v) == predictions(len(u))
-
-
-def test_a_released_regressor_predicts_and_is_updated():
-    regressor, (u, _, y, _) = unpickled("regressor"), problem(*PICKLED)
-    assert regressor.get_params()["ridge"] == PICKLED_RIDGE
-    assert regressor.predict(u) == predictions(PICKLED_ROWS)
-    assert regressor.partial_fit(u[PICKLED_ROWS:], y[PICKLED_ROWS:]).predict(u) == predictions(len(u))
-
-
-def test_a_released_solution_predicts_and_reports():
-    solution, (u, v, y, _) = unpickled("solution"), problem(*PICKLED)
-    assert isinstance(solution, fk.Solution) and solution.report()["status"] == "converged"
-    beta = answer(u[:PICKLED_ROWS] @ v, y[:PICKLED_ROWS], PICKLED_RIDGE, intercept=False)[1]
-    assert fk.predict(u, v, solution.beta) == pytest.approx(u @ v @ beta, abs=1e-8)

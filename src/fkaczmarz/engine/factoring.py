@@ -1,6 +1,6 @@
 """The factor of U that a solve has in hand: of a sample, of all rows, or from a packed store."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -8,18 +8,18 @@ import numpy as np
 from fkaczmarz.arrays import Array, adjoint_times, norms
 from fkaczmarz.engine.answer import rank_needs_qr
 from fkaczmarz.engine.forming import quick_beta
-from fkaczmarz.engine.rank_report import suspects
 from fkaczmarz.engine.reduction import Summarizer, qr_is_quick
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary, WeightTotals
-from fkaczmarz.engine.system import System, join, row_space, sums_with_ones
-from fkaczmarz.linalg.dead_columns import dead_columns
+from fkaczmarz.engine.system import System, dead_in, join, row_space, sums_with_ones
+from fkaczmarz.inputs.suspects import suspects
 from fkaczmarz.linalg.factor import Factor, single_suffices
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.split import Split
 from fkaczmarz.linalg.triangles import operator_norm
 from fkaczmarz.passes.finite import refuse_not_finite
+from fkaczmarz.passes.folds import Folds
 from fkaczmarz.passes.rows import Rows
 
 #: Beyond this condition number, refining the answer of the normal equations would take longer than QR.
@@ -47,7 +47,7 @@ class Factorizer:
 
     def __init__(self, run: Run) -> None:
         self.run, self.space = run, row_space(run)
-        self._totals = WeightTotals.of(run.problem.rows, 0, run.problem.shape[0])
+        self._totals = WeightTotals.of(run.problem.rows)
         self._origin = run.checkpoint.resume("origin", _Origin())
         self._held: tuple[System, Solver] | None = None
 
@@ -129,7 +129,9 @@ class Factorizer:
             self._sample(self.few_rows())
         by_qr = by_qr or (origin.gram_failed and not self._sample_splits())
         self._held = None
-        factor = Summarizer(run, [0, m], [self._totals], by_qr=by_qr).summarize().whole.factor
+        factor = (
+            Summarizer(run, Folds.consecutive([0, m]), [self._totals], by_qr=by_qr).summarize().whole.factor
+        )
         run.checkpoint.forget("reduction")
         self._adopt(factor, 0)
         del factor
@@ -182,22 +184,17 @@ class Factorizer:
         return self._held
 
     def _join(self, factor: Factor) -> System:
-        """Dead columns are set to zero. A sample then lacks full rank, so all rows have the last word on them."""
-        run, dead = self.run, self._suspects(factor)
-        if dead.any():
-            rows = self._totals.rows * self._totals.evenness / factor.sample_ratio
-            # With too few rows to test them, the shortest β has next to no part in such columns.
-            dead = dead_columns(factor, dead, rows) & (rows > np.count_nonzero(~dead))
-            factor = replace(factor, triangle=factor.triangle * ~dead)
-        summary = Summary(factor, self._totals)
-        joined = join(run, self.space, summary, ones=cache(self._ones))
-        joined.dead = dead
-        return System(run, summary, joined, run.problem.rows)
+        """A sample without its dead columns lacks full rank, so all rows have the last word on them."""
+        run, summary = self.run, Summary(factor, self._totals)
+        dead = None if run.problem.damping else dead_in(run, summary)
+        return System(
+            run, summary, join(run, self.space, summary, ones=cache(self._ones), dead=dead), run.problem.rows
+        )
 
     def _suspects(self, factor: Factor) -> Array:
         """A ridge holds such columns back by itself."""
         spreads = norms(factor.triangle) / (self._totals.root or 1.0)
-        return suspects(self.run, spreads) & (not self.run.problem.damping)
+        return suspects(self.run.problem, self.run.settings.rcond, spreads) & (not self.run.problem.damping)
 
     def _spans_all(self) -> bool:
         """Whether the factor in hand shows that UV has full rank, as a sample must."""

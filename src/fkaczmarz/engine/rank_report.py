@@ -1,6 +1,5 @@
 """Telling the user what was made of the directions at the level of rounding."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,15 +8,12 @@ import scipy.linalg
 from fkaczmarz.arrays import Array, adjoint_times, norms
 from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
-from fkaczmarz.linalg.dead_columns import DEVIATIONS, suspect_columns
+from fkaczmarz.inputs.suspects import column_titles, explain_dead, suspects
+from fkaczmarz.linalg.dead_columns import DEVIATIONS
 from fkaczmarz.linalg.rank import MODEST
 from fkaczmarz.linalg.solver import Solver
-from fkaczmarz.storage.base import Store
 
 _TYPES = {2.0**-7: "bfloat16", 2.0**-10: "float16", 2.0**-23: "float32"}
-#: Weights within this factor of each other shrink no column's root mean square by more than 1e-4.
-_WIDEST_WEIGHTS = 1e8
-_LISTED = 5
 
 
 def report_rank(run: Run, solver: Solver) -> None:
@@ -67,29 +63,16 @@ def _ridge_lets_noise_in(run: Run, solver: Solver) -> bool:
     return basis is not None and bool((norms(t - basis @ adjoint_times(basis, t)) > 0.1 * norms(t)).any())
 
 
-def suspects(run: Run, spreads: Array) -> Array:
-    """Which columns of U may hold only rounding error, from their k scaled and weighted root mean squares.
-
-    None with V or ``rcond``, where the rank sees to that, nor where the weights alone could make a column look so.
-    """
-    problem, weights = run.problem, run.problem.rows.weights
-    if problem.v_tall is not None or run.settings.rcond is not None:
-        return np.zeros(len(spreads), bool)
-    found = suspect_columns(spreads / problem.rows.scaling.matrix, problem.inputs.u.epsilons)
-    if found.any() and weights is not None:
-        least, most = np.inf, 0.0
-        for _, block in weights.scan_all():
-            least, most = block[block > 0].astype(float).min(initial=least), max(most, float(block.max()))
-        found &= least > most / _WIDEST_WEIGHTS
-    return found
-
-
 def refuse_dead_columns(run: Run, outcome: Outcome, sizes: Array, weight: float) -> Outcome:
     """``outcome``, with a failure if β fits a suspect column by chance. Without a factor, none can be left out.
 
     ``sizes`` are the k norms of U's columns, over rows of this total ``weight``.
     """
-    if outcome.failure or run.problem.damping or not (found := suspects(run, sizes / weight**0.5)).any():
+    if (
+        outcome.failure
+        or run.problem.damping
+        or not (found := suspects(run.problem, run.settings.rcond, sizes / weight**0.5)).any()
+    ):
         return outcome
     m, k, _ = run.problem.shape
     chance = DEVIATIONS * outcome.verdict.residuals / max(1, m - k) ** 0.5
@@ -103,21 +86,4 @@ def refuse_dead_columns(run: Run, outcome: Outcome, sizes: Array, weight: float)
         outcome,
         failure=f"U has only rounding errors in {titles}, and β fits those. Leave them out of U, add a `ridge`, or "
         "raise `memory`.",
-    )
-
-
-def explain_dead(u: Store, dead: Sequence[int] | Array) -> str:
-    return (
-        f"β is 0 for {column_titles(u, dead)} of U: such values are within the rounding errors of the other columns, "
-        "and y does not depend on them."
-    )
-
-
-def column_titles(store: Store, columns: Sequence[int] | Array) -> str:
-    """For messages: the names of the first few ``columns`` of ``store``, or else their numbers."""
-    names, first = store.column_names(), [int(each) for each in columns[:_LISTED]]
-    titles = ", ".join(repr(names[each]) if names else str(each) for each in first)
-    more = f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else ""
-    return (
-        f"the column{'s' if len(columns) > 1 else ''} {titles}{more}{'' if names else ' (counting from 0)'}"
     )

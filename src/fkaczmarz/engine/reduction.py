@@ -1,9 +1,8 @@
 """From all rows to their summary, fold by fold: through Gram matrices where they will do, and otherwise by QR."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,11 +10,12 @@ from fkaczmarz.arrays import MB, Array, Span, Sums, norms
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.engine.system import gram_condition
-from fkaczmarz.inputs.shifts import off_centre, representable, typical_values
+from fkaczmarz.inputs.shifts import centred, off_centre, shifts_at_means, typical_values
 from fkaczmarz.linalg.factor import Factor, cholesky
 from fkaczmarz.linalg.split import WORST_CONDITION, Split, plain_factor, reproduces
 from fkaczmarz.linalg.triangles import solve_upper
 from fkaczmarz.passes.finite import refuse_not_finite
+from fkaczmarz.passes.folds import Folds
 from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.routes import forced
@@ -47,7 +47,7 @@ class _Kept:
 
 
 @dataclass(frozen=True)
-class Folds:
+class FoldSummaries:
     """The sums of each fold of ``rows``, with the means to merge them and to turn them into summaries."""
 
     rows: Rows
@@ -81,7 +81,7 @@ def qr_is_quick(run: Run) -> bool:
 
 
 class Summarizer:
-    """Reduces the folds between ``edges``, whose weights add up to ``masses``. A checkpoint keeps each that is done.
+    """Reduces the ``folds``, whose weights add up to ``masses``. A checkpoint keeps each that is done.
 
     A summary that must ``stand_alone`` is accurate by itself, as folds, standard errors and updates need. Any other
     may come from a rougher Gram matrix, and leaves it to the caller to refine its answer. ``by_qr`` rules Gram
@@ -91,7 +91,7 @@ class Summarizer:
     def __init__(
         self,
         run: Run,
-        edges: list[int],
+        folds: Folds,
         masses: list[WeightTotals],
         *,
         intercept: bool = False,
@@ -100,7 +100,7 @@ class Summarizer:
     ) -> None:
         self._run, self._folds, self._masses, self._stand_alone = (
             run,
-            list(pairwise(edges)),
+            folds,
             masses,
             stand_alone,
         )
@@ -110,13 +110,13 @@ class Summarizer:
             shift, target_shift = typical_values(run.problem.rows, run.rng(4)) if intercept else (None, None)
             route = _Route(shift, target_shift, by_qr or qr_is_quick(run) or self._allowed < 10)
         self._route = run.checkpoint.keep("reduction.route", route)
-        _verify_at(run.problem.u, edges[1:-1])
+        _verify_at(run.problem.u, folds.edges[1:-1])
 
     @property
     def by_qr(self) -> bool:
         return self._route.by_qr
 
-    def summarize(self, *, by_qr: bool = False) -> Folds:
+    def summarize(self, *, by_qr: bool = False) -> FoldSummaries:
         """One pass, a second if a Gram matrix loses too much, and all again if a shift proves far from its mean."""
         route = self._route
         folds = None if route.by_qr or by_qr else self._by_gram()
@@ -126,17 +126,15 @@ class Summarizer:
         folds = folds or self._by_qr()
         if route.shift is None or route.recentred or not (far := off_centre(folds.whole.factor)).any():
             return folds
-        scaling, (means, target_means) = folds.rows.scaling, folds.whole.shifted_means
+        means, target_means = folds.whole.shifted_means
+        # Other columns keep their shifts, so that a sparse one is not filled in.
+        route.shift, route.target_shift = shifts_at_means(folds.rows, means * far[: len(means)], target_means)
         del folds
         self._run.checkpoint.forget("reduction.fold")
-        assert route.target_shift is not None
-        # Other columns keep their shifts, so that a sparse one is not filled in.
-        shift = route.shift + np.where(far[: len(means)], means, 0) / scaling.matrix
-        route.shift = representable(shift, self._run.problem.u.origins)
-        route.target_shift, route.recentred = route.target_shift + target_means / scaling.target, True
+        route.recentred = True
         return self.summarize()
 
-    def _by_qr(self) -> Folds:
+    def _by_qr(self) -> FoldSummaries:
         self._run.runtime.announce("factoring U")
         job, spans = self._run.reducer(self._rows()).qr_job()
         parts = self._sweep(job, spans)
@@ -149,7 +147,7 @@ class Summarizer:
             refuse_not_finite(self._run.problem.u, "U", self._run.problem.rows.weights)
         return self._result(parts, job, factor, whole)
 
-    def _by_gram(self) -> Folds | None:
+    def _by_gram(self) -> FoldSummaries | None:
         run, reducer = self._run, self._run.reducer(self._rows())
         run.runtime.announce("forming the Gram matrix of U")
         job, spans = reducer.gram_job()
@@ -175,9 +173,9 @@ class Summarizer:
 
     def _result(
         self, parts: list[Sums], job: Summed, factor: Callable[[Sums], Factor], whole: Factor
-    ) -> Folds:
+    ) -> FoldSummaries:
         rows = self._rows()
-        return Folds(
+        return FoldSummaries(
             rows,
             parts,
             self._masses,
@@ -187,36 +185,25 @@ class Summarizer:
         )
 
     def _rows(self) -> Rows:
-        rows, route = self._run.problem.rows, self._route
-        constant = route.shift is not None
-        scaling = replace(rows.scaling, constant=constant, shift=route.shift, target_shift=route.target_shift)
-        return replace(rows, scaling=scaling)
+        return centred(self._run.problem.rows, self._route.shift, self._route.target_shift)
 
     def _sweep(self, job: Summed, spans: list[Span]) -> list[Sums]:
         run, parts = self._run, []
-        for index, fold in enumerate(self._folds):
+        for index in range(self._folds.count):
             name = f"reduction.fold.{job.label}.{index}"
             kept = run.checkpoint.recall(name, _Kept)
             if kept is None:
-                rows = self._rows() if len(self._folds) == 1 else replace(self._rows(), name=f"fold{index}")
-                sums = run.runtime.sweep(job, rows, within(spans, fold))
+                rows = self._rows() if self._folds.count == 1 else replace(self._rows(), name=f"fold{index}")
+                sums = run.runtime.sweep(job, *self._folds.select(rows, spans, [index]))
                 kept = run.checkpoint.keep(name, _Kept(**{f"sum{i}": part for i, part in enumerate(sums)}))
             parts.append(tuple(vars(kept).values()))
         return parts
 
 
-def within(spans: list[Span], fold: Span) -> list[Span]:
-    """The parts of ``spans`` that lie in ``fold``."""
-    start, stop = fold
-    return [(max(low, start), min(high, stop)) for low, high in spans if low < stop and high > start]
-
-
 def _summary(rows: Rows, factor: Factor, mass: WeightTotals) -> Summary:
-    scaling, origins = rows.scaling, rows.matrix.origins
-    if scaling.shift is None or scaling.target_shift is None:
+    if rows.scaling.target_shift is None:
         return Summary(factor, mass)
-    shift = scaling.shift if origins is None else scaling.shift + origins
-    return Summary(factor, mass, shift * scaling.matrix, scaling.target_shift * scaling.target)
+    return Summary(factor, mass, rows.origin, rows.scaling.target_shift * rows.scaling.target)
 
 
 def _cancelled(factor: Factor) -> bool:
@@ -227,7 +214,7 @@ def _cancelled(factor: Factor) -> bool:
     return bool((factor.leftover < _CANCELLED * (terms + factor.target_norms)).any())
 
 
-def _verify_at(store: Store, edges: list[int]) -> None:
+def _verify_at(store: Store, edges: Sequence[int]) -> None:
     """A scan checks only the chunks that it covers, so check those that the edge of a fold cuts."""
     height = store.chunks[0]
     if store.checksummed and store.scan_verifies:

@@ -31,6 +31,7 @@ def set_up(
     """A run that goes on from ``checkpoint`` if that exists, and saves it ``every`` so many seconds.
 
     A command other than a solve brings its own ``plan``, and what else goes into the checkpoint's ``identity``.
+    An entry that takes time to find may be a function.
     ``earlier`` is as for ``prepare``.
     """
     sizes, threads = measure(inputs), runtime.budget.threads
@@ -46,7 +47,9 @@ def set_up(
     )
     if saved.path:
         found = identify(problem, settings, None if plan.wide else plan.factored, saved.identity)
-        saved.bind(found | (identity or {}))
+        saved.bind(
+            found | {key: value() if callable(value) else value for key, value in (identity or {}).items()}
+        )
     runtime.resume(saved)
     runtime.pass_bytes, runtime.density = problem.u.nbytes, problem.u.stored_bytes / problem.u.nbytes
     if plan.stage_u:

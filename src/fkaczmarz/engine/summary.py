@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, norms, spans
+from fkaczmarz.arrays import MB, Array, Span, norms, spans
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.linalg.triangles import rank_cut
@@ -30,12 +30,16 @@ class WeightTotals:
     kept_share: float | None = None
 
     @classmethod
-    def of(cls, rows: Rows, start: int, stop: int) -> "WeightTotals":
-        if rows.weights is None:
-            return cls(stop - start, (stop - start) ** 0.5, (stop - start) ** 0.25, 1 - 1 / (stop - start))
+    def of(cls, rows: Rows, parts: list[Span] | None = None) -> "WeightTotals":
+        """Of the rows in ``parts``, or of all."""
+        parts = [(0, rows.matrix.shape[0])] if parts is None else parts
+        if not rows.weighted:
+            count = sum(high - low for low, high in parts)
+            return cls(count, count**0.5, count**0.25, 1 - 1 / count)
         total, scale = cls(), rows.scaling.weight
-        for low, high in spans(start, stop, _BATCH):
-            weights = rows.weights.rows(low, high, np.dtype(float))
+        for low, high in (span for part in parts for span in spans(*part, _BATCH)):
+            weights = rows.weights_of(low, high)
+            assert weights is not None
             count, scaled = int(np.count_nonzero(weights)), weights * scale * scale
             shares = scaled[:, 0] / (scaled.sum() or 1.0)
             kept = 2 * float(shares[1:] @ shares[:-1].cumsum())
@@ -185,5 +189,5 @@ def constant_fits_better(rows: Rows, residuals: Array, y_norms: Array) -> bool:
     """Whether its mean alone would leave less of some column of y than ``residuals``, beyond any doubt of rounding."""
     if not (noticeable := residuals > _NOTICEABLE * y_norms).any():
         return False
-    explained = np.abs(target_sums(rows)[0]) / WeightTotals.of(rows, 0, rows.matrix.shape[0]).root
+    explained = np.abs(target_sums(rows)[0]) / WeightTotals.of(rows).root
     return bool((noticeable & (residuals**2 > (1 + _CLEARLY) * (y_norms**2 - explained**2))).any())

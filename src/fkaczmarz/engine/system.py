@@ -6,15 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, Span, norms
+from fkaczmarz.arrays import EPS, Array, norms
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary
+from fkaczmarz.inputs.suspects import suspects
+from fkaczmarz.linalg.dead_columns import dead_columns
 from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.rank import Constant, scaled_rank
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.triangles import graded_qr
+from fkaczmarz.passes.folds import Folds
 from fkaczmarz.passes.graded import GradedQR
-from fkaczmarz.passes.kernels import FirstColumn, Gradient
+from fkaczmarz.passes.kernels import ColumnSums, Gradient
 from fkaczmarz.passes.precise import PreciseGradient, precise_product
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.routes import forced
@@ -40,8 +43,8 @@ class System:
     targets: Array | slice = field(default_factory=lambda: slice(None))
     #: In an update: the summaries of ``rows`` and of the earlier rows, which were merged.
     parts: tuple[Summary, Summary] | None = None
-    #: The fold of ``rows`` that the summary leaves out.
-    held_out: Span | None = None
+    #: The folds of ``rows``, and the one that the summary leaves out.
+    held_out: tuple[Folds, int] | None = None
 
     @property
     def readable(self) -> bool:
@@ -90,13 +93,17 @@ def join(
     summary: Summary,
     targets: Array | slice = slice(None),
     ones: Callable[[], Constant | None] | None = None,
+    dead: Array | None = None,
 ) -> Factorization:
     """The centred ``summary`` with V's ``space``, for the ``targets`` among the columns of y.
 
     A column was stored, and shifted, at other sizes than it has once it is centred, so its rank is judged against
-    those. Without an intercept, ``ones`` keeps a rounding error that is constant from posing as one.
+    those. Without an intercept, ``ones`` keeps a rounding error that is constant from posing as one. The ``dead``
+    columns are set to zero.
     """
     factor, totals, u, v = summary.centred(), summary.mass, run.problem.inputs.u, run.problem.inputs.v
+    if dead is not None and dead.any():
+        factor = replace(factor, triangle=factor.triangle * ~dead)
     factor = replace(factor, projected=factor.projected[:, targets], leftover=factor.leftover[targets])
     rule = run.problem.rank_rule(run.settings.rcond)
     rule = replace(rule, rows=max(1, totals.rows - summary.constant), evenness=totals.evenness)
@@ -113,7 +120,7 @@ def join(
         found = ones() if ones and not summary.constant else None
         return found and replace(found, in_y=found.in_y[targets])
 
-    return Factorization(
+    joined = Factorization(
         factor,
         space,
         rule,
@@ -123,13 +130,28 @@ def join(
         None if summary.constant or not ones else constant,
         u.column_epsilons if v is None or v.epsilon <= EPS else None,
     )
+    joined.dead = joined.dead if dead is None else dead
+    return joined
+
+
+def dead_in(run: Run, summary: Summary) -> Array:
+    """Which columns of U a fit without a ridge leaves out, as they hold only rounding error."""
+    mass, whole, first = summary.mass, summary.factor, summary.constant
+    if not (
+        found := suspects(
+            run.problem, run.settings.rcond, norms(whole.triangle[first:, first:]) / (mass.root or 1.0)
+        )
+    ).any():
+        return found
+    rows = mass.rows * mass.evenness / whole.sample_ratio - first
+    # With too few rows to test them, the shortest β has next to no part in such columns.
+    return np.asarray(dead_columns(summary.centred(), found, rows) & (rows > np.count_nonzero(~found)))
 
 
 def sums_with_ones(run: Run, rows: Rows, spans: list[tuple[int, int]] | None = None) -> Constant:
     """From one pass over ``rows``, which have no constant column of their own."""
-    bordered = replace(rows, scaling=replace(rows.scaling, constant=True))
-    in_u, in_y = run.runtime.sweep(FirstColumn(), bordered, spans)
-    return Constant(float(in_u[0, 0].real), in_u[1:], in_y[:, 0].conj())
+    weight, sums, _ = run.runtime.sweep(ColumnSums(), rows, spans)
+    return Constant(float(weight[0]), sums[: rows.width, None].conj(), sums[rows.width :])
 
 
 def row_space(run: Run) -> RowSpace:
@@ -145,12 +167,9 @@ def row_space(run: Run) -> RowSpace:
     allowed = max(1.0, gram_condition(run.settings.tol))
     if space is None or (space.invertible and space.noise > allowed * EPS):
         run.runtime.announce("reducing V", small=True)
-        reducer = run.reducer(tall)
         large = n * k * k > _QUICK_QR_OF_V or forced("large")
-        factor = reducer.by_gram(allowed) if large and allowed > 1 else None
-        space = run.checkpoint.keep(
-            "row space", _true_span(run, tall, RowSpace.of(factor or reducer.by_qr(), n))
-        )
+        factor = run.reducer(tall).factor(allowed if large else 1.0)
+        space = run.checkpoint.keep("row space", _true_span(run, tall, RowSpace.of(factor, n)))
     return space
 
 

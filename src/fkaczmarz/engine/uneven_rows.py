@@ -16,7 +16,6 @@ import scipy.linalg
 from fkaczmarz.arrays import MB, Array, Sums, adjoint_times, norms, ratio
 from fkaczmarz.engine.forming import form_beta
 from fkaczmarz.engine.outcome import Outcome, checked, measured
-from fkaczmarz.engine.reduction import within
 from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.engine.system import System, join
 from fkaczmarz.engine.verdict import Evidence, decide
@@ -87,11 +86,9 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
     run.runtime.announce("factoring U with its rows scaled to one size")
     reducer = run.reducer(system.rows)
     if system.held_out:
-        (job, spans), (start, stop) = reducer.qr_job(level), system.held_out
-        spans = within(spans, (0, start)) + within(spans, (stop, system.rows.matrix.shape[0]))
-        triangle, projected, leftover = run.runtime.sweep(
-            job, replace(system.rows, name=f"not{start}"), spans
-        )
+        (job, spans), (folds, fold) = reducer.qr_job(level), system.held_out
+        rows, spans = folds.select(replace(system.rows, name=f"not{fold}"), spans, folds.others(fold))
+        triangle, projected, leftover = run.runtime.sweep(job, rows, spans)
         factor = Factor(triangle, projected, leftover)
     else:
         factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(

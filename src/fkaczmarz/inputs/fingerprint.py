@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, double
+from fkaczmarz.arrays import MB, Array, double, spans
 from fkaczmarz.formats.sources import local_paths
 from fkaczmarz.inputs.scaled import Problem
 from fkaczmarz.inputs.settings import Settings
@@ -44,6 +44,15 @@ def identify(
 
 def _fingerprint(store: Store) -> str:
     return f"{store.shape} {store.dtype.name} {_content_hash(store)}"
+
+
+def classes_fingerprint(codes: Store, folds: Store, count: int) -> str:
+    """Of each row's class beside its fold. ``count`` is the number of classes or of folds, whichever is larger."""
+    dtype, rows = np.min_scalar_type(count), codes.shape[0]
+    pairs = (
+        np.hstack([codes.rows(*span), folds.rows(*span)]).astype(dtype) for span in spans(0, rows, MB // 4)
+    )
+    return f"{(rows, 2)} {dtype.name} {Digest(pairs)}"
 
 
 def _of_entries(store: Store, recorded: str | None) -> str | None:

@@ -81,6 +81,16 @@ class Problem:
         damping = math.ldexp(mantissa, power - excess)
         return replace(self, damping=damping, beta_exponents=self.beta_exponents - 2 * excess)
 
+    def with_raw_targets(self) -> "Problem":
+        """This problem with y in the user's units, as a loss other than the square needs."""
+        powers = np.frexp(self.rows.scaling.target)[1] - 1
+        return replace(
+            self,
+            rows=self.rows.with_scaling(target=np.ones(len(powers))),
+            beta_exponents=self.beta_exponents + powers,
+            residual_exponents=self.residual_exponents + powers,
+        )
+
     def zeros(self, rows: int) -> Array:
         return np.zeros((rows, len(self.y_norms)), self.dtype)
 

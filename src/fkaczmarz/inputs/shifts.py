@@ -11,6 +11,20 @@ _SAMPLED_ROWS = 255
 _FAR = 1e3
 
 
+def centred(rows: Rows, shift: Array | None, target_shift: Array | None = None) -> Rows:
+    """[1, U − ``shift``] and y − ``target_shift``. Without a shift, there is no intercept, and ``rows`` stay."""
+    return rows.with_scaling(constant=shift is not None, shift=shift, target_shift=target_shift)
+
+
+def shifts_at_means(rows: Rows, means: Array, target_means: Array) -> tuple[Array, Array]:
+    """The shifts of ``rows``, moved by ``means`` (k) and ``target_means`` (r), which are those of A and b."""
+    scaling = rows.scaling
+    shift, target_shift = (0 if each is None else each for each in (scaling.shift, scaling.target_shift))
+    return representable(
+        shift + means / scaling.matrix, rows.matrix.origins
+    ), target_shift + target_means / scaling.target
+
+
 def typical_values(rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
     """A weighted median of each column of U (k) and of y (r), from a sample of ``rows``.
 
@@ -18,7 +32,6 @@ def typical_values(rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
     most of the weight is in stored entries, so subtracting it seldom more than doubles the entries.
     """
     sample = rows.sample(max(1, min(_SAMPLED_ROWS, 2 * MB // rows.matrix.stored_row_bytes)), rng)
-    assert sample.targets is not None
     (count, width), dtype = sample.matrix.shape, rows.scaling.dtype
     weights = (
         np.ones(count) if sample.weights is None else sample.weights.rows(0, count, np.dtype(float))[:, 0]
@@ -35,9 +48,8 @@ def typical_values(rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
         shift[full] = _medians(matrix[:, full].toarray(), weights)
     else:
         shift[:] = _medians(sample.matrix.rows(0, count)[used], weights)
-    return representable(shift, rows.matrix.origins), _medians(
-        sample.targets.rows(0, count, dtype)[used], weights
-    )
+    targets = np.zeros((count, 0), dtype) if sample.targets is None else sample.targets.rows(0, count, dtype)
+    return representable(shift, rows.matrix.origins), _medians(targets[used], weights)
 
 
 def representable(shift: Array, origins: Array | None) -> Array:

@@ -17,7 +17,7 @@ from fkaczmarz.kaczmarz.examiners import Spectrum
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.kaczmarz.transform import Transform
 from fkaczmarz.linalg.triangles import Operator, probes
-from fkaczmarz.passes.kernels import Squares
+from fkaczmarz.passes.kernels import ColumnSums
 
 #: A direction is dominant if it holds this share of ‖A‖²_F. Taking it out then saves two row steps in three.
 _DOMINANT = 2 / 3
@@ -40,7 +40,7 @@ def rebalance_by_probes(run: Run, examiner: ProbeExaminer, steps: tuple[str, ...
     ratio, sizes = m / sample.matrix.shape[0], examiner.u.scales
     if sizes is None:
         with run.runtime.uninterrupted():
-            sizes = np.sqrt(ratio * run.runtime.sweep(Squares(), sample)[0])[:, None]
+            sizes = np.sqrt(ratio * run.runtime.sweep(ColumnSums(), sample)[2])[:k, None]
     # Column steps need a copy of U with the direction taken out, which a trial may not write.
     normal = None if trial and steps[0] != "rk" else u_normal(run, sample, ratio)
     strong = _DOMINANT * k if steps[0] == "rk" else min(_DOMINANT * k, _SHARED_BY)

@@ -6,6 +6,7 @@ and *dead* if y does not depend on it either.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,9 @@ _ROUNDINGS = 16.0
 #: This many columns within a factor ``_ALIKE`` of the median share a unit. They came out of one computation, which
 #: was most likely in single precision, whatever type they were saved in.
 _MANY, _ALIKE = 8, 10.0
+#: Rounding errors have both signs. Among fewer such columns than this, a tiny one of one sign is a real quantity,
+#: such as the probability of a rare class.
+_EMBEDDING = 16
 #: Larger columns, such as revenues and times, are in units of their own, and say nothing about their neighbours.
 _LARGEST_UNIT = 10.0
 #: Standard errors by which y must depend on a suspect column. Chance gives as many once in 16,000 tries.
@@ -27,17 +31,19 @@ DEVIATIONS = 4.0
 _DAMPING = 1e-9
 
 
-def suspect_columns(spreads: Array, epsilons: Array) -> Array:
+def suspect_columns(spreads: Array, epsilons: Array, signed: Callable[[], Array]) -> Array:
     """Which of k columns are within the rounding of the typical one.
 
     ``spreads`` are their root mean squares in the user's units, and ``epsilons`` the precisions of their types.
+    ``signed`` tells which of them hold values of both signs.
     """
     if not (live := spreads[spreads > 0]).size:
         return np.zeros(len(spreads), bool)
     typical = float(np.sort(live)[len(live) // 2])
-    one_unit = np.count_nonzero((live > typical / _ALIKE) & (live < typical * _ALIKE)) >= _MANY
-    precision = _SINGLE if one_unit else np.clip(epsilons, EPS, _SINGLE)
-    return np.asarray((spreads > 0) & (spreads < _ROUNDINGS * precision * min(typical, _LARGEST_UNIT)))
+    alike = np.count_nonzero((live > typical / _ALIKE) & (live < typical * _ALIKE))
+    precision = _SINGLE if alike >= _MANY else np.clip(epsilons, EPS, _SINGLE)
+    found = (spreads > 0) & (spreads < _ROUNDINGS * precision * min(typical, _LARGEST_UNIT))
+    return np.asarray(found & signed() if found.any() and alike < _EMBEDDING else found)
 
 
 def dead_columns(factor: Factor, suspects: Array, rows: float) -> Array:

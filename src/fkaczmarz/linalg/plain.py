@@ -8,8 +8,8 @@ no threshold for a direction to fall on one side of. It also charges a long t fo
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, weighted_norms
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import RankRule
@@ -145,9 +145,7 @@ def _plain_solve(
 def _truncated(matrix: Array, c: Array, rcond: float) -> tuple[Array, Array, Array]:
     """Both without the directions that the user gave up, or that rounding may put on either side of that cut, and
     the norms of what c had along those."""
-    left, values = scipy.linalg.svd(matrix, full_matrices=False, check_finite=False, lapack_driver="gesvd")[
-        :2
-    ]
+    left, values = lapack.svd(matrix, driver="gesvd")[:2]
     left *= values > (rcond + rank_cut(0, len(values))) * values[0]
     kept = adjoint_times(left, c)
     return adjoint_times(left, matrix), kept, norms(c - left @ kept)

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, squares
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.triangles import Operator, operator_norm, rank_cut
@@ -189,7 +189,7 @@ def scaled_rank(matrix: Array, rows: int) -> int:
     """The rank of ``matrix`` with unit columns, where it stands for one of ``rows`` rows."""
     sizes = norms(matrix)
     scaled = np.divide(matrix, np.where(sizes > 0, sizes, 1.0), order="F")
-    upper = scipy.linalg.qr(scaled, mode="r", pivoting=True, overwrite_a=True, check_finite=False)[0]
+    upper = lapack.qr(scaled, mode="r", pivoting=True, overwrite_a=True, check_finite=False)[0]
     return int(np.count_nonzero(np.abs(upper.diagonal()) > rank_cut(rows, matrix.shape[1])))
 
 
@@ -202,26 +202,24 @@ def _left_singular_pairs(
     With ``errors``, a value in the tail is ‖Av‖ / ‖errors(v)‖: its size beside the errors of its own columns.
     """
     if errors is None and matrix.shape[1] > 2 * matrix.shape[0]:
-        matrix = adjoint(
-            scipy.linalg.qr(adjoint(matrix), mode="raw", overwrite_a=True, check_finite=False)[1]
-        )
-    left, upper, order = scipy.linalg.qr(
+        matrix = adjoint(lapack.qr(adjoint(matrix), mode="raw", overwrite_a=True, check_finite=False)[1])
+    left, upper, order = lapack.qr(
         matrix, mode="economic", pivoting=True, overwrite_a=True, check_finite=False
     )
     mode = "raw" if errors is None else "economic"
-    right, upper = scipy.linalg.qr(adjoint(upper), mode=mode, overwrite_a=True, check_finite=False)
+    right, upper = lapack.qr(adjoint(upper), mode=mode, overwrite_a=True, check_finite=False)
     if errors is None:
         del right
     values = np.abs(upper.diagonal())
     head = int(np.argmax(np.append(values, 0) <= _DIAGONAL_SLACK * weak))
     tail = adjoint(upper[head:, head:])
     if tail.size and np.hypot.reduce(norms(tail)) > absent:
-        rotation, values[head:], turn = scipy.linalg.svd(tail, check_finite=False, lapack_driver="gesvd")
+        rotation, values[head:], turn = lapack.svd(tail, driver="gesvd")
         left[:, head:] = left[:, head:] @ rotation
         if errors is not None and (count := int(np.count_nonzero(values[head:] > absent))):
             small = slice(head, head + count)
             vectors = (right[:, head:] @ adjoint(turn[:count]))[np.argsort(order)] / values[small]
-            _, inverses, turn = scipy.linalg.svd(errors(vectors), full_matrices=False, lapack_driver="gesvd")
+            _, inverses, turn = lapack.svd(errors(vectors), driver="gesvd")
             left[:, small], values[small] = left[:, small] @ adjoint(turn), 1 / np.maximum(inverses, EPS)
     return left, values
 

@@ -7,8 +7,8 @@ Vβ = L t.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import EPS, Array, adjoint_times, norms
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.triangles import rank_cut, scaled_extremes, solve_upper
@@ -34,9 +34,7 @@ class RowSpace:
         if sizes.all() and (factor.from_gram or scaled_extremes(triangle)[0] > cut):
             return cls(triangle.T, np.arange(k), factor.noise)
         scaled = np.divide(triangle, np.where(sizes > 0, sizes, 1.0), order="F")
-        pivoted, order = scipy.linalg.qr(
-            scaled, mode="r", pivoting=True, overwrite_a=True, check_finite=False
-        )
+        pivoted, order = lapack.qr(scaled, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
         diagonal = np.abs(pivoted.diagonal())
         rank = int(np.count_nonzero(diagonal > cut))
         if rank == 0:

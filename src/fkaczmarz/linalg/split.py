@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import EPS, Array, Sums, adjoint, adjoint_times, norms, ratio
 from fkaczmarz.linalg.factor import Factor, in_range
 from fkaczmarz.linalg.triangles import probes, scaled_extremes, solve_upper
@@ -179,6 +180,6 @@ def _leftover(projected: Array, energy: Array) -> Array:
 def _triangular(root: Array, k: int, leftover: Array, condition: float) -> Factor:
     upper = np.zeros((k, root.shape[1]), root.dtype, "F")
     upper[: len(root)] = root
-    upper = scipy.linalg.qr(upper, mode="r", overwrite_a=True, check_finite=False)[0]
+    upper = lapack.qr(upper, mode="r", overwrite_a=True, check_finite=False)[0]
     upper *= np.where(upper.diagonal().real < 0, -1.0, 1.0)[:, None]
     return Factor(np.ascontiguousarray(upper[:, :k]), upper[:, k:].copy(), leftover, condition)

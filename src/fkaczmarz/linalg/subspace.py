@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import EPS, Array, adjoint, adjoint_times, norms, squares
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.triangles import diagonal, probes, solve_upper, stacked_qr
@@ -56,9 +57,7 @@ class Subspace:
 
 def truncate(matrix: Array, factor: Factor, rcond: float) -> Subspace | None:
     """Drop singular values up to ``rcond`` times the largest, as numpy.linalg.lstsq does, if there are any."""
-    left, values, right = scipy.linalg.svd(
-        matrix, full_matrices=False, overwrite_a=True, check_finite=False, lapack_driver="gesvd"
-    )
+    left, values, right = lapack.svd(matrix, driver="gesvd", overwrite=True)
     rank, c = int(np.count_nonzero(values > rcond * values[0])), factor.projected
     if rank == len(values):
         return None
@@ -146,7 +145,7 @@ def _confined(
     (rank, width), sizes = rows.shape, np.where(scales > 0, scales, 1.0)
     if width > 2 * rank + _MOST_CAPS:
         return None
-    rotation, upper = scipy.linalg.qr(adjoint(rows / sizes), overwrite_a=True, check_finite=False)
+    rotation, upper = lapack.qr(adjoint(rows / sizes), overwrite_a=True, check_finite=False)
     # Row j of the null basis is uncertain by the noise times row j of the pseudoinverse.
     magnified = norms(solve_upper(upper[:rank], adjoint(rotation[:, :rank])))
     doubt = _TIMES_SCALED * noise * np.minimum(magnified, _MOST_MAGNIFIED if damped else np.inf)
@@ -166,7 +165,7 @@ def _confined(
         if not nullity:
             basis[members, own] = np.eye(len(members))
         elif nullity < len(members):
-            _, upper, order = scipy.linalg.qr(rows[:, members] / sizes[members], mode="raw", pivoting=True)
+            _, upper, order = lapack.qr(rows[:, members] / sizes[members], mode="raw", pivoting=True)
             span = upper[: len(members) - nullity, np.argsort(order)] * sizes[members]
             part = basis[members, own] = orthonormal(adjoint(span))
             moved = sizes[members, None] * probes(len(members), 4)
@@ -184,9 +183,7 @@ def orthonormal(tall: Array) -> Array:
     # Householder QR copes with rows of very different sizes only if the largest come first.
     order = np.argsort(-norms(tall, axis=1), kind="stable")
     ordered = np.take(tall.T, order, axis=1).T
-    tall[order] = scipy.linalg.qr(
-        ordered, mode="economic", pivoting=True, overwrite_a=True, check_finite=False
-    )[0]
+    tall[order] = lapack.qr(ordered, mode="economic", pivoting=True, overwrite_a=True, check_finite=False)[0]
     return tall
 
 
@@ -196,7 +193,7 @@ def with_ridge(kept: Subspace, damping: float) -> Subspace:
     if not (size := matrix.shape[1]) or not damping:
         return kept
     top = diagonal(damping, size, matrix.dtype)
-    if kept.metric is not None:
-        top[:] = damping * scipy.linalg.qr(kept.basis, mode="raw")[1]
+    if kept.metric is not None and kept.basis is not None:
+        top[:] = damping * lapack.qr(kept.basis, mode="raw")[1]
     triangle, projected, _ = stacked_qr(top, matrix, c)
     return replace(kept, triangle=triangle, projected=projected)

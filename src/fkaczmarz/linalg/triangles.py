@@ -4,8 +4,9 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import bandwidth, get_lapack_funcs, qr, qr_multiply
+from scipy.linalg import bandwidth, get_lapack_funcs, qr_multiply
 
+from fkaczmarz import lapack
 from fkaczmarz.arrays import EPS, Array, DType, Sums, adjoint, adjoint_times, norms
 
 Operator = Callable[[Array], Array]
@@ -83,8 +84,8 @@ def rank_cut(rows: int, columns: int) -> float:
 def merge_triangles(first: Sums, second: Sums) -> Sums:
     """(R, Q*b, leftover norms) of two sets of rows together, from those of each."""
     triangle, width = first[0], len(first[0])
-    factor, apply = get_lapack_funcs(("tpqrt", "tpmqrt"), (triangle,))
-    triangle, reflectors, panels, _ = factor(width, min(PANEL, width), triangle, second[0])
+    (apply,) = get_lapack_funcs(("tpmqrt",), (triangle,))
+    triangle, reflectors, panels = lapack.tpqrt(width, min(PANEL, width), triangle, second[0])
     if not first[1].size:
         return triangle, first[1], first[2]
     top, rest, _ = apply(width, reflectors, panels, first[1], second[1], trans=adjoint_flag(triangle))
@@ -106,7 +107,7 @@ def graded_qr(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
     the targets of the small ones.
     """
     ranking = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
-    order = qr(matrix[ranking], mode="raw", pivoting=True, overwrite_a=True)[2]
+    order = lapack.qr(matrix[ranking], mode="raw", pivoting=True, overwrite_a=True)[2]
     (eliminate,) = get_lapack_funcs(("getrf",), (matrix,))
     for row, pivot in enumerate(eliminate(matrix[np.ix_(ranking, order)])[1]):
         ranking[[row, pivot]] = ranking[[pivot, row]]
@@ -121,12 +122,10 @@ def stacked_qr(top: Array, matrix: Array, targets: Array) -> tuple[Array, Array,
 
     Both matrices are overwritten if they are in Fortran order. The result is accurate however large ``top`` is.
     """
-    factor, apply = get_lapack_funcs(("tpqrt", "tpmqrt"), (matrix,))
+    (apply,) = get_lapack_funcs(("tpmqrt",), (matrix,))
     # Two triangles take a third of the work.
     trapezoid = len(top) if len(matrix) == len(top) and bandwidth(matrix)[0] == 0 else 0
-    triangle, reflectors, panels, _ = factor(
-        trapezoid, min(PANEL, len(top)), top, matrix, overwrite_a=True, overwrite_b=True
-    )
+    triangle, reflectors, panels = lapack.tpqrt(trapezoid, min(PANEL, len(top)), top, matrix, overwrite=True)
     zeros = np.zeros((len(top), targets.shape[1]), targets.dtype)
     rotated, rest, _ = apply(trapezoid, reflectors, panels, zeros, targets, trans=adjoint_flag(matrix))
     return triangle, rotated, rest

@@ -20,6 +20,7 @@ from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.rank_report import refuse_dead_columns
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times
+from fkaczmarz.inputs.shifts import shifts_at_means
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.linalg.cg import Krylov, iterate
 from fkaczmarz.methods.costs import steps_worth_trying
@@ -83,8 +84,7 @@ def _centred(normal: Normal) -> Run:
     """The run whose rows are centred block by block."""
     run, rows, (means, target_means) = normal.run, normal.rows, normal.means
     if normal.intercept:
-        target_shift = normal.columns.shift[len(means) :] + target_means / rows.scaling.target
-        rows = replace(rows, scaling=replace(rows.scaling, means=means, target_shift=target_shift))
+        rows = rows.with_scaling(means=means, target_shift=shifts_at_means(rows, means, target_means)[1])
     return replace(run, problem=replace(run.problem, rows=rows, y_norms=normal.y_norms, damping=0.0))
 
 

@@ -25,7 +25,7 @@ from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.scaling_metric import ScalingMetric
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.methods.costs import Forecast, Rates
-from fkaczmarz.passes.kernels import Squares
+from fkaczmarz.passes.kernels import ColumnSums
 
 #: U is this many times steeper in some direction than its sample is: the sample has missed rows that matter.
 _SUSPECT, _UNFAITHFUL = 10.0, 1000.0
@@ -114,7 +114,9 @@ def _prepare(
     if scaling and run.problem.u.sparse:
         if setup.scales is None:
             run.runtime.announce("measuring the columns of U")
-            setup.scales = np.sqrt(run.runtime.sweep(Squares(), run.problem.rows)[0])[:, None]
+            setup.scales = np.sqrt(run.runtime.sweep(ColumnSums(), run.problem.rows)[2])[
+                : run.problem.shape[1], None
+            ]
         scaling = replace(scaling, scales=setup.scales)
     return setup.t, scaling
 

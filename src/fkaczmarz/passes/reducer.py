@@ -41,6 +41,10 @@ class Reducer:
         gram, products, energy, live = self.sweep(job, self.rows, spans)
         return cholesky(gram, products, energy, live > 0, worst_condition)
 
+    def factor(self, worst_condition: float) -> Factor:
+        """From a Gram matrix up to ``worst_condition``, and otherwise by QR."""
+        return (self.by_gram(worst_condition) if worst_condition > 1 else None) or self.by_qr()
+
     def gram_job(self) -> tuple[Gram, list[Span]]:
         """The pass for A*A and its spans, sized for the room."""
         width, size = self.rows.matrix.shape[1], self.rows.scaling.dtype.itemsize
@@ -110,7 +114,7 @@ def stored_factor(store: Store, spare: int, runner: Runner) -> Array:
     workers = 1 if runner.distributed else runner.workers
     room = min(512 * MB, max(8 * MB, _room(store, spare, workers)))
     reducer = Reducer(Rows(store, scaling=Scaling(double(store.dtype))), runner.reduce, room, workers)
-    triangle = (reducer.by_gram(STORED_CONDITION) or reducer.by_qr()).triangle
+    triangle = reducer.factor(STORED_CONDITION).triangle
     if not np.isfinite(triangle).all():
         require_finite(store)
     return np.ascontiguousarray(triangle)

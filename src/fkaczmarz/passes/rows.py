@@ -1,8 +1,8 @@
-"""The rows that a pass reads, and the one place where they are converted, centred, scaled and weighted."""
+"""The rows as a model sees them: the one place that converts, shifts, scales, weights and leaves them out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,28 @@ class Scaling:
         return values
 
 
+class Batch(NamedTuple):
+    """h rows of A and of b (h × r). A batch is valid until the next one is read."""
+
+    block: Block
+    targets: Array
+    #: The scaled square roots of their weights, h × 1, if they have any.
+    roots: Array | None
+    #: Their folds, h, if the rows have any.
+    folds: Array | None
+
+    @property
+    def ones(self) -> Array:
+        """The weighted column of ones, h × 1."""
+        return np.ones((len(self.targets), 1)) if self.roots is None else self.roots
+
+    @property
+    def weights(self) -> Array:
+        """The scaled weights, h."""
+        squared: Array = np.square(self.ones[:, 0])
+        return squared
+
+
 @dataclass(frozen=True)
 class Rows:
     """A tall matrix (m × k), with right-hand sides (m × r) and weights (m × 1) if it has any.
@@ -77,11 +99,14 @@ class Rows:
     row_cost: float = 0.0
     #: A pass over these rows is the bulk of the work: it goes to the cluster, and shows as progress.
     bulk: bool = False
+    #: Each row's fold, m × 1. With ``kept_folds``, the rows of all other folds are left out.
+    folds: Store | None = None
+    kept_folds: tuple[int, ...] | None = None
 
     @property
     def stores(self) -> dict[str, Store]:
         """The stores that there are, by field."""
-        found = {"matrix": self.matrix, "targets": self.targets, "weights": self.weights}
+        found = {"matrix": self.matrix, "targets": self.targets, "weights": self.weights, "folds": self.folds}
         return {name: store for name, store in found.items() if store is not None}
 
     @property
@@ -94,9 +119,22 @@ class Rows:
         return self.matrix.shape[1] + self.scaling.constant
 
     @property
+    def weighted(self) -> bool:
+        return self.weights is not None or self.kept_folds is not None
+
+    @property
+    def origin(self) -> Array:
+        """What was taken from each row of the matrix (k) before it was scaled, in the units of A."""
+        parts = [part for part in (self.scaling.shift, self.matrix.origins) if part is not None]
+        return np.asarray(sum(parts, np.zeros(self.matrix.shape[1])) * self.scaling.matrix)
+
+    def with_scaling(self, **changes: Any) -> "Rows":
+        return replace(self, scaling=replace(self.scaling, **changes))
+
+    @property
     def as_stored(self) -> bool:
         """Whether A is the stored matrix, so that a block needs no copy."""
-        unchanged = self.scaling.matrix == 1 and self.scaling.shift is None and self.weights is None
+        unchanged = self.scaling.matrix == 1 and self.scaling.shift is None and not self.weighted
         return self.matrix.dtype == self.scaling.dtype and unchanged
 
     def in_single_precision(self) -> "Rows | None":
@@ -105,37 +143,53 @@ class Rows:
         centred = scaling.shift is not None or scaling.means is not None or scaling.constant
         if self.matrix.sparse or centred or scaling.matrix != 1:
             return None
-        return replace(self, scaling=replace(scaling, dtype=single(scaling.dtype)))
+        return self.with_scaling(dtype=single(scaling.dtype))
 
     def blocks(self, start: int, stop: int, height: int) -> Iterator[tuple[Block, Array]]:
-        """Yield rows [start, stop) of A and b, at most ``height`` at a time. A pair is valid until the next one."""
-        scale, shift = self.scaling.matrix, self.scaling.shift
+        """``batches``, for a pass that needs only A and b."""
+        return (batch[:2] for batch in self.batches(start, stop, height))
+
+    def batches(self, start: int, stop: int, height: int, *, weigh: bool = True) -> Iterator[Batch]:
+        """Rows [start, stop), at most ``height`` at a time. Unless ``weigh``, the caller applies their weights."""
         reach = stop if self.targets is None else max(height, _TARGET_BYTES // self.targets.row_bytes)
         first = last = start
         for row, held in self._unscaled(start, stop, height):
-            end = row + held.shape[0]
-            if end > last:
+            if row + held.shape[0] > last:
                 first, last = row, min(stop, row + reach)
-                targets, roots = self.weighted_targets(first, last)
-            factors = scale if roots is None else scale * roots[row - first : end - first]
-            block: Block
-            if self.matrix.sparse:
-                block = SparseBlock(
-                    held if shift is None else shifted_csr(held, shift), self.scaling.dtype, factors
+                beside = (
+                    *self.weighted_targets(first, last, weigh),
+                    None if self.folds is None else self.folds.rows(first, last)[:, 0],
                 )
-            else:
-                if isinstance(factors, np.ndarray) and not factors.all():
-                    held[factors[:, 0] == 0] = 0
-                if roots is not None or scale != 1:
-                    held *= factors
-                block = DenseBlock(held)
-            if self.scaling.constant or self.scaling.means is not None:
-                ones = np.ones((end - row, 1)) if roots is None else roots[row - first : end - first]
-                if self.scaling.means is not None:
-                    block = CentredBlock(block, ones, self.scaling.means)
-                if self.scaling.constant:
-                    block = BlockWithConstant(block, ones)
-            yield block, targets[row - first : end - first]
+            here = slice(row - first, row - first + held.shape[0])
+            targets, roots, folds = (None if part is None else part[here] for part in beside)
+            assert targets is not None
+            if self.kept_folds is not None and roots is not None and folds is not None:
+                # Rows of other folds are zero, and need no arithmetic. One row stays, so that no block is empty.
+                taken = np.union1d(np.flatnonzero(roots), 0)
+                held, targets, roots, folds = held[taken], targets[taken], roots[taken], folds[taken]
+            yield Batch(
+                self._block(held, roots if weigh or roots is None else np.sign(roots)), targets, roots, folds
+            )
+
+    def _block(self, held: Any, roots: Array | None) -> Block:
+        """From the result of ``_unscaled``, whose rows are multiplied by ``roots``."""
+        scaling, block = self.scaling, None
+        factors = scaling.matrix if roots is None else scaling.matrix * roots
+        if self.matrix.sparse:
+            shifted = held if scaling.shift is None else shifted_csr(held, scaling.shift)
+            block = SparseBlock(shifted, scaling.dtype, factors)
+        elif np.any(factors != 1):
+            if roots is not None and not roots.all():
+                held[roots[:, 0] == 0] = 0
+            held *= factors
+        whole: Block = DenseBlock(held) if block is None else block
+        if scaling.constant or scaling.means is not None:
+            ones = np.ones((len(whole), 1)) if roots is None else roots
+            if scaling.means is not None:
+                whole = CentredBlock(whole, ones, scaling.means)
+            if scaling.constant:
+                whole = BlockWithConstant(whole, ones)
+        return whole
 
     def _unscaled(self, start: int, stop: int, height: int) -> Iterator[tuple[int, Any]]:
         """(first row, CSR or dense rows). Dense ones are a shifted copy in the working type, unless ``as_stored``."""
@@ -178,29 +232,39 @@ class Rows:
             return matrix.shape[1] * size
         return matrix.stored_row_bytes * (size + 4) // (matrix.dtype.itemsize + 4) + 1
 
-    def weighted_targets(self, start: int, stop: int) -> tuple[Array, Array | None]:
-        """Rows [start, stop) of b, and the scaled square roots of their weights."""
+    def weights_of(self, start: int, stop: int) -> Array | None:
+        """The stored weights of rows [start, stop) as a column, 0 in a fold that is left out. None if all are 1."""
+        weights = None if self.weights is None else self.weights.rows(start, stop, _REAL)
+        if self.folds is None or self.kept_folds is None:
+            return weights
+        return np.where(
+            np.isin(self.folds.rows(start, stop), self.kept_folds), 1.0 if weights is None else weights, 0
+        )
+
+    def weighted_targets(self, start: int, stop: int, weigh: bool = True) -> tuple[Array, Array | None]:
+        """Rows [start, stop) of b, and the scaled square roots of their weights. ``weigh`` is as for ``batches``."""
+        weights = self.weights_of(start, stop)
+        roots = None if weights is None else np.sqrt(weights) * self.scaling.weight
         if self.targets is None:
-            return np.empty((stop - start, 0), self.scaling.dtype), None
-        targets, roots = self.targets.buffer(stop - start, double(self.scaling.dtype)), None
+            return np.empty((stop - start, 0), self.scaling.dtype), roots
+        targets = self.targets.buffer(stop - start, double(self.scaling.dtype))
         if self.scaling.target_shift is None:
             self.targets.read_into(start, 0, targets)
         else:
             subtract_into(targets, self.targets.rows(start, stop), self.scaling.target_shift)
-        if self.weights is not None:
-            roots = np.sqrt(self.weights.rows(start, stop, _REAL)) * self.scaling.weight
+        if roots is not None:
             targets[roots[:, 0] == 0] = 0
-            targets *= roots
+            if weigh:
+                targets *= roots
         targets *= self.scaling.target
         return targets.astype(self.scaling.dtype, copy=False), roots
 
     def sample(self, count: int, rng: np.random.Generator) -> "Rows":
         """About ``count`` distinct rows, spread over all of them."""
-        matrix, *others = sample_rows(list(self.stores.values()), count, rng)
-        targets, weights = [*others, None, None][:2]
-        cost = matrix.cost if self.row_cost else 0.0
+        samples = sample_rows(list(self.stores.values()), count, rng)
+        stores: dict[str, Any] = dict(zip(self.stores, samples, strict=True))
         return replace(
-            self, matrix=matrix, targets=targets, weights=weights, name="sample", row_cost=cost, bulk=False
+            self, **stores, name="sample", row_cost=samples[0].cost if self.row_cost else 0.0, bulk=False
         )
 
 

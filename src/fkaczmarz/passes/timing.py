@@ -10,7 +10,8 @@ import numpy as np
 from fkaczmarz.arrays import Array, single
 from fkaczmarz.passes.base import Pass
 from fkaczmarz.passes.blocks.dense import DenseBlock
-from fkaczmarz.passes.rows import Rows
+from fkaczmarz.passes.kernels import Gradient
+from fkaczmarz.passes.rows import Batch, Rows
 
 #: A Gram matrix is timed on at most this many columns and entries, where BLAS is near its full speed.
 _GRAM_WIDTH, _GRAM_ENTRIES = 512, 400_000
@@ -41,7 +42,7 @@ def _read_and_multiply(rows: Rows, start: int, stop: int) -> tuple[list[float], 
     with np.errstate(all="ignore"):
         for block, targets in rows.blocks(start, stop, rows.piece_height(x.dtype, rows.n_targets)):
             waits.append(time.perf_counter() - asked)
-            multiplying += _seconds(partial(block.gradient, x, targets))
+            multiplying += _seconds(partial(Gradient(x).residuals, Batch(block, targets, None, None))) * 2
             asked = time.perf_counter()
     return waits, multiplying
 

@@ -1,27 +1,47 @@
-"""One fit, from open inputs to a model."""
+"""One fit of any family, from open inputs to a model: its plan, its checkpoint, its fitter and its advice."""
 
-from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.setup import set_up
 from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.fingerprint import classes_fingerprint, digest_of, v_digest
 from fkaczmarz.inputs.opening import Inputs
+from fkaczmarz.inputs.plan import Plan
+from fkaczmarz.inputs.scaled import measure
 from fkaczmarz.inputs.settings import Settings
-from fkaczmarz.regression.design.doubts import check_means
+from fkaczmarz.passes.folds import Folds
+from fkaczmarz.regression.assembly import advise, as_model, with_record
 from fkaczmarz.regression.design.features import Features
-from fkaczmarz.regression.design.record import InputRecord, describe_inputs, moments_of
-from fkaczmarz.regression.fitting import Fit, for_updates
-from fkaczmarz.regression.logistic.fitting import LogisticFit
+from fkaczmarz.regression.design.record import InputRecord
+from fkaczmarz.regression.estimate import Estimate
+from fkaczmarz.regression.families import family_named
+from fkaczmarz.regression.families.base import Family, Likelihood
+from fkaczmarz.regression.families.logistic import Logistic
+from fkaczmarz.regression.few_rows import in_few_rows
+from fkaczmarz.regression.fitter import Task
+from fkaczmarz.regression.logistic.by_newton import ByNewton
+from fkaczmarz.regression.logistic.demands import Allowance, newton_demands
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model, without_rows
+from fkaczmarz.regression.plan import plan_fit
 from fkaczmarz.regression.request import Request
-from fkaczmarz.regression.updating import (
-    continued_design,
-    past_of,
-    with_batch,
-)
+from fkaczmarz.regression.update_state import UpdateState
+from fkaczmarz.regression.updating import different_v, past_of, with_batch
+from fkaczmarz.regression.wide.least_squares import by_least_squares, least_squares_demand
+from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import PathName, Runtime
 from fkaczmarz.solution import Status
+
+#: Folds that choose among several ridges where no summary can, unless the user gives their number.
+_DEFAULT_FOLDS = 5
+#: Beside Newton's method, a y up to this size is held in memory. Memory must not grow with the rows.
+_SMALL_Y = 2**22
 
 
 def refuse_linear_options(family: str, update: Any, updatable: bool | None, rcond: float | None) -> None:
@@ -58,15 +78,30 @@ def fit_model(
     ``design`` says whether V and ``s`` were given, and ``own_means`` that the ``features`` came with the factors.
     ``codebook`` has the classes that the numbers in y stand for.
     """
-    settings = replace(settings, weighted=data.inputs.weights is not None)
-    arguments = runtime, data, settings, request, features.scaled_mean
-    fitter = LogisticFit(*arguments, codebook) if request.family == "logistic" else Fit(*arguments, old)
-    with for_updates() if updatable else nullcontext():
-        model = fitter.run(checkpoint, checkpoint_every)
-    # A limit that stopped only the standard errors leaves a β that is within the tolerance.
-    only_errors = request.errors is not None and model.errors is None and model.error_estimate <= settings.tol
-    design = replace(design, beta_finished=model.status is not Status.NOT_CONVERGED or only_errors)
-    model = _completed(model, design, data.inputs, features, runtime, old, own_means=own_means)
+    inputs, past = data.inputs, past_of(old) if old else None
+    family, y = family_named(request.family).read(runtime, _real(inputs, request.family), request, codebook)
+    if isinstance(family, Likelihood) and request.chooses:
+        request = replace(request, folds=request.folds or _DEFAULT_FOLDS)
+    if past:
+        coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
+        inputs.u.note_column_types(np.maximum(inputs.u.epsilons, coarsest))
+    settings = replace(settings, weighted=inputs.weights is not None)
+    fit = _Fit(
+        runtime, replace(data, inputs=replace(inputs, y=y)), settings, request, family, old, bool(updatable)
+    )
+    run, found, digest = fit.estimate(features.scaled_mean, checkpoint, checkpoint_every)
+    advise(run, data, request, found, old)
+    with runtime.uninterrupted(), np.errstate(all="ignore"):
+        model = as_model(run, data, request, family, found, features.scaled_mean, old, digest)
+    model = with_record(
+        model,
+        replace(design, beta_finished=found.beta_finished),
+        inputs,
+        features,
+        runtime,
+        old,
+        own_means=own_means,
+    )
     runtime.checkpoint.forget("fit")
     if old is not None:
         return with_batch(runtime.workspace.checks, old, model)
@@ -78,39 +113,172 @@ def fit_model(
     return model if updatable or updatable is None else without_rows(model)
 
 
-def _completed(
-    model: Model,
-    design: InputRecord,
-    inputs: Inputs,
-    features: Features,
-    runtime: Runtime,
-    old: Model | None,
-    *,
-    own_means: bool,
-) -> Model:
-    """``model``, which is that of the columns of UV, for the raw features and with the record of its inputs.
+@dataclass
+class _Fit:
+    """``data`` holds y as the ``family`` reads it."""
 
-    The means of the ``features`` are held to U, unless they are its ``own_means``, from the same factor store.
-    """
-    names, errors = features.names or model.names, model.standard_errors
-    if model.rows:
-        summary, mean = model._past.summary if model._past else None, features.scaled_mean
-        moments = None if inputs.v is None and mean is None else moments_of(inputs.u, summary)
-        if mean is not None and not own_means:
-            # An update's new rows are judged alone, and so are the old ones if the means are new to them.
-            judged = [moments if old is None else moments_of(inputs.u, None)]
-            if old is not None and old.x_mean is None and old.fit_intercept:
-                judged.append(moments_of(inputs.u, past_of(old).summary))
-            for each in judged:
-                check_means(inputs, each, mean, runtime.workspace)
-        design = describe_inputs(design, inputs, model.beta, names, runtime.workspace, moments, features)
-    return replace(
-        model,
-        beta=features.for_raw(model.beta),
-        standard_errors=None if errors is None else features.for_raw(errors),
-        names=names,
-        x_mean=features.mean,
-        x_scale=features.scale,
-        _past=model._past and model._past.shifted_to_means(),
-        _design=design if old is None else continued_design(old, design),
+    runtime: Runtime
+    data: CompleteCases
+    settings: Settings
+    request: Request
+    family: Family
+    old: Model | None
+    updatable: bool
+
+    def estimate(
+        self, x_mean: Array | None, checkpoint: PathName | None, every: float
+    ) -> tuple[Run, Estimate, str]:
+        """The run, what it found, and the digest of V by which an update will know it."""
+        runtime, inputs, family, past = self.runtime, self.data.inputs, self.family, self._past
+        folds = family.folds(runtime, self.data, self.request.folds or 1)
+        plan, allowance = self._plan()
+        identity, sizes = (
+            self._identity(folds, x_mean, plan, allowance),
+            past.summary.typical_sizes if past else (0.0, 0.0),
+        )
+        run = set_up(runtime, inputs, self.settings, checkpoint, every, plan, identity, sizes)
+        tall, summed = run.problem.v_tall, allowance is None and (plan.factored or plan.holds_rows or past)
+        digest = v_digest(tall.matrix) if tall and summed else ""
+        if past and inputs.v and digest != past.v_digest:
+            raise different_v(inputs.v)
+        if folds.kind == "interleaved folds" and not run.checkpoint.holds("fit.dealt"):
+            # A checkpoint of format 3 has the sums of consecutive folds.
+            for section in "reduction", "pass", "fit", "cg":
+                run.checkpoint.forget(section)
+            run.checkpoint.keep("fit.dealt", _Dealt())
+        task = Task(run, self.request, folds, x_mean)
+        if past and self.old:
+            errors = partial(_errors_at, self.old) if self.old.cv_method else None
+            task = replace(
+                task, earlier=past.summary.rescaled(run.problem.rows.scaling, 1), earlier_errors=errors
+            )
+        try:
+            found = self._found(task, allowance)
+        except Stop as stop:
+            found = Estimate.empty(
+                run.problem,
+                family.predictors + 1 if isinstance(family, Likelihood) and family.predictors > 1 else None,
+            )
+            found.ridges = self.request.ridges or ()
+            found.stop(str(stop))
+        runtime.checkpoint.save()
+        return run, found, digest
+
+    def _found(self, task: Task, allowance: Allowance | None) -> Estimate:
+        run, family = task.run, self.family
+        if allowance is None:
+            deal, wants_summary = (
+                partial(family.folds, self.runtime, self.data),
+                self.updatable or bool(self._reasons),
+            )
+            run.method = "direct"
+            return by_least_squares(task, self._cg_folds, deal, wants_summary)
+
+        def by_newton(task: Task) -> Estimate:
+            assert isinstance(family, Likelihood)
+            return ByNewton(task, family, allowance).estimate()
+
+        run.method, run.problem = "l-bfgs", run.problem.with_raw_targets()
+        if run.plan.wide and not run.checkpoint.holds("turned"):
+            run.checkpoint.forget("logistic")
+        return in_few_rows(task, by_newton) if run.plan.wide else by_newton(task)
+
+    @property
+    def _past(self) -> UpdateState | None:
+        return past_of(self.old) if self.old else None
+
+    @property
+    def _cg_folds(self) -> int:
+        rows = self.data.inputs.u.shape[0] - self.data.dropped_rows
+        return self.request.folds or (max(2, min(_DEFAULT_FOLDS, rows)) if self.request.chooses else 1)
+
+    @property
+    def _reasons(self) -> list[str]:
+        """The options that need all of a k × k matrix."""
+        ridges = self.request.ridges
+        options = {
+            "without a `ridge`": isinstance(self.family, Likelihood) and ridges and not min(ridges),
+            "with `errors`": self.request.errors,
+            "with `update`": self.old,
+            "with `rcond`": self.settings.rcond is not None,
+        }
+        return [option for option, given in options.items() if given]
+
+    def _plan(self) -> tuple[Plan, Allowance | None]:
+        inputs, family, sizes, whole = (
+            self.data.inputs,
+            self.family,
+            measure(self.data.inputs),
+            bool(self._reasons),
+        )
+        if not isinstance(family, Likelihood):
+            demand = least_squares_demand(sizes, self.request, self._past, self._cg_folds, whole)
+            return plan_fit(self.runtime, inputs, self.settings, [demand], "this problem", self._reasons)
+        demands = newton_demands(sizes, inputs, self.request, family.predictors, whole)
+        what = f"{family.predictors + 1} classes" if isinstance(family, Logistic) else "this problem"
+        plan, allowance = plan_fit(self.runtime, inputs, self.settings, demands, what, self._reasons)
+        # A sample of a U in memory reads its targets one by one.
+        load_y = plan.load_y and (inputs.u.in_memory or plan.load_u or sizes.y.whole <= _SMALL_Y)
+        return replace(
+            plan, load_y=load_y, factored=allowance.richest != "diagonal" and not plan.wide
+        ), allowance
+
+    def _identity(
+        self, folds: Folds, x_mean: Array | None, plan: Plan, allowance: Allowance | None
+    ) -> dict[str, Any]:
+        """What tells a checkpoint of this fit from one of a solve or of another fit."""
+        request, past, family = self.request, self._past, self.family
+        identity: dict[str, Any] = {
+            "--method": "fit",
+            "--family": None if allowance is None else family.name,
+            "--ridge": "auto" if request.ridges is None else list(request.ridges),
+            "--intercept": bool(request.intercept),
+            "--folds": request.folds,
+            "--missing": request.missing,
+            "--update": past and digest_of(past.summary.factor.triangle, past.summary.factor.projected),
+        }
+        if allowance is None:
+            return identity | {
+                "--errors": request.errors,
+                "--x_mean": None if x_mean is None else digest_of(x_mean),
+            }
+        if isinstance(family, Logistic):
+            most = max(len(family.classes.labels), folds.count)
+            identity["classes"] = digest_of(family.classes.order)
+            identity["y"] = partial(classes_fingerprint, self.data.inputs.y, folds.codes, most)
+        return (
+            identity
+            if plan.wide
+            else identity | {"--memory (how much of the Hessian fits)": allowance.richest}
+        )
+
+
+@dataclass
+class _Dealt:
+    """Says that the sums of folds in a checkpoint are of interleaved ones."""
+
+
+def _real(inputs: Inputs, family: str) -> Inputs:
+    """``inputs``, unless some are complex, which only the linear family takes."""
+    for role, store in inputs.named.items():
+        if store.dtype.kind == "c" and family != "linear":
+            raise InputError(
+                f"{store.titled(role)} is complex, but a {family} model needs real numbers. Pass the real and "
+                "imaginary parts of a feature as two columns."
+            )
+    return inputs
+
+
+def _errors_at(old: Model, ridges: tuple[float, ...]) -> Array:
+    """The roots of a model's cross-validated errors (ridges × r), interpolated between the ridges that it tried."""
+    assert old.cv_errors is not None
+    order, least = np.argsort(old.ridges), np.finfo(float).tiny
+    tried, wanted = (np.log(np.maximum(each, least)) for each in (old.ridges[order], ridges))
+    errors = np.sqrt(old.cv_errors.reshape(len(order), -1)[order]).T
+    known = np.isfinite(errors)
+    return np.column_stack(
+        [
+            np.interp(wanted, tried[at], each[at]) if at.any() else 0 * wanted
+            for at, each in zip(known, errors, strict=True)
+        ]
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, show_bytes, show_passes
-from fkaczmarz.regression import model_file, released_names
+from fkaczmarz.regression import model_file
 from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.prediction.apply import apply_coefficients
 from fkaczmarz.regression.prediction.operands import Linear
@@ -20,18 +20,19 @@ from fkaczmarz.solution import Status
 
 #: How many coefficients a report lists for each column of y.
 _LARGEST = 10
-#: The fields that only one family has.
-_LINEAR, _LOGISTIC = (
-    ("r2", "rmse", "cv_r2", "degrees_of_freedom"),
-    ("classes", "class_counts", "log_loss", "accuracy"),
-)
-
-released_names.register()
+#: And how many of those that are not determined.
+_NAMED = 20
+#: The fields that only some families have. A report leaves out those of the others.
+_OF_FAMILY = {
+    "linear": ("r2", "rmse", "cv_r2", "degrees_of_freedom"),
+    "logistic": ("classes", "class_counts", "log_loss", "accuracy"),
+}
+_OF_OTHERS = ("deviance", "d2")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A linear or logistic model and the report on its fit, as ``fit`` and ``load_model`` return them.
+    """A model and the report on its fit, as ``fit`` and ``load_model`` return them.
 
     For a y of m × r, a field marked (r) has a last axis of r. For a vector y it has none. A logistic model
     of C > 2 classes has a last axis of C in ``beta`` and the intercepts, which sum to 0 along it, and in no other
@@ -58,13 +59,15 @@ class Model:
     dropped_columns : ndarray
         The indices of V's columns that were all missing.
     family : str
-        "linear" or "logistic".
+        That of the fit.
     r2, rmse : float or ndarray or None
         Of a linear model: weighted, on the rows used (r).
     classes, class_counts : ndarray or None
         Of a logistic model: its classes, sorted, and how many rows of each were used.
     log_loss, accuracy : float or None
         Of a logistic model: weighted means over the rows used.
+    deviance, d2 : float or None
+        Of any other family: the weighted mean deviance of the rows used, and the share of it that β explains.
     rank : int or None
         The rank of the centred UV, if it was found.
     degrees_of_freedom : float or ndarray or None
@@ -76,9 +79,9 @@ class Model:
     folds : int or None
         The number of folds, if there were any.
     cv_method : str or None
-        How ``cv_errors`` were found: "generalized", "leave-one-out", "folds", or "interleaved folds".
+        How ``cv_errors`` were found: "generalized", "leave-one-out", or a kind of "folds".
     cv_errors : ndarray or None
-        The cross-validated mean squared error of each of ``ridges`` (r), or its mean log loss.
+        The cross-validated mean squared error of each of ``ridges`` (r), or its mean log loss or deviance.
     cv_r2 : float or ndarray or None
         1 less the least of those over the variance of y (r).
     errors : str or None
@@ -138,23 +141,16 @@ class Model:
     accuracy: float | None = field(default=None, repr=False)
     cv_method: str | None = field(default=None, repr=False)
     undetermined: Array | None = field(default=None, repr=False)
+    family: str = field(default="linear", repr=False)
+    deviance: float | None = field(default=None, repr=False)
+    d2: float | None = field(default=None, repr=False)
 
-    @property
-    def family(self) -> str:
-        """The ``family`` of the fit that gave this model.
+    def __getstate__(self) -> bytes:
+        """A pickle holds the model's file, and so opens in every later version."""
+        return model_file.to_bytes(vars(self))
 
-        Returns
-        -------
-        str
-            "linear" or "logistic".
-
-        Examples
-        --------
-        >>> import fkaczmarz as fk
-        >>> fk.fit([[0], [1], [2]], [1, 3, 5]).family
-        'linear'
-        """
-        return "linear" if self.classes is None else "logistic"
+    def __setstate__(self, image: bytes) -> None:
+        vars(self).update(vars(Model(**model_file.from_bytes(image))))
 
     def predict(self, u: Any = None, v: Any = None, **options: Any) -> Any:
         """Predict from the factors of new rows, or from the raw rows.
@@ -225,7 +221,8 @@ class Model:
         Returns
         -------
         float
-            R² about the mean of ``y``, averaged over its columns. Of a logistic model, the accuracy.
+            R² about the mean of ``y``, averaged over its columns. Of a logistic model, the accuracy. Of any
+            other, the share of the deviance that is explained.
 
         Examples
         --------
@@ -237,7 +234,9 @@ class Model:
         if y is None:
             raise TypeError("score() needs y")
         scores = self.predict(u, v, y=y, **options)
-        return float(np.mean(np.array(scores["r2" if self.classes is None else "accuracy"], float)))
+        return float(
+            np.mean(np.array(scores[{"linear": "r2", "logistic": "accuracy"}.get(self.family, "d2")], float))
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as HDF5, whole or not at all.
@@ -317,10 +316,10 @@ class Model:
         1
         """
         bulky = ("beta", "x_mean", "x_scale", "names", "standard_errors", "_past", "_design")
-        others = _LOGISTIC if self.classes is None else _LINEAR
+        others = (
+            set(_OF_OTHERS).union(*_OF_FAMILY.values()).difference(_OF_FAMILY.get(self.family, _OF_OTHERS))
+        )
         values = {name: value for name, value in vars(self).items() if name not in (*bulky, *others)}
-        if self.classes is not None:
-            values["family"] = self.family
         largest = [self._largest(side) for side in range(np.size(self.intercept))]
         undetermined = () if self.undetermined is None else self.undetermined
         values |= {
@@ -328,7 +327,7 @@ class Model:
             "columns": len(self.beta),
             "dropped_columns": len(self.dropped_columns),
             "undetermined": len(undetermined),
-            "first_undetermined": [self._name(i) if i >= 0 else "intercept" for i in undetermined[:_LARGEST]],
+            "first_undetermined": [self._name(i) if i >= 0 else "intercept" for i in undetermined[:_NAMED]],
             "largest": largest[0] if self.beta.ndim == 1 else largest,
         }
         return {name: _plain(value) for name, value in values.items()}
@@ -372,6 +371,10 @@ class Model:
             design=self._design,
             classes=self.classes,
         )
+
+
+# Pickles find the class by its public name.
+Model.__module__ = "fkaczmarz"
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:

@@ -4,6 +4,7 @@ The names below are the format. A reader ignores those that it does not know, so
 new version. Any other change does, with a way up from this one in ``read``.
 """
 
+import io
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -20,6 +21,7 @@ from fkaczmarz.formats.outputs.destination import open_group
 from fkaczmarz.formats.outputs.kinds import OutputKind
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import Constant
+from fkaczmarz.options.commands import FAMILIES
 from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.update_state import DIGEST_SUMS, Batches, UpdateState
 from fkaczmarz.solution import Status
@@ -27,8 +29,9 @@ from fkaczmarz.storage.atomic import require_apart, require_writable
 from fkaczmarz.storage.faults import passes_through
 
 FORMAT, FORMAT_VERSION = "fkaczmarz model", 1
-#: A reader that ignored ``x_scale`` or ``classes`` would predict wrongly, so only a model with either is of version 2.
-LATEST_VERSION = 2
+#: A reader that ignored ``x_scale`` or ``classes`` would predict wrongly, so a model with either is of version 2.
+#: One of a later family is of version 3.
+LATEST_VERSION = 3
 
 #: Attributes of the root, with their types. Those in ``_OPTIONAL`` are absent where the field is None.
 _ATTRIBUTES: dict[str, Any] = {
@@ -48,6 +51,8 @@ _ATTRIBUTES: dict[str, Any] = {
     "resumed": bool,
     "log_loss": float,
     "accuracy": float,
+    "deviance": float,
+    "d2": float,
 }
 #: Datasets, with their axes and the kinds of their types. n counts the coefficients, r the columns of y and p the
 #: ridge values. A ? is any length. Where y is a vector, r is 1, and is left out unless it is the only axis.
@@ -75,19 +80,18 @@ _DATASETS = {
 _OPTIONAL = {
     *("rank", "folds", "errors", "x_mean", "x_scale", "names", "target_names", "degrees_of_freedom"),
     *("cv_errors", "cv_r2", "standard_errors", "intercept_error", "log_loss", "accuracy"),
-    *("cv_method", "undetermined"),
+    *("cv_method", "undetermined", "deviance", "d2"),
 }
-#: Those of a logistic model. c counts its classes, and r is c or, for two classes, 1. It has one target and one ridge.
-_LOGISTIC_DATASETS = {
+#: Those of the other families, which have one target and one ridge. In a logistic model, c counts the classes, and
+#: r is c or, for two classes, 1.
+_LIKELIHOOD_DATASETS = {
     name: layout
     for name, layout in _DATASETS.items()
     if name not in ("r2", "rmse", "degrees_of_freedom", "cv_r2")
-} | {
-    "target_names": ("1", "S"),
-    "ridge": ("1", "f"),
-    "cv_errors": ("p", "f"),
-    "classes": ("c", "biufS"),
-    "class_counts": ("c", "i"),
+} | {"target_names": ("1", "S"), "ridge": ("1", "f"), "cv_errors": ("p", "f")}
+_DATASETS_OF = {
+    "linear": _DATASETS,
+    "logistic": _LIKELIHOOD_DATASETS | {"classes": ("c", "biufS"), "class_counts": ("c", "i")},
 }
 #: The group ``design``: its flags, and its datasets, each of which may be absent. k counts the columns of U.
 _DESIGN_FLAGS = ("had_v", "had_s", "beta_finished")
@@ -147,9 +151,27 @@ def check_destination(path: str | os.PathLike[str], inputs: list[Path]) -> None:
 
 def version_of(fields: Mapping[str, Any]) -> int:
     """The earliest version of the format that holds a model with these ``fields``."""
-    return (
-        FORMAT_VERSION if fields.get("x_scale") is None and fields.get("classes") is None else LATEST_VERSION
-    )
+    if fields.get("family", "linear") not in _DATASETS_OF:
+        return 3
+    return FORMAT_VERSION if fields.get("x_scale") is None and fields.get("classes") is None else 2
+
+
+def to_bytes(fields: Mapping[str, Any]) -> bytes:
+    """The file of a model with these ``fields``."""
+    import h5py
+
+    with io.BytesIO() as image:
+        with h5py.File(image, "w") as file:
+            _put_model(file, fields)
+        return image.getvalue()
+
+
+def from_bytes(image: bytes) -> dict[str, Any]:
+    import h5py
+
+    with h5py.File(io.BytesIO(image), "r") as file:
+        _require_known_version(file, "in this pickle")
+        return _get_model(file, with_summary=True)
 
 
 def write(
@@ -172,12 +194,11 @@ def _put_model(file: Any, fields: Mapping[str, Any]) -> None:
         file, format=FORMAT, format_version=version_of(fields), written_by=f"fkaczmarz {__version__}"
     )
     _put_attributes(file, **{name: fields[name] for name in _ATTRIBUTES})
-    if (classes := fields["classes"]) is not None:
-        _put_attributes(file, family="logistic")
-        fields = {**fields, "classes": classes.tolist() if classes.dtype.kind == "U" else classes}
-    _put_datasets(
-        file, **{name: fields[name] for name in (_DATASETS if classes is None else _LOGISTIC_DATASETS)}
-    )
+    if (family := fields["family"]) != "linear":
+        _put_attributes(file, family=family)
+    if (classes := fields["classes"]) is not None and classes.dtype.kind == "U":
+        fields = {**fields, "classes": classes.tolist()}
+    _put_datasets(file, **{name: fields[name] for name in _DATASETS_OF.get(family, _LIKELIHOOD_DATASETS)})
     if (design := fields["_design"]) is not None:
         group = file.create_group("design")
         _put_attributes(group, **{name: getattr(design, name) for name in _DESIGN_FLAGS})
@@ -225,37 +246,45 @@ def has_summary(path: str) -> bool:
 def read(path: str | os.PathLike[str], *, with_summary: bool = True) -> dict[str, Any]:
     """The fields of the model at ``path``. The summary is k × k, and only an update needs it."""
     with _opened(os.fspath(path)) as file:
-        fields = {
-            name: _attribute(file, name, kind)
-            for name, kind in _ATTRIBUTES.items()
-            if name in file.attrs or name not in _OPTIONAL
-        }
-        shape = _member(file, "beta").shape
-        flat = len(shape) == 1
-        lengths = {
-            "n": shape[0],
-            "r": 1 if flat else shape[1],
-            "p": _member(file, "ridges").shape[0],
-            "k": fields["components"],
-            "c": 2 if flat else shape[1],
-            "1": 1,
-            "?": None,
-        }
-        family = _attribute(file, "family", str) if "family" in file.attrs else "linear"
-        for name, (axes, kinds) in {"linear": _DATASETS, "logistic": _LOGISTIC_DATASETS}[family].items():
-            if name in file or name not in _OPTIONAL:
-                stored = axes[0] if flat else axes
-                values = _dataset(file, name, [lengths[axis] for axis in stored], kinds)
-                if values.dtype.kind == "S":
-                    texts = [text.decode() for text in values.tolist()]
-                    fields[name] = texts if kinds == "S" else np.array(texts)
-                else:
-                    fields[name] = values.item() if axes == "1" or (flat and axes == "r") else values
-        if "design" in file:
-            fields["_design"] = _read_design(_member(file, "design"), lengths)
-        for name in (name for name in _SUMMARIES if with_summary and name in file):
-            fields["_past"] = _read_past(_member(file, name), fields, np.size(fields["ridge"]))
-        return fields
+        return _get_model(file, with_summary)
+
+
+def _get_model(file: Any, with_summary: bool) -> dict[str, Any]:
+    fields = {
+        name: _attribute(file, name, kind)
+        for name, kind in _ATTRIBUTES.items()
+        if name in file.attrs or name not in _OPTIONAL
+    }
+    shape = _member(file, "beta").shape
+    flat = len(shape) == 1
+    lengths = {
+        "n": shape[0],
+        "r": 1 if flat else shape[1],
+        "p": _member(file, "ridges").shape[0],
+        "k": fields["components"],
+        "c": 2 if flat else shape[1],
+        "1": 1,
+        "?": None,
+    }
+    family = fields["family"] = _attribute(file, "family", str) if "family" in file.attrs else "linear"
+    if family not in FAMILIES:
+        raise InputError(
+            f"The model is of the family {family!r}, which this fkaczmarz lacks. Upgrade fkaczmarz."
+        )
+    for name, (axes, kinds) in _DATASETS_OF.get(family, _LIKELIHOOD_DATASETS).items():
+        if name in file or name not in _OPTIONAL:
+            stored = axes[0] if flat else axes
+            values = _dataset(file, name, [lengths[axis] for axis in stored], kinds)
+            if values.dtype.kind == "S":
+                texts = [text.decode() for text in values.tolist()]
+                fields[name] = texts if kinds == "S" else np.array(texts)
+            else:
+                fields[name] = values.item() if axes == "1" or (flat and axes == "r") else values
+    if "design" in file:
+        fields["_design"] = _read_design(_member(file, "design"), lengths)
+    for name in (name for name in _SUMMARIES if with_summary and name in file):
+        fields["_past"] = _read_past(_member(file, name), fields, np.size(fields["ridge"]))
+    return fields
 
 
 def _read_design(group: Any, lengths: dict[str, Any]) -> InputRecord:
@@ -329,11 +358,7 @@ def _opened(path: str) -> Iterator[Any]:
         with open_file(path) as file:
             if not _is_marked(file):
                 raise other
-            if (version := _attribute(file, "format_version", int)) > LATEST_VERSION:
-                raise InputError(
-                    f"The model {path} has format version {version}, and this fkaczmarz reads up to "
-                    f"{LATEST_VERSION}. Upgrade fkaczmarz."
-                )
+            _require_known_version(file, path)
             yield file
     except (OSError, ValueError, KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         if passes_through(error):
@@ -341,6 +366,14 @@ def _opened(path: str) -> Iterator[Any]:
         raise InputError(
             f"The model {path} is damaged: {error}. Restore it from a copy, or fit it again."
         ) from None
+
+
+def _require_known_version(file: Any, where: str) -> None:
+    if (version := _attribute(file, "format_version", int)) > LATEST_VERSION:
+        raise InputError(
+            f"The model {where} has format version {version}, and this fkaczmarz reads up to {LATEST_VERSION}. "
+            "Upgrade fkaczmarz."
+        )
 
 
 def _is_marked(file: Any) -> bool:

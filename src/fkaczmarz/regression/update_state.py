@@ -99,7 +99,7 @@ def _agree(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class UpdateState:
-    """``summary`` is in the user's units. Users' pickles hold this class, so a new field needs a default."""
+    """``summary`` is in the user's units."""
 
     summary: Summary
     #: Of the values of V, or '' if there was none.

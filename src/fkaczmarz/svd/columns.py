@@ -5,10 +5,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, Span, Sums, norms, ratio
+from fkaczmarz.arrays import EPS, Array, Span, norms, ratio
 from fkaczmarz.errors import InputError
 from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.passes.kernels import Summed
+from fkaczmarz.passes.kernels import ColumnSums
 from fkaczmarz.passes.rows import Rows, tasks
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.svd.problem import Problem
@@ -39,9 +39,9 @@ class Columns:
     def __init__(self, problem: Problem, moments: Moments) -> None:
         self._problem, self._moments = problem, moments
         request, unit, m = problem.request, problem.unit, problem.x.shape[0]
-        spreads, origins, epsilons = moments.spreads, problem.x.origins, problem.x.epsilons
+        spreads, epsilons = moments.spreads, problem.x.epsilons
         with np.errstate(all="ignore"):
-            mean = problem.shift + moments.means / unit + (0 if origins is None else origins)
+            mean = (problem.rows.origin + moments.means) / unit
             deviation = spreads / m**0.5 / unit
             # scikit-learn's test for a column whose variance is only the rounding of its mean.
             varies = deviation > m * EPS * np.abs(mean)
@@ -80,33 +80,14 @@ class Columns:
         return self._problem.shifted(means=self._moments.means)
 
 
-@dataclass
-class ColumnSums(Summed):
-    """(the sums of A's columns, their squared norms, a count that is zero only for a column that is entirely zero)."""
-
-    label = "ColumnSums"
-
-    def compute(self, rows: Rows, start: int, stop: int) -> Sums:
-        dtype, width = rows.scaling.dtype, rows.width
-        sums, squares, live = np.zeros(width, dtype), np.zeros(width), np.zeros(width, np.int64)
-        with np.errstate(all="ignore"):
-            for block, _ in rows.blocks(start, stop, rows.piece_height(dtype)):
-                sums += block.combine(np.ones((len(block), 1)))[:, 0]
-                squares += block.column_squares()
-                live |= squares > 0
-                if not live.all():
-                    live |= block.live_columns()
-        return sums, squares, live
-
-
 def measure_columns(runtime: Runtime, problem: Problem) -> Moments:
     """One pass, which a checkpoint keeps."""
     if found := runtime.checkpoint.recall("svd.moments", Moments):
         return found
     runtime.announce("measuring the columns of X")
     rows, spans = problem.rows, tasks(problem.x)
-    sums, squares, live = runtime.sweep(ColumnSums(), rows, spans)
-    if not squares_in_range(problem, squares, live):
+    _, sums, squares = runtime.sweep(ColumnSums(), rows, spans)
+    if not squares_in_range(problem, squares, squares):
         refuse_range(problem)
     rounding = sum_error(rows.piece_height(rows.scaling.dtype), spans)
     return runtime.checkpoint.keep(

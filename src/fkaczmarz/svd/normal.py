@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial, reduce
 
 import numpy as np
@@ -45,9 +45,7 @@ class Normal(Summed):
 
         with ThreadPoolExecutor(threads_of_block.get()) as pool:
             each = pool.map if threads_of_block.get() > 1 and len(total) > 1 else map
-            for block, _ in replace(rows, scaling=replace(rows.scaling, means=None)).blocks(
-                start, stop, self.height
-            ):
+            for block, _ in rows.with_scaling(means=None).blocks(start, stop, self.height):
                 list(each(partial(add, block), range(len(total))))
         if means is not None:
             for panel, panel_sums in zip(total, sums, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, double
 from fkaczmarz.inputs.shifts import typical_values
 from fkaczmarz.passes.rows import Rows, Scaling
-from fkaczmarz.storage.base import ArrayStore, Store
+from fkaczmarz.storage.base import Store
 
 _SAMPLED_ROWS = 64
 #: A matrix whose entries are within 2 to this power of 1 is not rescaled, which saves a multiplication.
@@ -53,18 +53,17 @@ class Problem:
 
     def shifted(self, *, constant: bool = False, means: Array | None = None) -> Rows:
         """[1, S] with ``constant``, or S less ``means`` in every row."""
-        return replace(self.rows, scaling=replace(self.rows.scaling, constant=constant, means=means))
+        return self.rows.with_scaling(constant=constant, means=means)
 
     def unshifted(self) -> Rows:
         """X · unit."""
-        return replace(self.rows, scaling=replace(self.rows.scaling, shift=None))
+        return self.rows.with_scaling(shift=None)
 
 
 def make_problem(x: Store, request: Request) -> Problem:
     """Choose the shift and the unit from samples of rows. The shift is a median of each column."""
     rng, scaling = np.random.default_rng([request.seed, 0]), Scaling(double(x.dtype))
-    no_targets = ArrayStore("", np.broadcast_to(0.0, x.shape[0]))
-    shift = typical_values(Rows(x, no_targets, scaling=scaling), rng)[0]
+    shift = typical_values(Rows(x, scaling=scaling), rng)[0]
     sample = Rows(x).sample(max(1, min(_SAMPLED_ROWS, MB // x.stored_row_bytes)), rng).matrix
     taken = shift if request.center and not x.sparse else np.zeros(1)
     with np.errstate(all="ignore"):

@@ -173,14 +173,12 @@ def test_five_folds_choose_the_ridge_in_shared_passes():
     assert model.passes < 20
 
 
-@pytest.mark.parametrize(
-    ("classes", "words"), [(2, "leaves out the class 0"), (6, "holds every row of the class")]
-)
-def test_folds_of_sorted_rows_are_stratified(classes, words):
+@pytest.mark.parametrize("classes", [2, 6])
+def test_folds_of_sorted_rows_are_stratified(classes):
     u, _, y = problem(301, classes=classes)
     u, y = u[np.argsort(-y)], -np.sort(-y)
-    with pytest.warns(fk.InputWarning, match=f"{words}.* stratified"):
-        model = logistic(u, y, ridge=[1, 10], folds=3)
+    model = logistic(u, y, ridge=[1, 10], folds=3)
+    assert "3 stratified folds" in model.summary()
     wanted = fold_losses(u, y, [1, 10], list(StratifiedKFold(3).split(u, y)), np.ones(len(y)))
     assert np.allclose(model.cv_errors, wanted, rtol=1e-7)
 

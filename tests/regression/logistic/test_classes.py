@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import fkaczmarz as fk
-from classifications import distance, logistic, problem
+from classifications import assert_same, distance, logistic, problem, reference
 
 U, V, CODES = problem(60, classes=3)
 NAMES = np.array(["T cell", "B", 'é, "x"'])
@@ -111,7 +111,9 @@ def test_a_class_of_weight_zero_is_no_class():
     [
         (np.ones(60), {}, "only one class, 1,"),
         (U[:, 0], {}, "continuous.*family='linear'"),
-        (FRAME["id"].tolist(), {}, "ids rather than classes"),
+        (FRAME["id"].tolist(), {"ridge": 0}, "ids rather than classes.*`ridge`"),
+        (CODES / 2, {}, "shares rather than classes"),
+        (np.arange(60) ** 2, {}, "continuous"),
         (CODES + 0j, {}, "complex"),
         (CODES, {"u": U + 1j}, "U is complex"),
         (CODES, {"u": np.where(U[50, 1] == U, np.inf, U)}, "Inf at row 50"),
@@ -130,6 +132,12 @@ def test_a_class_of_weight_zero_is_no_class():
 def test_refusals(y, options, words):
     with pytest.raises(fk.InputError, match=words):
         logistic(**{"u": U, "y": y, "ridge": 1} | options)
+
+
+@pytest.mark.parametrize("y", [np.arange(60), np.char.add("person ", np.arange(60).astype(str))])
+def test_one_row_for_each_class_is_fitted_with_a_ridge(y):
+    x = np.random.default_rng(0).normal(size=(60, 12))
+    assert_same(logistic(x, y, ridge=1), reference(x, y, 1), 1e-6)
 
 
 def test_more_classes_than_the_cap_allows():

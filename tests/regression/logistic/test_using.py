@@ -104,7 +104,7 @@ def test_numbers_are_scored_against_the_same_as_text():
 
 
 @pytest.mark.parametrize(
-    ("y", "options"), [(WORDS, {"ridge": [1, 9]}), (CODES == 1, {"errors": "classical"}), (CODES / 2, {})]
+    ("y", "options"), [(WORDS, {"ridge": [1, 9]}), (CODES == 1, {"errors": "classical"}), (CODES * 1.5, {})]
 )
 def test_a_model_survives_its_file_and_a_pickle(tmp_path, y, options):
     model = logistic(U, V, pd.Series(y, name="kind"), out=tmp_path / "m.h5", **options)

@@ -2,20 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, Span, norms
-from fkaczmarz.engine.reduction import within
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
 from fkaczmarz.inputs.plan import vector_bytes
-from fkaczmarz.inputs.shifts import representable, typical_values
-from fkaczmarz.passes.centring import Moments, Slopes
+from fkaczmarz.inputs.shifts import shifts_at_means, typical_values
 from fkaczmarz.passes.exact import is_long_integer
 from fkaczmarz.passes.finite import require_finite
+from fkaczmarz.passes.folds import Folds
+from fkaczmarz.passes.kernels import ColumnSums, Gradient
 from fkaczmarz.passes.rows import Rows, tasks
 from fkaczmarz.storage.sparse.held import HeldSparse, held_bytes
 from fkaczmarz.storage.staging import load
@@ -32,7 +31,7 @@ _PATH_VECTORS = 50
 
 @dataclass
 class Columns:
-    """The results of ``Moments`` for each fold, on rows less ``shift``. The columns are U's and then y's."""
+    """The results of ``ColumnSums`` for each fold, on rows less ``shift``. The columns are U's and then y's."""
 
     shift: Array
     weight: Array
@@ -53,11 +52,11 @@ class Slope(NamedTuple):
 
 @dataclass(frozen=True)
 class Normal:
-    """The rows of the folds between ``edges`` that are ``used``, which are centred on their own means or not at all."""
+    """The rows of the ``folds`` that are ``used``, which are centred on their own means or not at all."""
 
     run: Run
     rows: Rows
-    edges: list[int]
+    folds: Folds
     columns: Columns
     intercept: bool
     used: tuple[int, ...]
@@ -65,10 +64,10 @@ class Normal:
     room: int
 
     @classmethod
-    def of(cls, run: Run, edges: list[int] | None = None, *, intercept: bool = False) -> "Normal":
+    def of(cls, run: Run, folds: Folds | None = None, *, intercept: bool = False) -> "Normal":
         """For all rows. It takes a pass, and one or two more if some mean dwarfs its column's spread."""
-        problem, edges = run.problem, edges or [0, run.problem.shape[0]]
-        k, count = problem.shape[1], len(edges) - 1
+        problem, folds = run.problem, folds or Folds.consecutive([0, run.problem.shape[0]])
+        k, count = problem.shape[1], folds.count
         shape = count, k + problem.rows.n_targets
         fresh = Columns(
             np.zeros(shape[1], problem.dtype),
@@ -80,24 +79,19 @@ class Normal:
         run.runtime.announce("measuring the columns of U", None)
         while True:
             shift, target_shift = (part if part.any() else None for part in np.split(columns.shift, [k]))
-            scaling = replace(rows.scaling, shift=shift, target_shift=target_shift)
-            normal = cls(
-                run, replace(rows, scaling=scaling), edges, columns, intercept, tuple(range(count)), room
-            )
+            shifted = rows.with_scaling(shift=shift, target_shift=target_shift)
+            normal = cls(run, shifted, folds, columns, intercept, tuple(range(count)), room)
             normal._measure()
             far = normal._raw > _FAR * normal._centred
             if columns.moves == 2 or not far.any():
                 return normal
-            if columns.moves:
-                scales = np.append(
-                    np.full(k, scaling.matrix), np.broadcast_to(scaling.target, rows.n_targets)
-                )
-                better = columns.shift + normal._means / scales
-            else:
-                # One of the column's own values, so that a constant column becomes exactly zero.
-                better = np.append(*typical_values(problem.rows, run.rng(4)))
-            columns.shift = np.where(far, better, columns.shift)
-            columns.shift[:k] = representable(columns.shift[:k], problem.u.origins)
+            # First one of the column's own values, so that a constant column becomes exactly zero.
+            better = (
+                shifts_at_means(shifted, *normal.means)
+                if columns.moves
+                else typical_values(problem.rows, run.rng(4))
+            )
+            columns.shift = np.where(far, np.append(*better), columns.shift)
             columns.done, columns.moves = 0, columns.moves + 1
 
     def without(self, fold: int) -> "Normal":
@@ -152,8 +146,8 @@ class Normal:
         The residuals are those on the rows of ``rows_of``, if it is given.
         """
         run, x = self.run, np.ascontiguousarray(v_times(self.run, beta))
-        job = Slopes(x, self.intercepts(x, targets), targets, self.height(x))
-        gradient, totals, energy = run.runtime.sweep(job, self.rows, (rows_of or self).spans(x))
+        job = Gradient(x, targets=targets, intercepts=self.intercepts(x, targets), height=self.height(x))
+        gradient, energy, totals = run.runtime.sweep(job, *(rows_of or self).tasks(x))
         gradient = np.asfortranarray(gradient)
         if self.intercept:
             gradient -= np.multiply.outer(totals, self.means[0].conj()).T
@@ -176,23 +170,19 @@ class Normal:
         size = min(_BLOCK_SHARE * x.nbytes, _block_room(self.run) // (copies * plan.workers))
         return max(least, size // (rows.converted_row_bytes + 3 * x[0].nbytes))
 
-    def spans(self, x: Array) -> list[Span]:
-        """The tasks of such a pass. They depend on the shapes alone, so sums round alike on any number of workers."""
+    def tasks(self, x: Array) -> tuple[Rows, list[Span]]:
+        """The rows and spans of such a pass. They depend on the shapes alone, so sums round alike on any workers."""
         u = self.run.problem.u
         wanted = min(_BLOCK_SHARE * x.nbytes // u.stored_row_bytes, -(-u.shape[0] // 2))
         spans = min(tasks(u), tasks(u, rows=max(1, wanted)), key=len)
-        if len(self.used) == len(self.edges) - 1:
-            return spans
-        folds = list(pairwise(self.edges))
-        return [span for index in self.used for span in within(spans, folds[index])]
+        return self.folds.select(self.rows, spans, self.used)
 
     def _measure(self) -> None:
         run, columns = self.run, self.columns
         vector = np.broadcast_to(np.zeros(1, run.problem.dtype), (self.rows.width, 1))
         for fold in range(columns.done, len(self.used)):
-            part = self.only(fold)
             weight, sums, squares = run.runtime.sweep(
-                Moments(self.height(vector)), self.rows, part.spans(vector)
+                ColumnSums(self.height(vector)), *self.only(fold).tasks(vector)
             )
             if not np.isfinite(squares).all():
                 require_finite(run.problem.u, "U", self.rows.weights)

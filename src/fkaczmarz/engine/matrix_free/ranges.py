@@ -14,7 +14,7 @@ from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
 from fkaczmarz.linalg.triangles import Operator
 from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.passes.kernels import Gradient, Squares
+from fkaczmarz.passes.kernels import ColumnSums, Gradient
 from fkaczmarz.passes.rows import Rows
 
 #: Sizes within this factor of each other are not worth scaling.
@@ -101,9 +101,9 @@ class _Sizes:
 def _kept_sizes(run: Run, name: str, rows: Rows, ratio: float) -> Array:
     kept = run.checkpoint.recall(name, _Sizes)
     if kept is None:
-        squares, live = run.runtime.sweep(Squares(), rows)
-        # A column whose squares underflow is not one of zeros.
-        kept = run.checkpoint.keep(name, _Sizes(np.where(live, np.sqrt(ratio * squares).clip(1e-160), 0.0)))
+        kept = run.checkpoint.keep(
+            name, _Sizes(np.sqrt(ratio * run.runtime.sweep(ColumnSums(), rows)[2][: rows.width]))
+        )
     return kept.norms
 
 

@@ -19,7 +19,7 @@ from fkaczmarz.engine.matrix_free.probes import RITZ_MARGIN
 from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.uneven_rows import levelling_weights
 from fkaczmarz.engine.v_products import v_sizes
-from fkaczmarz.engine.verdict import Verdict, decide
+from fkaczmarz.engine.verdict import WORST_ERROR, Verdict, decide
 from fkaczmarz.inputs.plan import LEAST_PROBES
 from fkaczmarz.linalg.subspace import orthonormal
 from fkaczmarz.linalg.triangles import probes
@@ -48,6 +48,10 @@ _ACTIVITIES = {
 ILL_CONDITIONED = (
     "The problem is too ill-conditioned to solve without k × k matrices. Raise `memory` or `tol`, or add a "
     "larger `ridge`."
+)
+_NOT_SHORTEST = (
+    "Columns of UV depend on each other. β fits y best, but was not shown to be the shortest of the answers that do, "
+    "so its single coefficients cannot be trusted. Add a `ridge`, which makes it unique, or raise `memory`."
 )
 
 
@@ -161,22 +165,19 @@ class _Search:
         run, stage = self._run, self._stage
         run.watch(outcome.beta.copy)
         run.record(outcome.verdict.error, outcome.verdict.residuals, self._targets)
+        if not (outcome.failure or outcome.verdict.converged) and outcome.verdict.error > WORST_ERROR:
+            outcome = replace(outcome, failure=_NOT_SHORTEST)
         if (
             stage.name != "ridge"
             and not outcome.failure
-            and len(self._normal.used) == len(self._normal.edges) - 1
+            and len(self._normal.used) == self._normal.folds.count
         ):
             run.runtime.warn(
                 f"No k × k matrix was factored (k = {run.problem.shape[1]}). The rank and the smallest singular "
                 "values, on which the error estimate rests, are estimated from random probes, not verified."
             )
             if stage.dependent:
-                said = "β is the shortest of the answers that fit best." * (not self._damping)
-                if not (outcome.verdict.converged or self._damping):
-                    said = (
-                        "β fits y best, but was not shown to be the shortest of the answers that do. So its "
-                        "predictions are determined, and its single coefficients may not be. A `ridge` makes it unique."
-                    )
+                said = "" if self._damping else "β is the shortest of the answers that fit best."
                 run.runtime.warn(
                     f"Columns of UV depend on each other: any singular value below {_NEGLIGIBLE:g}, with the columns "
                     f"scaled to one size, was taken for zero. {said}".strip()

@@ -5,7 +5,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, squares
+from fkaczmarz.arrays import Array
 
 #: For work that BLAS does not do: all the threads in an exclusive pass, and otherwise one.
 threads_of_block: ContextVar[int] = ContextVar("threads_of_block", default=1)
@@ -44,12 +44,6 @@ class Block(ABC):
     def adjoint_times(self, w: Array) -> Array:
         """A*w."""
         return self.combine(w.conj()).conj()
-
-    def gradient(self, x: Array, b: Array | float) -> tuple[Array, Array]:
-        """A*r and ‖r‖² by column, for r = b − Ax. The block is still in the cache for the second product."""
-        residual = self.times(x)
-        np.subtract(b, residual, out=residual)
-        return self.adjoint_times(residual), squares(residual)
 
     def column_squares(self) -> Array:
         """The k squared norms of the columns."""

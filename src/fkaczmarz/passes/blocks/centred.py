@@ -98,7 +98,7 @@ class BlockWithConstant(Block):
         return np.hstack([self._constant, self._inner.dense()])
 
     def squared(self) -> Block:
-        return DenseBlock(self.dense()).squared()
+        return BlockWithConstant(self._inner.squared(), np.square(self._constant))
 
     def live_columns(self) -> Array:
         return np.append(self._constant.any(), self._inner.live_columns())

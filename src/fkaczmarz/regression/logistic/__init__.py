@@ -1,1 +1,1 @@
-"""Logistic regression on factors, for two classes or many. docs/classification.md describes the method."""
+"""Newton's method, for every family whose loss is not a square. docs/classification.md describes it."""

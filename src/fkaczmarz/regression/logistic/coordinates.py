@@ -1,4 +1,4 @@
-"""The coordinates in which a logistic fit works.
+"""The coordinates in which Newton's method works.
 
 With V = L Q*, β = Q t. A point φ has a row for the intercept, if there is one, and a column for every class but the
 first. Its other rows are t itself, unless the Hessian would then be too ill-conditioned to form. In that case
@@ -72,7 +72,7 @@ class Coordinates:
         )
 
 
-def centred(t: Array) -> Array:
+def with_all_classes(t: Array) -> Array:
     """The model's coefficients, from those against the first class: the same for two classes, else summing to 0."""
     if t.shape[1] == 1:
         return t

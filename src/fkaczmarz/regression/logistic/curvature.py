@@ -5,7 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array
-from fkaczmarz.regression.logistic.coordinates import Coordinates, amplification, centred, inverse_root
+from fkaczmarz.regression.logistic.coordinates import (
+    Coordinates,
+    amplification,
+    inverse_root,
+    with_all_classes,
+)
 from fkaczmarz.regression.logistic.likelihood import Shape, gram_count
 from fkaczmarz.runtime.routes import forced
 
@@ -118,7 +123,7 @@ def invert(shape: Shape, grams: Array, classes: int, coordinates: Coordinates, r
             root[:] = _shifted_root(gram + penalty, sizes + penalty.diagonal())[0]
         return Inverse(shape, roots)
     free = classes - 1
-    hessian = np.kron(centred(np.eye(free))[:, -free:], penalty)
+    hessian = np.kron(with_all_classes(np.eye(free))[:, -free:], penalty)
     sizes, blocks = hessian.diagonal().reshape(free, width).copy(), hessian.reshape(free, width, free, width)
     pairs = zip(*np.triu_indices(classes, 1), strict=True)
     for (c, d), (gram, terms) in zip(pairs, map(coordinates.gram, grams), strict=True):

@@ -11,7 +11,7 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms
 from fkaczmarz.engine.verdict import PROMISE, Evidence, Verdict, decide
-from fkaczmarz.regression.logistic.coordinates import centred, inverse_root
+from fkaczmarz.regression.logistic.coordinates import inverse_root, with_all_classes
 from fkaczmarz.regression.logistic.curvature import Inverse
 from fkaczmarz.regression.logistic.likelihood import intercept_hessian
 from fkaczmarz.regression.logistic.objective import Objective, Search
@@ -77,7 +77,7 @@ def _ridge_bound(objective: Objective, search: Search) -> float:
 
     g is the gradient at those intercepts. The module's argument, applied to the intercepts alone, puts them within
     τ in the norm of their Hessian. Moving them there changes g by at most τ ‖H‖^½, for the Hessian H in β of the
-    data. And diag(p) − ppᵀ ≤ I / 2, so ‖H‖ ≤ ‖V‖² Σ w ‖u‖² / 2.
+    data. And ‖H‖ ≤ ‖V‖² Σ w ‖u‖² times the most curvature of any row.
     """
     if not search.ridge:
         return np.inf
@@ -85,14 +85,18 @@ def _ridge_bound(objective: Objective, search: Search) -> float:
     gradient = objective.space.adjoint_times(search.x_gradient[constant:])
     if gradient.shape[1] > 1:
         gradient = np.hstack([-gradient.sum(axis=1, keepdims=True), gradient])
-    slope = float(np.linalg.norm(gradient + search.ridge * centred(coordinates.t(search.point))))
+    slope = float(np.linalg.norm(gradient + search.ridge * with_all_classes(coordinates.t(search.point))))
     if constant:
         hessian = intercept_hessian(search.products)[1:, 1:]
         if (root := inverse_root(hessian, hessian.diagonal())) is None:
             return np.inf
         reach = 2 * norms(root, axis=1).max()
         distance = _radius(float(np.linalg.norm(search.x_gradient[0] @ root)), reach)
-        energy = objective.weights.sum() * np.square(objective.v_norm * search.sizes[1:]).sum() / 2
+        energy = (
+            objective.weights.sum()
+            * np.square(objective.v_norm * search.sizes[1:]).sum()
+            * search.most_curvature
+        )
         slope += distance * np.exp(reach * distance / 2) * energy**0.5 if distance < np.inf else np.inf
     return slope / search.ridge
 
@@ -124,7 +128,7 @@ def _rounding(objective: Objective, search: Search, inverse: Inverse) -> tuple[f
     floor += gain * logit * (search.curvature / point.size) ** 0.5
     logit += max(abs(np.vdot(*pair)) / search.curvature for pair in zip(errors, moves, strict=True)) ** 0.5
 
-    t = centred(coordinates.t(point))
+    t = with_all_classes(coordinates.t(point))
     dual = space.dual(t) if space.basis is not None else space.times(t)
     if coordinates.tilts is not None:
         floor += float(np.linalg.norm((coordinates.tilts * objective.v_norms)[:, None] * dual))
@@ -136,4 +140,4 @@ def _rounding(objective: Objective, search: Search, inverse: Inverse) -> tuple[f
 
 
 def _size(t: Array) -> float:
-    return float(np.linalg.norm(centred(t)))
+    return float(np.linalg.norm(with_all_classes(t)))

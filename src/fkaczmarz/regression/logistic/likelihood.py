@@ -1,30 +1,26 @@
-"""The one pass of a logistic fit: the loss, its gradient and its Hessian, at any number of points.
+"""The one pass of Newton's method: the loss, its gradient and its Hessian, at any number of points.
 
-Class 0 is the reference, whose logit is 0. A row a of A = [1, U − shift] with the probabilities p adds
-w (diag(p) − ppᵀ) ⊗ aᵀa to the Hessian, and diag(p) − ppᵀ is the sum of p_c p_d (e_c − e_d)(e_c − e_d)ᵀ over the pairs
-of classes c < d. So the Hessian is put together from one weighted Gram matrix of A for each pair.
+A row a of A = [1, U − shift] adds w p_c p_d (e_c − e_d)(e_c − e_d)ᵀ ⊗ aᵀa to the Hessian for each pair c < d, as
+``Terms`` describes. So the Hessian is put together from one weighted Gram matrix of A for each pair. A family with one
+predictor has two "classes", and so one pair.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fkaczmarz.arrays import Array, Sums, ratio
 from fkaczmarz.passes.blocks.base import Block
-from fkaczmarz.passes.blocks.centred import BlockWithConstant
 from fkaczmarz.passes.blocks.dense import DenseBlock
 from fkaczmarz.passes.kernels import Summed
-from fkaczmarz.passes.rows import Rows
-from fkaczmarz.regression.logistic.softmax import own_entries, softmax, with_first_class
+from fkaczmarz.passes.rows import Batch, Rows
+from fkaczmarz.regression.families.base import Likelihood
 from fkaczmarz.storage.digest import Digest
 
 #: How much of the Hessian is gathered: all of it, the block of each class with itself, or those blocks' diagonals.
 Shape: TypeAlias = Literal["full", "blocks", "diagonal"]
-#: A row with a smaller loss is so far on its own side that no step is judged by it.
-_SETTLED_LOSS = 1e-30
-_DOUBLE = np.dtype(float)
 
 
 @dataclass(frozen=True)
@@ -54,13 +50,12 @@ class Evaluation(NamedTuple):
     gradient: Array
     #: Σ w p_c p_d, C × C.
     products: Array
-    #: Σ w |p − y| for each class.
+    #: Σ w |slope| for each class.
     residuals: Array
     squares: Array
     #: A matrix for each pair or class. For a diagonal, the weighted sums and squares of the columns instead.
     grams: Array
-    #: Maxima: a row's loss, its squared length, how far the step lowers a margin times the probability of that
-    #: margin's class, and how far it raises one.
+    #: Maxima: a row's squared length and its curvature, and then the three results of ``Likelihood.escape``.
     peaks: Array
 
 
@@ -68,10 +63,11 @@ _PARTS = len(Evaluation._fields)
 
 
 @dataclass
-class Likelihood(Summed):
-    """An ``Evaluation`` for each query, end to end. The targets hold each row's class and fold."""
+class Evaluations(Summed):
+    """An ``Evaluation`` for each query, end to end."""
 
     queries: list[Query] = field(compare=False)
+    family: Likelihood = field(compare=False)
     #: Multiplies every weight, so that a sample stands for all rows.
     share: float
     #: Gram matrices are of the rows of A times this.
@@ -79,7 +75,7 @@ class Likelihood(Summed):
     seed: int
     height: int = field(compare=False)
     key: str = ""
-    label = "Likelihood"
+    label = "Evaluations"
 
     def __post_init__(self) -> None:
         values = (value for query in self.queries for value in vars(query).values())
@@ -102,10 +98,10 @@ class Likelihood(Summed):
         rng = np.random.default_rng([self.seed, start])
         whiten = self.whitener is not None and any(query.shape for query in self.queries)
         with np.errstate(all="ignore"):
-            for batch in batches(rows, start, stop, self.height, self.share):
+            for batch in rows.batches(start, stop, self.height, weigh=False):
                 basis = DenseBlock(batch.block.times(self.whitener)) if whiten else batch.block  # type: ignore[arg-type]
                 for query, total in zip(self.queries, totals, strict=True):
-                    _add(total, query, batch, basis, rng)
+                    self._add(total, query, batch, basis, rng)
         return tuple(part for total in totals for part in total)
 
     def _zeros(self, query: Query) -> Evaluation:
@@ -113,8 +109,40 @@ class Likelihood(Summed):
         width = columns if self.whitener is None else self.whitener.shape[1]
         count = gram_count(query.shape, classes) if query.shape else 0
         grams = (2, columns, count) if query.shape == "diagonal" else (count, width, width)
-        shapes = (3,), query.x.shape, (classes, classes), (classes,), (columns * query.squares,), grams, (4,)
+        shapes = (3,), query.x.shape, (classes, classes), (classes,), (columns * query.squares,), grams, (5,)
         return Evaluation(*(np.zeros(shape) for shape in shapes))
+
+    def _add(
+        self, total: Evaluation, query: Query, batch: Batch, basis: Block, rng: np.random.Generator
+    ) -> None:
+        """``basis`` holds the rows whose Gram matrices are wanted."""
+        scores, gradient, products, residuals, squares, grams, peaks = total
+        block, weights, y = batch.block, self.share * batch.weights, batch.targets[:, 0]
+        terms = self.family.terms(block.times(query.x), y)
+        if query.held_out >= 0:
+            held = batch.folds == query.held_out
+            scores[2] += np.dot(weights[held], terms.losses[held])
+            weights = np.where(held, 0, weights)
+        scores[:2] += (
+            np.dot(weights, terms.losses),
+            0 if terms.correct is None else np.dot(weights, terms.correct),
+        )
+        weighted, used = terms.p * weights, weights > 0
+        products += np.dot(weighted, terms.p.T)
+        if query.shape:
+            _add_grams(grams, query, basis, terms.p, weighted, rng)
+        if query.column_scales is not None:
+            lengths = basis.squared().times(query.column_scales[:, None] ** 2)
+            peaks[0] = lengths[:, 0].max(initial=peaks[0], where=used)
+        peaks[1] = max(peaks[1], self.family.most_curvature(terms))
+        if query.step is not None:
+            signs = np.array(self.family.escape(block.times(query.step), y, terms))
+            peaks[2:] = np.maximum(peaks[2:], signs.max(axis=1, initial=0, where=used))
+        if query.squares:
+            squares += block.squared().combine(weights[:, None])[:, 0]
+        slopes = np.multiply(terms.slopes, weights, out=weighted)
+        gradient += block.combine(slopes[1:].T)
+        residuals += np.abs(slopes, out=slopes).sum(axis=1)
 
 
 def gram_count(shape: Shape, classes: int) -> int:
@@ -122,84 +150,8 @@ def gram_count(shape: Shape, classes: int) -> int:
     return classes * (classes - 1) // 2 if shape == "full" or classes == 2 else classes
 
 
-class Batch(NamedTuple):
-    """h rows of A, which are not weighted, with their weights, classes and folds."""
-
-    block: Block
-    #: The same without the column of ones.
-    features: Block
-    weights: Array
-    codes: Array
-    folds: Array
-
-
-def batches(rows: Rows, start: int, stop: int, height: int, share: float = 1.0) -> Iterator[Batch]:
-    """A row of weight 0 is zero, whatever it holds."""
-    assert rows.targets is not None
-    scaling = rows.scaling
-    bare = replace(rows, targets=None, weights=None, scaling=replace(scaling, constant=False))
-    for features, _ in bare.blocks(start, stop, height):
-        end = start + len(features)
-        weights = np.full(len(features), share)
-        if rows.weights is not None:
-            weights *= rows.weights.rows(start, end, _DOUBLE)[:, 0] * scaling.weight * scaling.weight
-            if not (used := weights[:, None] > 0).all():
-                sparse = rows.matrix.sparse
-                features = (
-                    features.scaled(used * 1.0) if sparse else DenseBlock(np.where(used, features.dense(), 0))
-                )
-        block = BlockWithConstant(features, np.ones((len(features), 1))) if scaling.constant else features
-        targets, start = rows.targets.rows(start, end), end
-        yield Batch(block, features, weights, targets[:, 0], targets[:, 1])
-
-
-def _add(total: Evaluation, query: Query, batch: Batch, basis: Block, rng: np.random.Generator) -> None:
-    scores, gradient, products, residuals, squares, grams, peaks = total
-    block, weights, own = batch.block, batch.weights, own_entries(batch.codes)
-    p, losses, misses, correct = softmax(with_first_class(block.times(query.x)), own)
-    if query.held_out >= 0:
-        held = batch.folds == query.held_out
-        scores[2] += np.dot(weights[held], losses[held])
-        weights = np.where(held, 0, weights)
-    scores[:2] += np.dot(weights, losses), np.dot(weights, correct)
-    weighted = p * weights
-    products += np.dot(weighted, p.T)
-    if query.shape:
-        _add_grams(grams, query, batch, basis, p, weighted, rng)
-    if query.column_scales is not None:
-        scales = query.column_scales[:, None] ** 2
-        lengths = _squared(batch).times(scales) if basis is block else basis.squared().times(scales)
-        peaks[1] = lengths.max(initial=peaks[1], where=weights[:, None] > 0)
-    if query.step is not None:
-        gains = with_first_class(block.times(query.step))
-        gains = gains.reshape(-1)[own] - gains
-        peaks[0] = losses.max(initial=peaks[0], where=weights > 0)
-        peaks[2] = (-gains * p).max(initial=peaks[2], where=weights > 0)
-        peaks[3] = gains.max(initial=peaks[3], where=(weights > 0) & (p > _SETTLED_LOSS))
-    if query.squares:
-        squares += _squared(batch).combine(weights[:, None])[:, 0]
-    misses *= weights
-    weighted.reshape(-1)[own] = -misses
-    residuals += weighted.sum(axis=1) + 2 * np.bincount(batch.codes, misses, len(p))
-    gradient += block.combine(weighted[1:].T)
-
-
-def _squared(batch: Batch) -> Block:
-    """The squares of the entries, which stay sparse beside the column of ones."""
-    squared = batch.features.squared()
-    return (
-        squared if batch.block is batch.features else BlockWithConstant(squared, np.ones((len(squared), 1)))
-    )
-
-
 def _add_grams(
-    grams: Array,
-    query: Query,
-    batch: Batch,
-    basis: Block,
-    p: Array,
-    weighted: Array,
-    rng: np.random.Generator,
+    grams: Array, query: Query, basis: Block, p: Array, weighted: Array, rng: np.random.Generator
 ) -> None:
     if query.shape == "full" or len(p) == 2:
         terms: Iterator[Array] = (weighted[c] * p[c + 1 :] for c in range(len(p) - 1))
@@ -207,24 +159,19 @@ def _add_grams(
         terms = iter([weighted * (1 - p)])
     if query.shape == "diagonal":
         (curvatures,) = terms
-        grams += batch.block.combine(curvatures.T), _squared(batch).combine(curvatures.T)
+        grams += basis.combine(curvatures.T), basis.squared().combine(curvatures.T)
         return
     lines = (line for group in terms for line in group)
     if query.thresholds is None:
         for gram, line in zip(grams, lines, strict=True):
             gram += basis.scaled(np.sqrt(line)[:, None]).gram()
         return
-    dense = (batch.features if basis is batch.block else basis).dense()
-    ones, draws = grams.shape[1] - dense.shape[1], rng.random(len(dense) + len(grams))
+    dense = basis.dense()
+    draws = rng.random(len(dense) + len(grams))
     for index, (gram, line, threshold) in enumerate(zip(grams, lines, query.thresholds, strict=True)):
         # Each Gram matrix gets other rows, without the cost of fresh random numbers.
         if len(kept := np.flatnonzero(line > threshold * draws[index : index + len(dense)])):
-            roots, taken = (
-                np.sqrt(np.maximum(line[kept], threshold))[:, None],
-                np.empty((len(kept), len(gram))),
-            )
-            taken[:, :ones] = roots
-            np.multiply(dense[kept], roots, out=taken[:, ones:])
+            taken = dense[kept] * np.sqrt(np.maximum(line[kept], threshold))[:, None]
             gram += np.dot(taken.T, taken)
 
 

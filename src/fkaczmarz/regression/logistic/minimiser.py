@@ -13,7 +13,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, norms, ratio
 from fkaczmarz.engine.verdict import Verdict
 from fkaczmarz.passes.rows import Rows
-from fkaczmarz.regression.logistic.coordinates import centred
+from fkaczmarz.regression.logistic.coordinates import with_all_classes
 from fkaczmarz.regression.logistic.curvature import SHAPES, Costs, Inverse, invert
 from fkaczmarz.regression.logistic.evidence import judge, logit_change
 from fkaczmarz.regression.logistic.likelihood import Evaluation, Query, Shape, sampling_thresholds
@@ -75,6 +75,13 @@ class Minimiser:
     def forget(self) -> None:
         self.objective.run.checkpoint.forget(self._name)
 
+    def held_out_loss(self) -> float:
+        """The weighted mean loss on the fold that was left out, or infinity if the search found no minimum."""
+        search, settled = self.search, self.verdict is not None and self.verdict.at_floor
+        if not settled or search.end == "separable":
+            return np.inf
+        return float(search.scores[2] / self.objective.weights[search.held_out])
+
     def query(self) -> Query:
         """What the next pass must find."""
         search, coordinates = self.search, self.objective.coordinates
@@ -102,9 +109,9 @@ class Minimiser:
         search, coordinates = self.search, self.objective.coordinates
         search.passes, search.idle = search.passes + 1, search.idle + 1
         if query.squares:
-            search.sizes = np.sqrt(found.squares / self.objective.class_weights(search.held_out).sum())
+            search.sizes = np.sqrt(found.squares / self.objective.weight(search.held_out))
         point = search.trial
-        t = centred(coordinates.t(point))
+        t = with_all_classes(coordinates.t(point))
         loss = float(found.scores[0] + search.ridge * np.vdot(t, t) / 2)
         gradient = coordinates.from_x(found.gradient) + search.ridge * coordinates.from_t(
             t[:, -point.shape[1] :]
@@ -137,12 +144,12 @@ class Minimiser:
         """Whether the first point is not β = 0, and has a higher loss."""
         search, objective = self.search, self.objective
         first = not search.direction.size and search.point[objective.coordinates.constant :].any()
-        return bool(first and not loss <= objective.start_loss(search.held_out))
+        return bool(first and not loss <= objective.null_fit(search.held_out)[1])
 
     def _begin(self, search: Search) -> Search:
         if not search.products.size:
-            weights = self.objective.class_weights(search.held_out)
-            search.products = np.outer(weights, weights / weights.sum())
+            p = self.objective.null_fit(search.held_out)[0]
+            search.products = self.objective.weight(search.held_out) * np.outer(p, p)
         search.shape = self._shape(search)
         return self.objective.run.checkpoint.keep(self._name + "search", search)
 
@@ -196,6 +203,7 @@ class Minimiser:
                 search.changes = np.array([*search.changes[1 - MEMORY :], change])
         search.point, search.loss, search.gradient = point, loss, gradient
         search.scores, search.x_gradient, search.products, search.residuals = found[:4]
+        search.most_curvature = float(found.peaks[1])
         if query.shape:
             self._adopt(query, found)
         assert self.inverse is not None
@@ -219,7 +227,7 @@ class Minimiser:
         if query.shape == "full":
             search.steps = search.changes = np.zeros(0)
         if query.column_scales is not None:
-            inverse.longest, search.drift = float(found.peaks[1]) ** 0.5, 0.0
+            inverse.longest, search.drift = float(found.peaks[0]) ** 0.5, 0.0
             parts = inverse.root.reshape(search.point.shape[1], len(search.point), -1)
             changes = np.array([logit_change(objective, search, inverse, part) for part in parts])
             inverse.logit_gain = float(norms(changes[:, None])[0])
@@ -300,9 +308,9 @@ def minimise(objective: Objective, minimisers: list[Minimiser], activity: str) -
 
 def _sample_size(objective: Objective) -> int:
     """0 if a sample would be too small to tell anything."""
-    costs, weights = objective.costs, objective.class_weights(-1)
+    costs, p = objective.costs, objective.family.null_fit(objective.totals.sum(axis=0), True)[0]
     rows = costs.rows // _SAMPLE_SHARE
-    enough = min(rows / costs.width / (costs.classes - 1), rows * weights.min() / weights.sum()) >= (
+    enough = min(rows / costs.width / (costs.classes - 1), rows * p.min()) >= (
         _SAMPLE_ROWS / 4 if forced("sampled") else _SAMPLE_ROWS
     )
     return rows if enough and (rows >= _SMALLEST_SAMPLE or forced("sampled")) else 0
@@ -323,6 +331,6 @@ def _two_loops(inverse: Inverse, steps: Array, changes: Array, gradient: Array) 
 
 
 def _separates(peaks: Array) -> bool:
-    """Whether every row's own class is likelier than all others, or the step raised a margin at no cost to any row."""
-    worst_loss, _, lowered, raised = peaks
-    return bool(worst_loss < np.log(2) or (raised > 0.5 and lowered <= _OVERLAP))
+    """Whether no row holds β back, or the step took one towards a loss of 0 at no cost to any."""
+    holding, cost, gain = peaks[2:]
+    return bool(not holding or (gain > 0.5 and cost <= _OVERLAP))

@@ -1,4 +1,4 @@
-"""What all the fits of one logistic regression share, and the state of each."""
+"""What all the fits of one task share, and the state of each."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,15 +6,17 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import MB, Array, norms, ratio
+from fkaczmarz.arrays import MB, Array, norms, ratio, spans
 from fkaczmarz.engine.run import Run
+from fkaczmarz.errors import InputError
+from fkaczmarz.inputs.suspects import suspects
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.rows import Rows
+from fkaczmarz.regression.families.base import Likelihood
 from fkaczmarz.regression.logistic.coordinates import Coordinates
 from fkaczmarz.regression.logistic.curvature import Costs
-from fkaczmarz.regression.logistic.likelihood import Evaluation, Likelihood, Query, Shape
-from fkaczmarz.regression.selection.determined import suspects
+from fkaczmarz.regression.logistic.likelihood import Evaluation, Evaluations, Query, Shape
 
 #: Arrays of one entry for each row and class that a pass holds at once.
 _TEMPORARIES = 6
@@ -24,52 +26,58 @@ _GRAM_ROWS = 8192
 
 @dataclass(frozen=True)
 class Objective:
-    """Σ w (−log p) + λ‖β‖² / 2 over ``rows``, all scaled as the run's problem is."""
+    """Σ w · loss + λ‖β‖² / 2 over ``rows``, all scaled as the run's problem is."""
 
     run: Run
-    #: A = [1, U − shift], with each row's class and fold as the targets.
+    #: A = [1, U − shift], with y and each row's fold.
     rows: Rows
+    family: Likelihood
     space: RowSpace
     coordinates: Coordinates
     costs: Costs
     #: The most of the Hessian that the memory plan allows.
     richest: Shape
-    #: The weight of each class in each fold, and last among the rows that are never left out.
+    #: The weight of each fold, and last of the rows that are never left out. And likewise the family's totals.
     weights: Array
+    totals: Array
 
     def evaluate(self, queries: list[Query], rows: Rows | None = None) -> list[Evaluation]:
         """One pass, over all rows or over a sample of them."""
         rows, run = rows or self.rows, self.run
         share = self.rows.matrix.shape[0] / rows.matrix.shape[0]
-        job = Likelihood(
-            queries, share, self.coordinates.whitener, int(run.settings.seed), self.height(queries)
+        job = Evaluations(
+            queries,
+            self.family,
+            share,
+            self.coordinates.whitener,
+            int(run.settings.seed),
+            self.height(queries),
         )
         found = job.evaluations(run.runtime.sweep(job, rows))
         if not all(np.isfinite(each.squares).all() for each in found):
             refuse_not_finite(run.problem.u, "U", rows.weights)
         return found
 
-    def class_weights(self, held_out: int) -> Array:
-        kept: Array = self.weights[np.arange(len(self.weights)) != held_out].sum(axis=0)
-        return kept
+    def weight(self, held_out: int = -1) -> float:
+        """Of the rows that are not in the fold ``held_out``."""
+        return float(self.weights[np.arange(len(self.weights)) != held_out].sum())
 
-    def start_loss(self, held_out: int) -> float:
-        """The loss at ``start``."""
-        weights = self.class_weights(held_out)
-        odds = weights.sum() / weights if self.coordinates.constant else len(weights)
-        return float((weights * np.log(odds)).sum())
+    def null_fit(self, held_out: int = -1) -> tuple[Array, float]:
+        """``Terms.p`` and the loss at ``start``."""
+        totals = self.totals[np.arange(len(self.totals)) != held_out].sum(axis=0)
+        return self.family.null_fit(totals, bool(self.coordinates.constant))
 
     def start(self, held_out: int = -1) -> Array:
         """β = 0, with the best intercepts."""
-        weights, to_x = self.class_weights(held_out), self.coordinates.to_x
-        point = np.zeros((self.rows.width if to_x is None else to_x.shape[1], len(weights) - 1))
+        p, to_x = self.null_fit(held_out)[0], self.coordinates.to_x
+        point = np.zeros((self.rows.width if to_x is None else to_x.shape[1], len(p) - 1))
         if self.coordinates.constant:
-            point[0] = np.log(weights[1:]) - np.log(weights[0])
+            point[0] = np.log(p[1:]) - np.log(p[0])
         return point
 
     def suspect_columns(self, sizes: Array) -> Array:
         """Which of U's columns may hold only rounding error, from the root mean squares of A's. None with V."""
-        return suspects(self.run, sizes[self.coordinates.constant :])
+        return suspects(self.run.problem, self.run.settings.rcond, sizes[self.coordinates.constant :])
 
     @cached_property
     def v_norms(self) -> Array:
@@ -100,6 +108,28 @@ class Objective:
             row = row if self.coordinates.whitener is None else 8 * rows.width
             height = max(height, 32 * rows.width**2 // row, _GRAM_ROWS * (classes > 2))
         return max(1, min(height, plan.room // plan.workers // (5 * row + 8 * _TEMPORARIES * classes)))
+
+
+def fold_totals(rows: Rows, family: Likelihood, count: int) -> tuple[Array, Array]:
+    """``Objective.weights`` and ``totals``, for ``count`` folds."""
+    weights, totals = (
+        np.zeros(count + 1),
+        np.tile(family.totals(np.zeros(0), np.zeros(0)) * 0.0, (count + 1, 1)),
+    )
+    for low, high in spans(0, rows.matrix.shape[0], 2**16):
+        y, roots = rows.weighted_targets(low, high, weigh=False)
+        each = np.ones(len(y)) if roots is None else np.square(roots[:, 0])
+        folds = np.full(len(y), count) if rows.folds is None else rows.folds.rows(low, high)[:, 0]
+        for fold in np.unique(folds):
+            weights[fold] += each[own := folds == fold].sum()
+            totals[fold] += family.totals(y[own, 0], each[own])
+    with np.errstate(all="ignore"):
+        if not (family.null_fit(totals.sum(axis=0), True)[0] > 0).all():
+            raise InputError(
+                f"A {family.name} fit of this y has no finite intercept: one of its outcomes never occurs, or has "
+                "weights that are too small for double precision. Check y, or raise those weights."
+            )
+    return weights, totals
 
 
 def _empty() -> Array:
@@ -146,6 +176,8 @@ class Search:
     decrement: float = np.inf
     record: float = np.inf
     idle: int = 0
+    #: A bound on the norm of any row's Hessian at the point.
+    most_curvature: float = 0.5
 
     @property
     def trial(self) -> Array:

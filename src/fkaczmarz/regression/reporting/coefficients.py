@@ -48,7 +48,7 @@ def as_frame(model: Model) -> Any:
 
 
 def _header(model: Model) -> list[str]:
-    statistic = "t" if model.classes is None else "z"
+    statistic = "t" if model.family == "linear" else "z"
     return ["name", "estimate", *["standard_error", statistic, "p"] * (model.errors is not None)]
 
 
@@ -147,7 +147,7 @@ def _draw_errors(axes: Any, model: Model, side: int) -> None:
     if len(finite) and finite.max() > 30 * finite.min() > 0:
         axes.set_yscale("log")
     method = f"{model.folds}-fold" if model.folds else (model.cv_method or "generalized").capitalize()
-    loss = "mean squared error" if model.classes is None else "mean log loss"
+    loss = {"linear": "mean squared error", "logistic": "mean log loss"}.get(model.family, "mean deviance")
     axes.set(xlabel="ridge", ylabel=loss, title=f"{method} cross-validation")
     axes.grid(alpha=0.3)
     axes.legend()
@@ -166,9 +166,10 @@ def _draw_largest(axes: Any, model: Model, side: int) -> None:
     axes.set_xlabel(
         "magnitude" * is_complex or "coefficient" + f", ± 2 {model.errors} standard errors" * bool(errors)
     )
-    score = (
-        f"R² = {np.ravel(model.r2)[side]:.3f}" if model.classes is None else f"accuracy {model.accuracy:.3f}"
+    name, values = {"linear": ("R² =", model.r2), "logistic": ("accuracy", model.accuracy)}.get(
+        model.family, ("D² =", model.d2)
     )
+    score = f"{name} {np.ravel(values)[side % np.size(values)]:.3f}"
     title = f"Largest coefficients for {_label(_target(model, side))}, {score}"
     axes.set_title(title, parse_math=False)
     axes.grid(axis="x", alpha=0.3)

@@ -89,11 +89,11 @@ def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
         rows["not determined"] = (
             f"{', '.join(names)}{more}: others can stand in for them, so they get no t or p"
         )
-    if "classes" in report:
+    if report["family"] != "linear":
         if report["rank"] is None:
             # With a ridge it was not sought, which "not found" would show as a failure.
             del rows["rank"]
-        return rows | _class_scores(report)
+        return rows | (_class_scores(report) if "classes" in report else _deviance_scores(report))
     if (count := _count(report)) is None:
         return rows | _scores(report)
     if count > listed:
@@ -145,6 +145,17 @@ def _class_scores(report: dict[str, Any]) -> dict[str, object]:
     if len(labels) == 2:
         rows |= {"log odds": f"of {labels[1]} against {labels[0]}", "intercept": _intercept(report)}
     return rows
+
+
+def _deviance_scores(report: dict[str, Any]) -> dict[str, object]:
+    rows: dict[str, object] = {
+        "family": report["family"],
+        "deviance": _number(report["deviance"]),
+        "D²": _number(report["d2"]),
+    }
+    if errors := [error for error in report["cv_errors"] or () if error is not None]:
+        rows["cross-validated"] = f"deviance {_number(min(errors))} ({_method(report)})"
+    return rows | {"ridge": _ridge(report), "intercept": _intercept(report)}
 
 
 def _method(report: dict[str, Any]) -> str:

@@ -1,1 +1,1 @@
-"""Fits that need no k × k matrix: by conjugate gradients, or in the dimension of the rows."""
+"""The linear family, whose fit is one least-squares step: from a summary of the rows, or by conjugate gradients."""

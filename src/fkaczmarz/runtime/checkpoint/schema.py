@@ -50,6 +50,7 @@ _SCHEMA = {
     r"cg\.path\.shifted": "images directions last shares changes",
     # A fit.
     r"fit\.scores(\.\d+)?": "errors folds unsure first",
+    r"fit\.dealt": "",
     r"fit\.errors": "values done",
     # A logistic fit. The number of a fold's search counts the folds of one ridge, and then those of the next.
     r"logistic\.centre": "shift steps sizes",
@@ -58,7 +59,7 @@ _SCHEMA = {
     r"logistic\.(all|fold\d+)_hessian": "shape root excess beta_gain longest logit_gain sampled",
     r"logistic\.(all|fold\d+)_search": (
         "ridge held_out point on_sample end passes scores x_gradient products residuals gradient loss sizes "
-        "direction length steps changes shape growth moved drift decrement record idle"
+        "direction length steps changes shape growth moved drift decrement record idle most_curvature"
     ),
     # Factoring X.
     r"svd\.route": "by_qr",

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from fkaczmarz.arrays import Array, norms
-from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.inputs.shifts import representable
@@ -18,20 +17,14 @@ from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.methods.wide import turn
 from fkaczmarz.passes.exact import is_long_integer
 from fkaczmarz.passes.finite import refuse_not_finite
-from fkaczmarz.regression.estimate import Estimate, Estimator, fold_masses
-from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.estimate import Estimate
+from fkaczmarz.regression.fitter import Task
 
 
-def estimate_turned(
-    run: Run,
-    request: Request,
-    edges: list[int],
-    earlier: Summary | None,
-    x_mean: Array | None,
-    earlier_errors: Callable[[tuple[float, ...]], Array] | None,
-) -> Estimate:
-    """As ``Estimator``. ``earlier`` is a short summary."""
-    fold_masses(run, edges)
+def in_few_rows(task: Task, estimate: Callable[[Task], Estimate]) -> Estimate:
+    """What ``estimate`` finds for the turned ``task``, as an estimate for the task itself. Its ``earlier`` is short."""
+    run, request, earlier, x_mean = task.run, task.request, task.earlier, task.x_mean
+    task.masses()
     problem, matrix = run.problem, run.problem.rows.scaling.matrix
     origins = 0.0 if problem.u.origins is None else problem.u.origins
     shift = pivot = means = above = None
@@ -59,15 +52,16 @@ def estimate_turned(
         raw = v_adjoint_times(run, centre.conj()[:, None])[:, 0].conj() / unit
         x_mean = raw if x_mean is None else x_mean + raw
     try:
-        before = earlier and _picking(earlier, turned.outsized)
-        found = Estimator(inner, request, edges, before, x_mean, earlier_errors).estimate()
+        before = earlier and _in_row_basis(earlier, turned.outsized)
+        found = estimate(replace(task, run=inner, x_mean=x_mean, earlier=before))
     finally:
         run.take_over(inner)
     if failure := turned.failure(found.error, found.mass.rows - request.intercept):
         found.fail(failure)
-    if found.means is not None and centre is not None:
+        found.beta_finished = False
+    if found.anchor is not None and centre is not None:
         with run.runtime.uninterrupted():
-            found.means = centre, found.means[1] - found.means[0] @ v_times(inner, found.beta)
+            found.anchor = centre, found.anchor[1] - found.anchor[0] @ v_times(inner, found.beta)
     if found.summary is not None:
         found.summary = None if turned.rows is None else _short(found.summary, turned.rows, origin, means)
     return found
@@ -84,7 +78,7 @@ def squared_up(summary: Summary) -> Summary:
     return replace(summary, factor=replace(factor, triangle=whole[:, :width], projected=whole[:, width:]))
 
 
-def _picking(short: Summary, outsized: Array) -> Summary:
+def _in_row_basis(short: Summary, outsized: Array) -> Summary:
     """The summary of the old rows in a turned problem, whose first picks are the rows of ``short``."""
     factor, constant, count = short.factor, short.constant, sum(outsized.shape)
     height, dtype = len(factor.triangle), factor.triangle.dtype

@@ -8,7 +8,7 @@ rules the proof out, such as 0, is fitted alone.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from fkaczmarz.engine.matrix_free.descent import DRIFT, MOST_STEPS, share_done
 from fkaczmarz.engine.matrix_free.normal import Normal, frobenius
 from fkaczmarz.engine.matrix_free.solving import forget_search, solve_normal
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
+from fkaczmarz.inputs.suspects import suspects
 from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
-from fkaczmarz.passes.centring import FoldSlopes
-from fkaczmarz.regression.selection.determined import suspects
-from fkaczmarz.regression.selection.grid import Grid, in_bulk
+from fkaczmarz.passes.kernels import FoldGradient
+from fkaczmarz.regression.penalties.grid import Grid, in_bulk
 
 #: The relative error of a root mean square whose square has four digits.
 _ACCURACY = 5e-5
@@ -74,7 +74,7 @@ def suspect_in(normal: Normal) -> Array:
     """Which of the n columns may hold only rounding error. None with V."""
     if normal.run.problem.v_tall is not None:
         return np.zeros(len(normal.sizes), bool)
-    return suspects(normal.run, normal.u_sizes / normal.weight**0.5)
+    return suspects(normal.run.problem, normal.run.settings.rcond, normal.u_sizes / normal.weight**0.5)
 
 
 def held_out_errors(
@@ -128,7 +128,13 @@ class _SharedSteps:
     def __init__(self, normal: Normal, dampings: Array) -> None:
         self._normal, self._run, self._ridges = normal, normal.run, dampings**2
         others = [normal.without(fold) for fold in normal.used]
-        self._edges, self._sides = np.array(normal.edges), normal.rows.n_targets
+        self._sides, codes = (
+            normal.rows.n_targets,
+            normal.folds.codes.rows(0, normal.folds.codes.shape[0])[:, 0],
+        )
+        #: The rows are kept in the order of their folds, which lie between these edges.
+        self._order = slice(None) if normal.folds.edges else np.argsort(codes, kind="stable")
+        self._edges = np.append(0, np.bincount(codes).cumsum())
         self._means = np.array([each.means[0] for each in others])
         self._target_means = np.concatenate([each.means[1] for each in others])
         self._y_norms = np.array([each.rounded_y_norms for each in others])
@@ -189,9 +195,12 @@ class _SharedSteps:
         intercepts = self._target_means * (targets >= 0)
         columns = np.arange(len(targets))
         intercepts -= np.dot(self._means, x)[columns // self._sides, columns]
-        job = FoldSlopes(x, intercepts, targets, normal.height(x), self._edges)
-        gradient, totals, _, self._image = run.runtime.sweep(job, normal.rows, normal.spans(x))
-        gradient = np.asfortranarray(gradient)
+        job = FoldGradient(
+            x, targets=targets, intercepts=intercepts, height=normal.height(x), count=len(self._means)
+        )
+        rows, tasks = normal.tasks(x)
+        gradient, _, totals, image = run.runtime.sweep(job, replace(rows, folds=normal.folds.codes), tasks)
+        gradient, self._image = np.asfortranarray(gradient), image[self._order]
         for column, total in enumerate(totals if normal.intercept else ()):
             gradient[:, column] -= total * self._means[column // self._sides].conj()
         return gradient if run.problem.v_tall is None else v_adjoint_times(run, gradient)

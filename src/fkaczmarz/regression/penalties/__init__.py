@@ -1,0 +1,1 @@
+"""Penalties on β, and the strengths of them that ``auto`` tries."""

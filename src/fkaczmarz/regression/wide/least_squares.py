@@ -1,0 +1,75 @@
+"""The linear family's way to an estimate: what it asks of the memory plan, and which fitter it takes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from fkaczmarz.inputs.plan import Sizes
+from fkaczmarz.methods.cg import try_cg
+from fkaczmarz.passes.folds import Folds
+from fkaczmarz.regression.estimate import Estimate
+from fkaczmarz.regression.few_rows import in_few_rows, squared_up
+from fkaczmarz.regression.fitter import Task
+from fkaczmarz.regression.plan import Demand
+from fkaczmarz.regression.request import Request
+from fkaczmarz.regression.update_state import UpdateState
+from fkaczmarz.regression.wide.by_cg import ByConjugateGradients
+from fkaczmarz.regression.wide.from_summary import from_summary
+from fkaczmarz.solution import Status
+
+#: k × k matrices that a fit holds besides a solve's: for the summary, for an SVD, for errors, and for an update.
+_SUMMARY_SQUARES, _PATH_SQUARES, _ERROR_SQUARES, _UPDATE_SQUARES = 3, 4, 4, 2
+
+
+def least_squares_demand(
+    sizes: Sizes, request: Request, past: UpdateState | None, cg_folds: int, needs_summary: bool
+) -> Demand:
+    """With a summary if that fits or is needed. Conjugate gradients would take ``cg_folds`` folds."""
+    squares = _SUMMARY_SQUARES + _PATH_SQUARES * request.chooses + _ERROR_SQUARES * bool(request.errors)
+    if request.folds:
+        squares += 2 * request.folds + 2 * math.ceil(math.log2(request.folds)) + _SUMMARY_SQUARES
+    entries = sizes.n * (2 + sizes.n_targets * (4 if request.errors else 1))
+    height, width = past.summary.factor.triangle.shape if past else (0, 1)
+    # A summary with fewer rows than columns is held in the user's units and in ours.
+    short = height < width
+    declared = replace(
+        sizes,
+        held=sizes.itemsize * (entries + 2 * short * height * width),
+        squares=squares + _UPDATE_SQUARES * bool(past),
+        earlier_rows=height if short else None,
+        folds=cg_folds,
+    )
+    return Demand(declared, needs_summary)
+
+
+def by_least_squares(
+    task: Task, cg_folds: int, deal: Callable[[int], Folds], wants_summary: bool
+) -> Estimate:
+    """By conjugate gradients where a summary does not fit, or costs more and is not wanted. Otherwise from one.
+
+    Conjugate gradients cannot choose a ridge without folds, so they may ``deal`` the rows to ``cg_folds`` of their own.
+    """
+    run, ridges = task.run, task.request.ridges
+
+    def by_cg(most_steps: int | None = None) -> Estimate:
+        if cg_folds == task.folds.count:
+            return ByConjugateGradients(task, most_steps).estimate()
+        run.runtime.warn(
+            f"The ridge was chosen by {cg_folds} folds, since generalized cross-validation needs k × k matrices. Set "
+            "`folds` for another number."
+        )
+        return ByConjugateGradients(replace(task, folds=deal(cg_folds)), most_steps).estimate()
+
+    def attempt(steps: int) -> Estimate | None:
+        found = by_cg(steps)
+        return found if found.status is Status.CONVERGED or found.stopped else None
+
+    if not (run.plan.factored or run.plan.wide):
+        return by_cg()
+    damped = ridges is None or all(ridges)
+    if not wants_summary and (found := try_cg(run, attempt, run.problem.rows.n_targets, damped, cg_folds)):
+        return found
+    run.method = "direct"
+    if run.plan.wide:
+        return in_few_rows(task, from_summary)
+    return from_summary(replace(task, earlier=task.earlier and squared_up(task.earlier)))
