@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset as ds
 import pytest
 import scipy.sparse
 import xarray as xr
@@ -18,6 +20,7 @@ D = pd.DataFrame({"area": RNG.uniform(5, 30, M), "rooms": RNG.integers(1, 7, M),
 D["price"] = 5 + D[F] @ [2, 3, 9] + RNG.standard_normal(M)
 X, Y, ORDER, IDS = D[F].to_numpy(), D.price.to_numpy(), RNG.permutation(M), pd.Series(961 + np.arange(M))
 HIGH = np.median(Y) < Y
+PAIRS = pd.MultiIndex.from_product([range(M // 4), range(4)])
 DAYS = pd.Series(pd.date_range("2020-01-01", periods=M))
 
 
@@ -44,10 +47,11 @@ def assert_right(model, rows=slice(None)):
     [
         (D[F].set_index(IDS.rename("id")), D.price.set_axis(IDS.rename("id")).iloc[ORDER]),
         (D[F].set_index(DAYS), D.price.set_axis(DAYS).iloc[ORDER]),
+        (D[F].set_axis(PAIRS), D.price.set_axis(PAIRS).iloc[ORDER]),
         (D[F], D.price.sort_values()),
         (D[F].assign(id=IDS), D.price.sort_values()),
     ],
-    ids=["ids", "dates", "default index", "default index beside ids"],
+    ids=["ids", "dates", "two levels", "default index", "default index beside ids"],
 )
 def test_objects_in_another_order(u, y):
     with refused("another order.*`align=True`"):
@@ -126,6 +130,9 @@ def test_rows_that_partitioning_regrouped():
     with refused("regrouped into folders by g"):
         fk.fit("parts::area:rate", Y)
     assert_right(fk.fit("parts::area:rate", "parts::price"))
+    ds.write_dataset(pa.table(D.assign(g=IDS % 2)), "plain", format="parquet", partitioning=["g"])
+    with refused("regrouped"):
+        fk.fit("plain::area:rate", Y)
     assert_right(fk.fit("parts::area:rate", D[["price"]].assign(id=IDS), align=True))
 
 
@@ -214,7 +221,24 @@ def test_a_feature_with_only_the_name_or_the_values_of_y():
     for u, y in (D, Y), (D, np.log(D.price)), (csv(D, "t.csv") + "::area,price", "t.csv::price"):
         with refused("'price' of U.* Leave it out of U"):
             fk.fit(u, y)
+    with refused("'price' of U"):
+        Regressor().fit(D, D.price)
     assert_right(fk.fit(D.drop(columns="price"), Y))
+
+
+def test_y_in_a_table_without_names():
+    D.to_csv("t.csv", header=False, index=False)
+    unnamed = pd.DataFrame(D.to_numpy())
+    for u, y in ("t.csv", "t.csv::4"), (unnamed, unnamed[3]):
+        with refused("'4' of U.* has the values of y"):
+            fk.fit(u, y)
+    assert_right(fk.fit("t.csv::-4", "t.csv::4"))
+
+
+def test_a_y_that_was_sorted_after_it_left_its_table():
+    with refused("another order.*take both from one table"):
+        fk.fit(csv(D, "t.csv") + "::area:rate", csv(D[["price"]].sort_values("price"), "y.csv"))
+    assert_right(fk.fit("t.csv::area:rate", "t.csv::price"))
 
 
 def test_y_among_the_features_of_a_factor_store():

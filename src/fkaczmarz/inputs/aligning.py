@@ -55,7 +55,7 @@ def check_order(u: Store, store: Store, role: str, checks: Checks) -> None:
         else:
             at_fault = found.reordered or (key in keys and _must_agree(key))
         if at_fault:
-            remedy = _remedy(key, found, is_the_key=_usable(keys)[:1] == [key] and not confirmed)
+            remedy = _remedy(store, key, found, is_the_key=_usable(keys)[:1] == [key] and not confirmed)
             checks.refuse(_cause(u, store, role, key, found), remedy)
             return
     if not confirmed and u.regrouped_by != store.regrouped_by:
@@ -93,7 +93,9 @@ def _cause(u: Store, store: Store, role: str, key: Key, found: Difference) -> st
     )
 
 
-def _remedy(key: Key, found: Difference, is_the_key: bool) -> str:
+def _remedy(store: Store, key: Key, found: Difference, is_the_key: bool) -> str:
+    if key.theirs[0].is_data and store.shape[1] == 1:
+        return "Put the rows in one order, or take both from one table"
     if not distinct(key.ours):
         return f"Match the rows by all the columns that identify one, as in `on='id,{key.option}'`"
     option = "`align=True`" if is_the_key else f"`on='{key.option}'`"

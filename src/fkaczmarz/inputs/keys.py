@@ -83,8 +83,8 @@ def is_same_table(u: Store, other: Store) -> bool:
 
 
 def is_row_number(level: Labels) -> bool:
-    """Whether it is an unnamed index of whole numbers, such as pandas gives each table that it reads."""
-    return not level.title and are_whole_numbers(level)
+    """Whether it is an unnamed index of distinct whole numbers, such as pandas gives each table that it reads."""
+    return not level.title and are_whole_numbers(level) and distinct((level,))
 
 
 def is_counter(level: Labels) -> bool:

@@ -19,7 +19,7 @@ def without(store: Store, role: str, names: list[str], reason: str) -> Store:
     kept = [place for place, name in enumerate(own or ()) if name not in names]
     if not kept or len(kept) == store.shape[1]:
         return store
-    store.notes.append(f"{store.titled(role)}: {', '.join(map(repr, names))} is left out, as it is {reason}.")
+    store.notes.append(f"{store.titled(role)}: left out, as it is {reason}: {', '.join(map(repr, names))}.")
     rest = PickedColumns(store, np.array(kept))
     rest.vector = len(kept) == 1
     return rest
@@ -52,17 +52,20 @@ def without_copies(u: Store, store: Store, role: str, checks: Checks) -> Store:
     A column that has only the name or only the values is refused.
     """
     names, theirs = u.column_names(), store.column_names() or []
+    if not names and (is_same_table(u, store) or u.format == "pandas"):
+        names, theirs = [str(place + 1) for place in range(u.shape[1])], []
     if not names:
         return u
     places = {fold_name(name): place for place, name in enumerate(names)}
     namesakes = [(places[fold_name(name)], i) for i, name in enumerate(theirs) if fold_name(name) in places]
-    copies = namesakes if is_same_table(u, store) else _equal_columns(u, store, namesakes)
+    copies = namesakes if theirs and is_same_table(u, store) else _equal_columns(u, store, namesakes)
     # The weights may be a feature too, for a user who asks for that by name.
     asked = {level.selector for level in u.other_columns if level.use == "named"}
     allowed = set() if role == "y" else asked
     left_out = [names[j] for j, i in copies if (j, i) in namesakes and names[j] not in asked]
-    rest = without(u, "U", left_out, role)
-    remaining = set(rest.column_names() or ()) - allowed
+    # An array with names comes from an estimator, which needs a coefficient for each of its columns.
+    rest = u if u.format == "array" else without(u, "U", left_out, role)
+    remaining = set(rest.column_names() or names) - allowed
     suspects = {names[j]: f"has the values of {store.titled(role)}" for j, _ in copies}
     if len(theirs) == 1 and namesakes and not DEFAULT_NAME.fullmatch(theirs[0]):
         suspects.setdefault(names[namesakes[0][0]], f"has the name of {store.titled(role)}")
