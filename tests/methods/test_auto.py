@@ -1,23 +1,17 @@
-"""The routes among which auto chooses, each against LAPACK, and the choice under given rates."""
+"""The routes among which auto chooses, each against LAPACK, and the rule that chooses."""
 
 import os
 import time
 
+import h5py
 import numpy as np
 import pytest
 
 import fkaczmarz as fk
-from fkaczmarz.methods.costs import Rates
 from fkaczmarz.storage.raw import RawStore
 from problems import conditioned, error, extended_answer, gaussian, quietly, two_stage_answer, wide
 
 M, K = 60_000, 40
-#: Seconds for a first read, a later one, a gradient, and a Gram matrix in double and in single precision.
-RATES = {
-    "single": Rates(1, 1, 1, 10, 4),
-    "pcg": Rates(1, 1, 1, 300, 150),
-    "slow disk": Rates(300, 300, 1, 300, 150),
-}
 
 
 def realistic(seed=0, condition=30, dtype="f4"):
@@ -31,9 +25,9 @@ def realistic(seed=0, condition=30, dtype="f4"):
 
 
 @pytest.fixture
-def machine(monkeypatch):
-    """Sets the rates that auto measures."""
-    return lambda name: monkeypatch.setattr(Rates, "measured", lambda run: RATES[name])
+def take(monkeypatch):
+    """Sets the route that auto takes for a large U."""
+    return lambda name: monkeypatch.setenv("FK_ROUTE", name)
 
 
 def test_a_consistent_y_on_correlated_columns_costs_one_check():
@@ -45,12 +39,12 @@ def test_a_consistent_y_on_correlated_columns_costs_one_check():
 
 
 @pytest.mark.parametrize(
-    ("rates", "method", "least", "most"),
-    [("single", "direct", 2, 3.02), ("pcg", "pcg", 4, 13), ("slow disk", "direct", 1, 1.02)],
+    ("route", "method", "least", "most"),
+    [("single", "direct", 2, 3.02), ("pcg", "pcg", 4, 13), ("direct", "direct", 1, 1.02)],
 )
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
-def test_the_rates_decide_the_route(rates, method, least, most, dtype, machine):
-    machine(rates)
+def test_each_route_for_a_large_u(route, method, least, most, dtype, take):
+    take(route)
     u, v, _, y = realistic(dtype=dtype)
     solution = fk.solve(u, v, y)
     assert (solution.status, solution.method) == ("converged", method)
@@ -59,30 +53,26 @@ def test_the_rates_decide_the_route(rates, method, least, most, dtype, machine):
     assert solution.residual_norm == pytest.approx(np.linalg.norm(y - u @ (v @ solution.beta)), rel=1e-8)
 
 
-def test_single_precision_needs_one_check_on_well_conditioned_columns(machine):
-    machine("single")
+def test_single_precision_needs_one_check_on_well_conditioned_columns(take):
+    take("single")
     u, v, _, y = realistic(condition=8)
     solution = fk.solve(u, v, y)
     assert "single" in solution.reason and solution.passes < 2.1
     assert error(solution.beta, two_stage_answer(u.astype(float), v, y)) < solution.error_estimate < 1e-8
 
 
-def test_a_slow_store_is_noticed(tmp_path, monkeypatch):
-    u, v, _, y = realistic(dtype="f8")
+def test_the_route_follows_from_the_input_and_not_from_the_clock(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    u = (gaussian(rng, 20_000, 300) @ conditioned(rng, 300, 300, 5)).astype("f4")
+    y = u @ gaussian(rng, 300) + gaussian(rng, len(u))
     np.save(tmp_path / "u.npy", u)
-    read, measure, found = RawStore._read, Rates.measured, []
-
-    def slowly(store, descriptor, offset, out, *place):
-        time.sleep(out.nbytes / 5e7)
-        read(store, descriptor, offset, out, *place)
-
-    monkeypatch.setattr(RawStore, "_read", slowly)
-    monkeypatch.setattr("fkaczmarz.methods.costs.LARGE_BYTES", 0)
-    monkeypatch.setattr("fkaczmarz.methods.costs._TIMED_BYTES", 2**16)
-    monkeypatch.setattr(Rates, "measured", lambda run: found.append(measure(run)) or found[0])
-    solution = fk.solve(tmp_path / "u.npy", v, y, threads=1, memory="8GB")
-    assert found[0].later_read >= u.nbytes / 5e7
-    assert solution.method == "direct" and solution.passes < 1.1
+    with h5py.File(tmp_path / "u.h5", "w") as file:
+        file.create_dataset("u", data=u, compression="lzf")
+    quick, read = fk.solve(tmp_path / "u.npy", y, memory="8GB"), RawStore._read
+    monkeypatch.setattr(RawStore, "_read", lambda *arguments: (time.sleep(0.002), read(*arguments)))
+    slow = fk.solve(tmp_path / "u.npy", y, memory="8GB")
+    assert "single" in quick.reason == slow.reason and np.array_equal(quick.beta, slow.beta)
+    assert fk.solve(tmp_path / "u.h5", y).passes < 1.2
 
 
 def constant_column(u):
@@ -109,13 +99,13 @@ def one_stretch_differs(u):
     u[1000:1200, :5] *= 300
 
 
-@pytest.mark.parametrize("rates", ["single", "pcg"])
+@pytest.mark.parametrize("route", ["single", "pcg"])
 @pytest.mark.parametrize(
     "change",
     [constant_column, few_values, huge_row, late_outlying_column, sorted_by_size, one_stretch_differs],
 )
-def test_rounding_that_goes_one_way_and_rows_that_a_sample_misses(change, rates, machine):
-    machine(rates)
+def test_rounding_that_goes_one_way_and_rows_that_a_sample_misses(change, route, take):
+    take(route)
     u, _, _, y = realistic(1, condition=10)
     change(u)
     scales = np.abs(u).max(axis=0).astype(float)
@@ -124,9 +114,9 @@ def test_rounding_that_goes_one_way_and_rows_that_a_sample_misses(change, rates,
     assert error(solution.beta, np.linalg.lstsq(u / scales, y)[0] / scales) < 1e-7
 
 
-@pytest.mark.parametrize("rates", ["single", "pcg"])
-def test_weights_a_ridge_and_several_sides(rates, machine):
-    machine(rates)
+@pytest.mark.parametrize("route", ["single", "pcg"])
+def test_weights_a_ridge_and_several_sides(route, take):
+    take(route)
     u, v, *sides = realistic(2)
     y, roots = np.column_stack([*sides, 0 * sides[0]]), np.linspace(0, 2, M)[:, None]
     solution = fk.solve(u, v, y, weights=roots**2, ridge=3000.0, tol=1e-10)
@@ -138,14 +128,14 @@ def test_weights_a_ridge_and_several_sides(rates, machine):
     )
 
 
-@pytest.mark.parametrize("rates", ["single", "pcg"])
-def test_a_resumed_run_keeps_its_choice_and_its_bits(rates, machine, tmp_path):
-    machine(rates)
+@pytest.mark.parametrize("route", ["single", "pcg"])
+def test_a_resumed_run_keeps_its_choice_and_its_bits(route, take, tmp_path):
+    take(route)
     u, v, _, y = realistic()
     whole = fk.solve(u, v, y)
     for limit in np.arange(0.3, whole.passes - 0.2, 0.7):
         assert quietly(u, v, y, max_passes=limit, checkpoint=tmp_path / "state").status == "not_converged"
-        machine("slow disk")
+        take(f"direct,{route}")
     resumed = fk.solve(u, v, y, checkpoint=tmp_path / "state")
     assert (resumed.reason, resumed.passes) == (whole.reason, pytest.approx(whole.passes))
     assert np.array_equal(resumed.beta, whole.beta)
@@ -161,11 +151,10 @@ def test_uncorrelated_columns_with_a_mean_need_only_scaling():
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("FK_SEEDS", 20))))
-def test_no_quick_route_promises_more_than_it_delivers(seed, machine, monkeypatch):
+def test_no_quick_route_promises_more_than_it_delivers(seed, take, monkeypatch):
     """The routes of large problems, forced on small ones whose answers are known in extended precision."""
     rng = np.random.default_rng(seed)
-    machine(rng.choice(["single", "pcg"]))
-    monkeypatch.setenv("FK_ROUTE", "large")
+    take("large," + rng.choice(["single", "pcg"]))
     m, k, complex = 6000, int(rng.integers(2, 16)), rng.random() < 0.2
     u = gaussian(rng, m, k) @ conditioned(rng, k, k, rng.choice([1, 10, 60, 130, 1e4]), complex)
     u = (u + rng.choice([0, 0, 3])) * rng.lognormal(0, rng.choice([0, 0.5, 2]), (m, 1))

@@ -19,14 +19,13 @@ from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
 from fkaczmarz.kaczmarz.examiners import Examiner, FactorExaminer
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
-from fkaczmarz.machine import DiskWatch
 from fkaczmarz.methods.cg import solve_unfactored, try_cg
 from fkaczmarz.methods.costs import Forecast, Rates, direct_seconds, single_seconds
 from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.methods.interlaced import solve_interlaced
-from fkaczmarz.methods.pcg import GiveWay, descend, finish, solve_pcg
+from fkaczmarz.methods.pcg import descend, finish, solve_pcg
 from fkaczmarz.methods.wide import solve_wide
-from fkaczmarz.runtime.routes import forced
+from fkaczmarz.runtime.routes import Route, forced
 from fkaczmarz.solution import Status
 
 _SMALL = 16 * MB
@@ -36,7 +35,14 @@ _WORTH_A_PASS = 1.05
 _PCG_OVERRUN = 1.2
 #: And pcg must look this many times as slow to be left, since its first passes understate its rate.
 _WORTH_A_CHANGE = 1.5
+#: On the forced route "pcg", factoring counts as so many passes.
+_FORCED_PATIENCE = 150
 _ROW_STEPS = ("rk", "rk")
+_REASONS = {
+    "direct": "factoring U costs less than the passes of pcg",
+    "single": "factoring U in single precision and refining costs less than the passes of pcg",
+    "pcg": "a few passes of pcg cost less than factoring U",
+}
 
 
 def run_method(run: Run) -> Outcome:
@@ -71,11 +77,8 @@ class _Choice:
 
     stage: str = "start"
     reason: str = ""
-    #: For pcg: the size of its sample, the seconds in which all rows could be factored instead, and the seconds
-    #: that a pass should take at the same rates. On a cluster, only its real passes tell.
+    #: For pcg: the size of its sample.
     rows: int = 0
-    rival: float | None = None
-    pace: float | None = None
 
     def move(self, run: Run, stage: str, reason: str) -> None:
         run.checkpoint.forget("kaczmarz")
@@ -123,7 +126,7 @@ def _with_factors(factorizer: Factorizer, choice: _Choice) -> Outcome:
             stage, reason = _cheapest(factorizer, forecast := Forecast(factorizer), choice)
         choice.move(run, stage, ", and ".join(filter(None, [choice.reason, reason])))
     if choice.stage == "pcg":
-        if outcome := solve_pcg(factorizer, _rule_for_giving_way(factorizer, choice), forecast, choice.rows):
+        if outcome := solve_pcg(factorizer, _most_passes(factorizer), forecast, choice.rows):
             return outcome
         run.checkpoint.forget("pcg")
         choice.move(run, "direct", "pcg would have been slower, or could not prove its answer")
@@ -164,32 +167,25 @@ def _first_stage(factorizer: Factorizer) -> tuple[str, str]:
 
 
 def _cheapest(factorizer: Factorizer, forecast: Forecast, choice: _Choice) -> tuple[str, str]:
-    """The stage that should be quickest on this machine, judged from the sample in hand, and the reason."""
+    """The stage that should be quickest, judged from the sample in hand, and the reason."""
     run = factorizer.run
     if forecast.ends_at_once(forecast.rows):
         choice.rows = forecast.rows
         return "pcg", "y fits a sample of rows exactly, so pcg started from that sample's answer"
-    rates, solver, single = Rates.measured(run), factorizer.solver(), factorizer.allows_single()
+    rates, solver, single = Rates.of(run), factorizer.solver(), factorizer.allows_single()
     descent = forecast.best(rates, single=single)
-    choice.rows, choice.rival = descent.rows, direct_seconds(run, solver, rates)
-    choice.pace = None if run.runtime.runner.distributed else rates.later_pass
-    in_single = single_seconds(run, solver, rates) if single else math.inf
-    if _PCG_OVERRUN * descent.seconds < min(in_single, choice.rival):
-        return "pcg", "a few passes of pcg cost less than factoring U"
-    if in_single < choice.rival / _WORTH_A_PASS:
-        return "single", "factoring U in single precision and refining costs less than the passes of pcg"
-    return "direct", "factoring U costs less than the passes of pcg"
+    choice.rows = descent.rows
+    seconds: dict[Route, float] = {
+        "direct": direct_seconds(run, solver, rates),
+        "single": _WORTH_A_PASS * single_seconds(run, solver, rates) if single else math.inf,
+        "pcg": _PCG_OVERRUN * descent.seconds,
+    }
+    stage = min(seconds, key=lambda name: (not (forced(name) and seconds[name] < math.inf), seconds[name]))
+    return stage, _REASONS[stage]
 
 
-def _rule_for_giving_way(factorizer: Factorizer, choice: _Choice) -> GiveWay:
-    """pcg gives way once the passes that it still needs would take longer than factoring all rows."""
-    run, disk = factorizer.run, DiskWatch()
-    rival = choice.rival or direct_seconds(run, factorizer.solver(), Rates.assumed(run))
-
-    def give_way(passes: float, seconds_each: float) -> bool:
-        waited = disk.bytes_since() > run.problem.u.stored_bytes / 2 or run.problem.u.remote
-        # Unless it waited for its rows, a pass was slow because the cores are slow or shared, and so is the rival.
-        each = choice.pace if choice.pace and not waited else seconds_each
-        return passes * each > _WORTH_A_CHANGE * max(rival, each)
-
-    return give_way
+def _most_passes(factorizer: Factorizer) -> float:
+    """pcg gives way once it still needs more passes than this, which take longer than factoring all rows."""
+    rates = Rates.of(factorizer.run)
+    rival = direct_seconds(factorizer.run, factorizer.solver(), rates) / rates.gradient_pass
+    return _WORTH_A_CHANGE * (_FORCED_PATIENCE if forced("pcg") else max(rival, 1.0))

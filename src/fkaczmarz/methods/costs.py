@@ -1,13 +1,14 @@
-"""What each way to the answer would cost. These estimates steer a solve, and never decide its status."""
+"""What each way to the answer should cost, by a rule on the sizes, the types and the kind of storage.
+
+Nothing is timed, so the same input takes the same route on every run. These estimates never decide a status.
+"""
 
 import math
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 
-from fkaczmarz import machine
-from fkaczmarz.arrays import EPS, MB, Array, norms, ratio
+from fkaczmarz.arrays import EPS, GB, Array, norms, ratio
 from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.verdict import PROMISE
@@ -16,16 +17,20 @@ from fkaczmarz.linalg.scaling_metric import ScalingMetric
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import probes
 from fkaczmarz.passes.kernels import Gradient
-from fkaczmarz.passes.rows import tasks
-from fkaczmarz.passes.timing import Timing
 
-#: For one core, where they are not measured: bytes a second from the page cache, a decoder and a network.
-_RAW_RATE, _DECODED_RATE, _REMOTE_RATE = 6e9, 7e8, 1e8
-#: And multiplications a second: of a matrix with a vector, in a Gram matrix, and in SciPy's two sparse kernels.
-_VECTOR_RATE, _GRAM_RATE, _SPARSE_VECTOR_RATE, _SPARSE_GRAM_RATE = 3e9, 1.2e10, 5e8, 7e7
-#: A smaller U is solved too quickly for timing to pay, and so gets the same method on every machine.
-LARGE_BYTES = 128 * MB
-_TIMED_BYTES, _TIMED_SPANS = 8 * MB, 4
+#: For one typical core. Bytes a second from the page cache, a disk, a decoder and a network.
+_CACHE_RATE, _DISK_RATE, _DECODED_RATE, _REMOTE_RATE = 6e9, 5e8, 7e8, 1e8
+#: A larger U is taken to come from the disk in every pass.
+_LARGEST_CACHED = 16 * GB
+#: Multiplications a second: of a matrix with a vector, in a Gram matrix, in a factorization, and in SciPy's two
+#: sparse kernels.
+_VECTOR_RATE, _GRAM_RATE, _FACTORING_RATE, _SPARSE_VECTOR_RATE, _SPARSE_GRAM_RATE = (
+    4e9,
+    1.8e10,
+    1.2e10,
+    5e8,
+    7e7,
+)
 #: The mean fourth power of a row's length over the square of its mean square, as is usual in real factors.
 _UNEVENNESS = 2.5
 #: Factoring a k × k matrix and checking the answer takes this many k³ multiplications.
@@ -39,59 +44,29 @@ _WORTH_AVOIDING, _FEWEST_STEPS = 10.0, 50
 
 @dataclass(frozen=True)
 class Rates:
-    """Seconds for all of U on all workers. The last three are arithmetic alone."""
+    """One core's seconds for all of U. The last three are arithmetic alone."""
 
-    first_read: float
-    later_read: float
+    read: float
     gradient: float
     gram: float
     single_gram: float
 
     @classmethod
-    def assumed(cls, run: Run) -> "Rates":
+    def of(cls, run: Run) -> "Rates":
         u, (m, k, _), n_targets = run.problem.u, run.problem.shape, run.problem.rows.n_targets
-        read = u.stored_bytes / (_REMOTE_RATE if u.remote else _DECODED_RATE if u.decoded else _RAW_RATE)
+        stored = _CACHE_RATE if u.in_memory or u.stored_bytes <= _LARGEST_CACHED else _DISK_RATE
+        read = u.stored_bytes / (_REMOTE_RATE if u.remote else _DECODED_RATE if u.decoded else stored)
         work = m * (4 if run.problem.dtype.kind == "c" else 1)
         gradient, gram = 2 * work * k * n_targets**0.5 / _VECTOR_RATE, work * k * k / 2 / _GRAM_RATE
         if u.sparse:
             entries = u.stored_row_bytes / (u.dtype.itemsize + 4)
             gradient = 2 * work * entries * n_targets / _SPARSE_VECTOR_RATE
             gram = min(gram, work * entries**2 / _SPARSE_GRAM_RATE)
-        read, gradient, gram = (seconds / _cores(run) for seconds in (read, gradient, gram))
-        return cls(read, read, gradient, gram, gram if u.sparse else gram / 2)
-
-    @classmethod
-    def measured(cls, run: Run) -> "Rates":
-        """From a few spans spread over U, if it is large."""
-        u, runtime, assumed = run.problem.u, run.runtime, cls.assumed(run)
-        spans = tasks(u, rows=max(1, _TIMED_BYTES // u.stored_row_bytes))
-        count = min(_TIMED_SPANS // (2 if u.decoded or u.remote else 1), len(spans) // 8)
-        if u.stored_bytes < LARGE_BYTES or not count or runtime.runner.distributed:
-            return assumed
-        chosen = [spans[(2 * index + 1) * len(spans) // (2 * count)] for index in range(count)]
-        with runtime.uninterrupted(), closing(runtime.stream(Timing(), run.problem.rows, chosen)) as results:
-            first, again, *arithmetic = u.shape[0] * np.median([seconds for _, seconds in results], axis=0)
-        gradient, gram, single_gram = (float(seconds) / _cores(run) for seconds in arithmetic)
-        if u.sparse:
-            gram = single_gram = assumed.gram * gradient / assumed.gradient
-        readers = runtime.runner.workers
-        # A disk that is slow for a few readers is no faster for more.
-        first /= min(readers, count) if first > 3 * again else readers
-        cached = u.in_memory or u.stored_bytes < 0.8 * machine.free_memory()
-        return cls(float(first), float(again / readers if cached else first), gradient, gram, single_gram)
-
-    def first_pass(self, arithmetic: float) -> float:
-        """A wait for the disk overlaps with the arithmetic, and copying from the cache does not."""
-        return max(self.first_read, self.later_read + arithmetic)
+        return cls(read, gradient, gram, gram if u.sparse else gram / 2)
 
     @property
-    def later_pass(self) -> float:
-        return self.later_read + self.gradient
-
-
-def _cores(run: Run) -> int:
-    runtime = run.runtime
-    return runtime.runner.workers if runtime.runner.distributed else runtime.local.cores
+    def gradient_pass(self) -> float:
+        return self.read + self.gradient
 
 
 def steps_worth_trying(run: Run, vectors: int, factorizations: int = 1) -> int:
@@ -105,7 +80,7 @@ def steps_worth_trying(run: Run, vectors: int, factorizations: int = 1) -> int:
     entries = problem.u.stored_bytes / (problem.u.dtype.itemsize + 4)
     size, rows = (m, k) if run.plan.wide else (k, 0)
     factoring = (_FACTORING_CUBES * factorizations * size + 2 * max(rows, n * (v is not None))) * size**2
-    seconds = factoring / _GRAM_RATE + (not run.plan.wide) * entries**2 / m / _SPARSE_GRAM_RATE
+    seconds = factoring / _FACTORING_RATE + (not run.plan.wide) * entries**2 / m / _SPARSE_GRAM_RATE
     in_v = 0 if v is None else v.matrix.stored_bytes / 4
     step = vectors * (2 * entries / _SPARSE_VECTOR_RATE + (in_v + _VECTOR_WORK * n) / _VECTOR_RATE) + _CALLS
     steps = int(seconds / step / 2)
@@ -116,9 +91,9 @@ def direct_seconds(run: Run, solver: Solver, rates: Rates) -> float:
     """Factoring all rows in double precision, judged by the sample that ``solver`` has."""
     if not solver.factor.from_gram:
         # Householder reflections take five times as long as a Gram matrix.
-        return rates.first_pass(5 * rates.gram)
+        return rates.read + 5 * rates.gram
     refined = 100 * EPS * solver.factor.condition**2 > run.settings.tol
-    return rates.first_pass(rates.gram + rates.gradient / 2) + refined * rates.later_pass
+    return rates.read + rates.gram + rates.gradient / 2 + refined * rates.gradient_pass
 
 
 def single_seconds(run: Run, solver: Solver, rates: Rates) -> float:
@@ -127,7 +102,7 @@ def single_seconds(run: Run, solver: Solver, rates: Rates) -> float:
     left = min(0.01, 5e-7 * solver.factor.condition**2 / run.problem.shape[0] ** 0.5 + 1e-7)
     unproven = left * roughness(solver.factor) / PROMISE
     passes = 1 + max(0, math.ceil(math.log(unproven / run.settings.tol) / -math.log(left)))
-    return rates.first_pass(rates.single_gram + rates.gradient / 4) + passes * rates.later_pass
+    return rates.read + rates.single_gram + rates.gradient / 4 + passes * rates.gradient_pass
 
 
 @dataclass(frozen=True)
@@ -184,16 +159,13 @@ class Forecast:
         """The cheapest size of sample: the one in hand, or a power of two times it, in ``single`` precision or not."""
         run, (m, k, _) = self._run, self._run.problem.shape
         # A sample is factored on this machine, while a pass is shared by all the workers of a cluster.
-        whole = (
-            rates.first_pass(rates.single_gram if single else rates.gram)
-            * _cores(run)
-            / run.runtime.local.cores
-        )
-        factoring = (k**3 / 4 + 300 * k * k) / _GRAM_RATE
+        runner, whole = run.runtime.runner, rates.read + (rates.single_gram if single else rates.gram)
+        whole *= runner.workers / run.runtime.local.cores if runner.distributed else 1
+        factoring = (k**3 / 4 + 300 * k * k) / _FACTORING_RATE
 
         def descent(rows: int) -> Descent:
             passes = self.passes(rows)
-            seconds = rates.first_pass(rates.gradient) + (passes - 1) * rates.later_pass
+            seconds = passes * rates.gradient_pass
             return Descent(rows, passes, seconds + (rows > self.rows) * (whole * rows / m + factoring))
 
         sizes = [self.rows << power for power in range(40) if not power or 3 * (self.rows << power) <= m]

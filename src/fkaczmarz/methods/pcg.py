@@ -6,7 +6,6 @@ It stops when the bound of ``judge`` proves the tolerance, or when rounding ends
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,10 +31,6 @@ _SUSPECT, _UNFAITHFUL = 10.0, 1000.0
 _PATIENCE, _MOST_STEPS = 6, 40
 #: An interpolated residual below this share of the measured one has under six digits, and is measured too.
 _CANCELLED = 1e-3
-
-#: Told the passes that are still needed and the seconds that each takes, it says whether to give way. It is
-#: asked after every pass, and not heeded until one has been timed.
-GiveWay = Callable[[float, float], bool]
 
 
 @dataclass
@@ -67,19 +62,19 @@ class _State:
 
 
 def solve_pcg(
-    factorizer: Factorizer, give_way: GiveWay | None = None, forecast: Forecast | None = None, rows: int = 0
+    factorizer: Factorizer, most_passes: float | None = None, forecast: Forecast | None = None, rows: int = 0
 ) -> Outcome | None:
-    """Start from a sample of ``rows`` rows, or of a size that suits a typical machine.
+    """Start from a sample of ``rows`` rows, or of the size that should be quickest.
 
-    ``forecast`` saves making one for the sample in hand. The result is None only where ``give_way`` is given: it
-    said so, or the sample proved to be a poor one.
+    ``forecast`` saves making one for the sample in hand. The result is None only where ``most_passes`` is given:
+    more than those were still needed at some point, or the sample proved to be a poor one.
     """
     factorizer.run.method = "pcg"
-    found = descend(factorizer, give_way, *_prepare(factorizer, forecast, rows))
-    if found is None and not give_way:
+    found = descend(factorizer, most_passes or math.inf, *_prepare(factorizer, forecast, rows))
+    if found is None and not most_passes:
         factorizer.from_all_rows()
         found = descend(factorizer)
-    if found and (found[1].acceptable or not give_way):
+    if found and (found[1].acceptable or not most_passes):
         return finish(factorizer, *found)
     return None
 
@@ -132,7 +127,7 @@ def _settle_sample(factorizer: Factorizer, forecast: Forecast | None, rows: int)
         correlated = not forecast.scaling if correlated is None else correlated
         # A larger sample may reveal correlations, which call for a larger one still.
         if not rows or not (correlated or forecast.scaling):
-            wanted = forecast.best(Rates.assumed(run), single=factorizer.allows_single()).rows
+            wanted = forecast.best(Rates.of(run), single=factorizer.allows_single()).rows
         if wanted <= forecast.rows or under_way:
             return forecast
         factorizer.from_sample(wanted, single=factorizer.allows_single())
@@ -141,7 +136,7 @@ def _settle_sample(factorizer: Factorizer, forecast: Forecast | None, rows: int)
 
 def descend(
     factorizer: Factorizer,
-    give_way: GiveWay | None = None,
+    most_passes: float = math.inf,
     start: Array | None = None,
     scaling: ScalingMetric | None = None,
 ) -> tuple[Array, Verdict] | None:
@@ -153,7 +148,7 @@ def descend(
             "pcg", _State(solver.solution if start is None else start, solver.factor.sample_ratio)
         )
     run.watch(lambda: factorizer.beta(state.t))
-    whole, seconds = factorizer.exact or factorizer.sampled_rows == run.problem.shape[0], 0.0
+    whole = factorizer.exact or factorizer.sampled_rows == run.problem.shape[0]
     if state.gradient is None:
         run.runtime.announce(run.method, 0.0, 0.5 if whole else 0.15)
     rounding = Rounding(solver)
@@ -187,19 +182,19 @@ def descend(
         if verdict.converged or limited:
             return state.t, verdict
         remaining = _remaining(trail, max(tol, verdict.floor / 10))
-        yielding = give_way is not None and give_way(remaining, seconds) and seconds > 0
+        # The first pass shows no rate yet.
+        yielding = len(trail) > 1 and remaining > most_passes
         if not factorizer.exact and (ended or state.steepest > _UNFAITHFUL or yielding):
             return None
         run.runtime.before_iteration()
         total = len(trail) + remaining
         run.runtime.announce(run.method, len(trail) / total, (len(trail) + 1) / total)
-        started = time.monotonic()
         with np.errstate(all="ignore"):
             _advance(run.gradient_at, solver, scaling or solver, state, cautious=verdict.at_floor)
         assert state.rounded is not None
         if ((state.residuals < _CANCELLED * state.rounded) & (state.residuals > NEGLIGIBLE * y_norms)).any():
             state.gradient = state.rounded = None
-        seconds, state.shortfalls = time.monotonic() - started, trail
+        state.shortfalls = trail
         run.runtime.tally.iterations += 1
 
 

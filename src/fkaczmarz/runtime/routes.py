@@ -12,6 +12,10 @@ VARIABLE = "FK_ROUTE"
 Route: TypeAlias = Literal[
     # Nothing counts as too small for Gram matrices, samples and pcg.
     "large",
+    # Among its ways for a large U, auto takes this one if it can.
+    "direct",
+    "single",
+    "pcg",
     # There is no room for k × k matrices.
     "cramped",
     # Any U with over twice as many columns as rows is solved in the dimension of its rows.

@@ -17,6 +17,8 @@ def migrate(sections: Sections, version: int) -> Sections:
         _share_the_reduction(sections)
         _drop_routes(sections)
         _keep_the_iterate(sections)
+    for timed in "rival", "pace":
+        sections.get("auto", {}).pop(timed, None)
     return sections
 
 
