@@ -401,7 +401,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         [-0.222, 0.222]
         """
         check_is_fitted(self)
-        return replace(self.model_, classes=None).predict(
+        return replace(self.model_, classes=None, family="linear").predict(
             self._rows(X, reset=False), **self._keywords(PredictOptions)
         )
 

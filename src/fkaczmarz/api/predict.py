@@ -64,6 +64,6 @@ def predict(options: PredictOptions) -> Any:
     if model is not None:
         if options.out is not None and not isinstance(model, Model):
             require_apart(options.out, local_paths(model))
-        beta = as_model(model, "`model`", with_summary=False)._linear()
+        beta = as_model(model, "`model`", with_summary=False)._predictor()
     options.v, options.beta = v, beta
     return predict_from(options)

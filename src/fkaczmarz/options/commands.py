@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from fkaczmarz.regression.model import Model
     from fkaczmarz.solution import Iterate
 
-FAMILIES = ("linear", "logistic")
+FAMILIES = ("linear", "logistic", "poisson")
 STEPS = ("rk", "rek", "rgs", "regs")
 METHODS = ("auto", "pcg", "direct", *STEPS, *(f"{first}-{second}" for first in STEPS for second in STEPS))
 _METHOD = Rule(
@@ -80,8 +80,8 @@ class SolveOptions(LeastSquares):
 
 class FitOptions(LeastSquares, FeatureNames):
     family: str = choice(
-        "The model of y, which for logistic is one column of classes. `update`, `updatable` and `rcond` are only for "
-        "linear.",
+        "The model of y, which for logistic is one column of classes, and for poisson one of counts. `update`, "
+        "`updatable` and `rcond` are only for linear.",
         FAMILIES,
         default="linear",
     )

@@ -12,7 +12,7 @@ from fkaczmarz.arrays import Array, show_bytes, show_passes
 from fkaczmarz.regression import model_file
 from fkaczmarz.regression.design.record import InputRecord
 from fkaczmarz.regression.prediction.apply import apply_coefficients
-from fkaczmarz.regression.prediction.operands import Linear
+from fkaczmarz.regression.prediction.operands import Predictor
 from fkaczmarz.regression.reporting import coefficients as coefficient_tables
 from fkaczmarz.regression.reporting import summary as summaries
 from fkaczmarz.regression.update_state import UpdateState
@@ -176,7 +176,7 @@ class Model:
         >>> fk.fit([[0], [1], [2]], [1, 3, 5]).predict([[10], [20]]).round(6).tolist()
         [21.0, 41.0]
         """
-        return apply_coefficients(u, v, self._linear(), **options)
+        return apply_coefficients(u, v, self._predictor(), **options)
 
     def predict_proba(self, u: Any = None, v: Any = None, **options: Any) -> Any:
         """The probability of each class, from a logistic model.
@@ -356,8 +356,8 @@ class Model:
             for index in np.argsort(-np.abs(beta), kind="stable")[:count]
         ]
 
-    def _linear(self) -> Linear:
-        return Linear(
+    def _predictor(self) -> Predictor:
+        return Predictor(
             self.beta,
             self.names,
             self.target_names,
@@ -370,6 +370,7 @@ class Model:
             x_scale=self.x_scale,
             design=self._design,
             classes=self.classes,
+            family=self.family,
         )
 
 

@@ -33,10 +33,10 @@ def repeats_allowed() -> Iterator[None]:
 
 
 def past_of(old: Model) -> UpdateState:
-    if old.classes is not None:
+    if old.family != "linear":
         raise InputError(
-            "The model to update is logistic, and no summary of its rows can stand for them. Fit all the rows anew, "
-            "with `family='logistic'` and without `update`."
+            f"The model to update is {old.family}, and no summary of its rows can stand for them. Fit all the "
+            f"rows anew, with `family='{old.family}'` and without `update`."
         )
     if old.status == "not_converged":
         raise InputError(f"The model to update did not converge. Finish its fit first, {_START_AGAIN}.")

@@ -23,7 +23,7 @@ _FEWEST_ROWS = 4
 
 @dataclass(frozen=True, eq=False)
 class InputRecord:
-    """What a model was fitted on. Users' pickles hold this class, so a new field needs a default."""
+    """What a model was fitted on."""
 
     had_v: bool = False
     had_s: bool = False
@@ -48,10 +48,6 @@ class InputRecord:
     def factored(self) -> bool:
         """Whether U differs from the raw rows of X."""
         return self.had_v or self.had_s
-
-
-#: The name under which users' earlier pickles hold the class. Nothing else uses it.
-Design = InputRecord
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ class Likelihood(Family):
 
     @abstractmethod
     def mean(self, predictors: Array) -> Array:
-        """What is predicted."""
+        """The expected y, for ``predictors`` of h × q."""
 
     @abstractmethod
     def terms(self, predictors: Array, y: Array) -> Terms:

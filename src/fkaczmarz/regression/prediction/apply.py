@@ -22,10 +22,12 @@ from fkaczmarz.formats.outputs.tables import (
 from fkaczmarz.inputs import remarks
 from fkaczmarz.options.commands import PredictOptions
 from fkaczmarz.regression.class_sources import as_class_source
+from fkaczmarz.regression.families import family_named
+from fkaczmarz.regression.families.base import Likelihood
 from fkaczmarz.regression.missing import offering_to_drop
 from fkaczmarz.regression.opening import factor_arguments, opener_for
-from fkaczmarz.regression.prediction.operands import Linear, Operands, Sources, open_operands, open_truth
-from fkaczmarz.regression.prediction.outcomes import ClassOutcomes, ClassScorer
+from fkaczmarz.regression.prediction.operands import Operands, Predictor, Sources, open_operands, open_truth
+from fkaczmarz.regression.prediction.outcomes import ClassOutcomes, ClassScorer, Means
 from fkaczmarz.regression.prediction.scores import Scorer, Scores
 from fkaczmarz.regression.prediction.streaming import Predictions
 from fkaczmarz.runtime.call import runtime_for, source_paths
@@ -39,13 +41,13 @@ _LABEL_BYTES = 100
 _OF_TEXT = (*TABLE_EXTENSIONS, ".npy")
 
 
-def apply_coefficients(u: Any, v: Any, beta: Linear, **keywords: Any) -> Any:
+def apply_coefficients(u: Any, v: Any, beta: Predictor, **keywords: Any) -> Any:
     """``Model.predict``, which takes the keywords of ``fk.predict`` but ``model``."""
     return predict_from(PredictOptions(u, v, beta, model=None, **keywords))
 
 
 def predict_from(options: PredictOptions) -> Any:
-    """``fk.predict``, once ``options.beta`` is a source or a model's ``Linear``."""
+    """``fk.predict``, once ``options.beta`` is a source or a model's ``Predictor``."""
     u, v, _, _ = factor_arguments(options.factors, options.u, options.v, **options.ruled_out_by_factors)
     beta, y, out = options.beta, options.y, options.out
     labels, probabilities = options.labels, options.probabilities
@@ -53,7 +55,7 @@ def predict_from(options: PredictOptions) -> Any:
         raise InputError(
             "`on` matches the rows of y to those of U, but there is no y. Leave it out, or pass `y`."
         )
-    classes = beta.classes if isinstance(beta, Linear) else None
+    classes = beta.classes if isinstance(beta, Predictor) else None
     if probabilities and classes is None:
         raise InputError(
             "`probabilities=True` needs a `model` that was fitted with `family='logistic'`. Leave it out."
@@ -63,7 +65,9 @@ def predict_from(options: PredictOptions) -> Any:
     store = None if options.factors is None else factor_sources(options.factors)
     given = Sources(u, v, options.s, y, options.transpose_u, options.transpose_v, options.align, store)
     drop, returned = options.missing == "drop", out is None and y is None
-    outcomes = None if classes is None else ClassOutcomes(classes, probabilities, drop)
+    family = family_named(beta.family)() if isinstance(beta, Predictor) and classes is None else None
+    means = Means(family) if isinstance(family, Likelihood) else None
+    outcomes = means if classes is None else ClassOutcomes(classes, probabilities, drop)
     if (
         outcomes
         and outcomes.dtype.kind == "U"
@@ -88,8 +92,12 @@ def predict_from(options: PredictOptions) -> Any:
                 f"Cannot write {out}: Parquet has no complex numbers. End its name in .csv or .npy."
             )
         if is_complex and outcomes:
-            raise InputError("U or V is complex, but a logistic model needs real numbers. Pass real rows.")
-        scorer = Scorer(count) if classes is None else ClassScorer(classes, opener.workspace.codebook or {})
+            raise InputError("U or V is complex, but this model needs real numbers. Pass real rows.")
+        scorer = (
+            (means or Scorer(count))
+            if classes is None
+            else ClassScorer(classes, opener.workspace.codebook or {})
+        )
         dtype, flat = np.dtype(complex if is_complex else float), operands.flat
         if outcomes:
             dtype, count, flat = outcomes.dtype, outcomes.columns, not probabilities

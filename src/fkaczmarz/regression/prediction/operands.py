@@ -17,7 +17,7 @@ from fkaczmarz.svd.store import FactorSources
 
 
 @dataclass(frozen=True)
-class Linear:
+class Predictor:
     """What a prediction needs of a model. ``beta`` and ``intercept`` are for raw rows of X."""
 
     beta: Array
@@ -35,6 +35,7 @@ class Linear:
     design: InputRecord | None = None
     #: Of a logistic model, whose predictions are then the logits of these.
     classes: Array | None = None
+    family: str = "linear"
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Operands:
     coefficients: Store
     flat: bool
     intercept: Any = None
-    model: Linear | None = None
+    model: Predictor | None = None
     has_v: bool = False
     has_s: bool = False
     #: A factor store's own means and scales were applied, so its V need not be the model's.
@@ -72,9 +73,9 @@ class Operands:
 
 
 def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
-    """For ``beta`` as a source or a ``Linear``. A gap in U is let through if the workspace says so."""
+    """For ``beta`` as a source or a ``Predictor``. A gap in U is let through if the workspace says so."""
     strict = replace(opener, workspace=replace(opener.workspace, missing_as_nan=False))
-    if not isinstance(beta, Linear):
+    if not isinstance(beta, Predictor):
         v = _open_v(strict, given)
         left = _open_u(opener, given, v, None)
         right = opener.right_factor(left, v, given.s, given.transpose_u, given.transpose_v)
@@ -113,7 +114,7 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
 
 
 def _lacks_means_of_its_store(
-    opener: Opener, store: FactorSources, operands: Operands, model: Linear
+    opener: Opener, store: FactorSources, operands: Operands, model: Predictor
 ) -> bool:
     """Whether the model was fitted on this store's U and V without its means, and so applies to them as they are."""
     design = model.design
@@ -128,7 +129,7 @@ def _lacks_means_of_its_store(
     return lacks_some and is_same_factor(design, operands.v, product)
 
 
-def _for_store(opener: Opener, store: FactorSources, operands: Operands, model: Linear) -> Operands:
+def _for_store(opener: Opener, store: FactorSources, operands: Operands, model: Predictor) -> Operands:
     """``operands``, which have the β of raw rows, for the rows mean + UV·diag(scale) that a ``store`` stands for."""
 
     def read(source: str, option: str) -> Array:
@@ -188,7 +189,7 @@ def _one_row(title: str, length: int) -> InputError:
     )
 
 
-def _require_width(role: str, last: Store, model: Linear) -> None:
+def _require_width(role: str, last: Store, model: Predictor) -> None:
     """Refuse a last factor that has not a column for each of the model's coefficients."""
     if last.shape[1] == (n := len(model.beta)):
         return

@@ -1,4 +1,4 @@
-"""What a logistic model's logits become: classes or probabilities, and their accuracy and log loss."""
+"""What the predictors of a model that is not linear become: classes, probabilities or means, and their scores."""
 
 from collections import Counter
 from contextlib import suppress
@@ -8,8 +8,39 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.regression.families.base import Likelihood
 from fkaczmarz.regression.logistic.softmax import own_entries, softmax, with_first_class
+from fkaczmarz.regression.prediction.scores import explained
 from fkaczmarz.storage.labels.base import fold_name
+
+
+class Means:
+    """The means that a ``family`` with one predictor gives, and their deviance from y."""
+
+    dtype, columns = np.dtype(float), 1
+
+    def __init__(self, family: Likelihood) -> None:
+        self._family, self.rows, self._loss, self._totals = family, 0, 0.0, np.zeros(1)
+        self.doubts: list[str] = []
+
+    def of(self, predictors: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return self._family.mean(predictors)
+
+    def add(self, predictors: Array, truth: Array) -> None:
+        """Both are h × 1, and h may be 0."""
+        self._family.check(truth, "y")
+        with np.errstate(all="ignore"):
+            self._loss += float(self._family.terms(predictors, truth[:, 0]).losses.sum())
+        self.rows, self._totals = (
+            self.rows + len(truth),
+            self._totals + self._family.totals(truth[:, 0], np.ones(len(truth))),
+        )
+
+    def report(self, flat: bool) -> dict[str, Any]:
+        null = self._family.null_fit(self._totals, True)[1]
+        d2 = explained(np.sqrt([self._loss]), np.sqrt([max(null, 0.0)]))[0]
+        return {"rows": self.rows, "deviance": 2 * self._loss / self.rows, "d2": float(d2)}
 
 
 class ClassOutcomes:
