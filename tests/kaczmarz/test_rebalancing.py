@@ -159,7 +159,7 @@ def test_steps_that_began_on_the_factors_as_they_are_go_on_with_them(tmp_path, m
     with monkeypatch.context() as patch:
         patch.setattr(
             "fkaczmarz.kaczmarz.rebalancing._by_factors",
-            lambda _, examiner, steps, __: examiner.spectrum(steps),
+            lambda _, examiner, steps, *__: examiner.spectrum(steps),
         )
         quietly(u, v, y, **options, max_iter=512)
         whole = fk.solve(u, v, y, method="rek-rk")

@@ -3,10 +3,8 @@
 import os
 import shutil
 import signal
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +14,6 @@ from fkaczmarz.inputs import fingerprint
 from fkaczmarz.passes.kernels import Gradient, Gram
 from fkaczmarz.passes.rows import Rows, Scaling
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
-from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import ArrayStore
@@ -229,11 +226,6 @@ def test_a_pass_keeps_its_key_of_format_1_and_is_also_known_by_its_scalars():
 
     assert not PartialPass.start(Powered(x, power=2.0), rows).continues(PartialPass.start(Powered(x), rows))
     assert PartialPass.start(Gram(64), rows).continues(PartialPass.start(Gram(128), rows))
-
-
-def test_state_that_the_schema_lacks_is_not_kept():
-    with pytest.raises(KeyError, match="schema lacks"):
-        Checkpoint(None, 0, ExitStack()).keep("auto", SimpleNamespace(stage="pcg", mood="fine"))
 
 
 @pytest.mark.parametrize(("name", "ridge"), [("probing_u", 0), ("probing_v", 0), ("cg", 0), ("cg_ridge", 2)])

@@ -144,7 +144,7 @@ def test_a_factorization_is_awaited_if_the_checkpoint_would_lose_a_pass(kept, tm
         runtime.resume(Checkpoint(str(tmp_path / "state"), 60, runtime.stack))
         runtime.sweep(Triangularize(3), rows)
         if kept:
-            runtime.checkpoint.keep("tally", runtime.tally)
+            runtime.pass_stored()
         assert (current_watch().compute(threading.current_thread) is not threading.current_thread()) == kept
 
 

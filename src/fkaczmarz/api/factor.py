@@ -99,7 +99,7 @@ def factor(options: FactorOptions) -> dict[str, Any]:
         except Stop as stop:
             found, outcome = None, {"status": Status.NOT_CONVERGED.value, "error_estimate": None}
             runtime.warn(f"{stop} Nothing was written to {destination}.")
-        runtime.checkpoint.save()
+        runtime.save()
 
     machine.release_memory()
     report = outcome | {
@@ -114,7 +114,7 @@ def factor(options: FactorOptions) -> dict[str, Any]:
         "iterations": runtime.tally.iterations,
         "passes": runtime.passes,
         "bytes_read": round(runtime.tally.bytes_read * runtime.density),
-        "resumed": runtime.checkpoint.resumed,
+        "resumed": runtime.resumed,
     }
     if found and options.plot is not None:
         draw_variance(options.plot, found.shares, request.center)

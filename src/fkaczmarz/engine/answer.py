@@ -6,12 +6,12 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.forming import quick_beta
-from fkaczmarz.engine.outcome import RANK_IN_DOUBT, Outcome, conclude
+from fkaczmarz.engine.outcome import RANK_IN_DOUBT, conclude
 from fkaczmarz.engine.rank_report import report_rank
 from fkaczmarz.engine.refinement import refine
 from fkaczmarz.engine.system import System
 from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank, levelled_solver, solve_uneven
-from fkaczmarz.engine.verdict import Verdict, judge_summary
+from fkaczmarz.engine.verdict import Outcome, Verdict, judge_summary
 from fkaczmarz.linalg.solver import Solver
 
 #: A residual below this share of ‖y‖ cannot be told from rounding when it is found by subtraction.

@@ -1,6 +1,5 @@
 """The factor of U that a solve has in hand: of a sample, of all rows, or from a packed store."""
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -26,29 +25,13 @@ from fkaczmarz.passes.rows import Rows
 _WORST_STORED = 1e6
 
 
-@dataclass
-class _Origin:
-    """Where the kept factor came from: a number of sampled rows, or 0 for all of them."""
-
-    rows: int | None = None
-    stored: bool = False
-    gram_failed: bool = False
-
-
-@dataclass
-class _Projection:
-    """U*y, which with a stored factor is all that a new y needs."""
-
-    gradient: Array
-
-
 class Factorizer:
-    """Holds one factor at a time, and replaces it only with a better one. A checkpoint keeps it."""
+    """Holds one factor at a time, and replaces it only with a better one."""
 
     def __init__(self, run: Run) -> None:
         self.run, self.space = run, row_space(run)
         self._totals = WeightTotals.of(run.problem.rows)
-        self._origin = run.checkpoint.resume("origin", _Origin())
+        self.state = run.state.factoring
         self._held: tuple[System, Solver] | None = None
 
     def system(self) -> System:
@@ -61,11 +44,7 @@ class Factorizer:
     @property
     def exact(self) -> bool:
         """Whether the factor is of all rows, in double precision."""
-        return self._origin.rows == 0
-
-    @property
-    def stored(self) -> bool:
-        return self._origin.stored
+        return self.state.rows == 0
 
     def few_rows(self) -> int:
         """A sample that proves full rank, and is enough to check a consistent system."""
@@ -84,7 +63,7 @@ class Factorizer:
     @property
     def sampled_rows(self) -> int:
         """The size of the sample that was asked for last, which is m for ``from_single_pass``."""
-        return self._origin.rows or 0
+        return self.state.rows or 0
 
     def sample(self, rows: int) -> Rows:
         """The sample of that size, which is always the same."""
@@ -120,19 +99,19 @@ class Factorizer:
 
     def from_all_rows(self, *, by_qr: bool = False) -> Solver:
         """Unless ``by_qr``, through a Gram matrix if a sample says that it will do."""
-        run, origin, (m, k, _) = self.run, self._origin, self.run.problem.shape
+        run, state, (m, k, _) = self.run, self.state, self.run.problem.shape
         by_qr |= self.exact and rank_needs_qr(self.solver())
         if self.exact and not (by_qr and self.solver().factor.from_gram):
             return self.solver()
         by_qr |= qr_is_quick(run) or run.settings.rcond is not None or m < k
-        if not by_qr and origin.rows is None and m >= 4 * self.few_rows():
+        if not by_qr and state.rows is None and m >= 4 * self.few_rows():
             self._sample(self.few_rows())
-        by_qr = by_qr or (origin.gram_failed and not self._sample_splits())
+        by_qr = by_qr or (state.gram_failed and not self._sample_splits())
         self._held = None
         factor = (
             Summarizer(run, Folds.consecutive([0, m]), [self._totals], by_qr=by_qr).summarize().whole.factor
         )
-        run.checkpoint.forget("reduction")
+        run.state.reduction = None
         self._adopt(factor, 0)
         del factor
         return self.from_all_rows()
@@ -158,17 +137,14 @@ class Factorizer:
         weak = blind.directions.dropped or (blind.factorization.regular and not blind.complete)
         if weak or blind.directions.kept_weak or not (condition := _condition(blind)) < _WORST_STORED:
             return None
-        state = run.checkpoint.recall("projection", _Projection)
-        if state is None:
+        if self.state.projection is None:
             run.runtime.announce("direct, from the stored factor")
-            state = run.checkpoint.keep(
-                "projection", _Projection(run.gradient_at(problem.zeros(len(triangle)))[0])
-            )
-        projected = blind.image(blind.step(blind.half_solve(state.gradient)))
+            self.state.projection = run.gradient_at(problem.zeros(len(triangle)))[0]
+        projected = blind.image(blind.step(blind.half_solve(self.state.projection)))
         del blind
         leftover = np.sqrt(np.maximum(problem.y_norms**2 - norms(projected) ** 2, 0))
         self._adopt(Factor(triangle, projected, leftover, condition), 0)
-        self._origin.stored = True
+        self.state.stored = True
         return self.solver()
 
     def beta(self, t: Array) -> Array:
@@ -177,7 +153,7 @@ class Factorizer:
 
     def _joined(self) -> tuple[System, Solver]:
         if self._held is None:
-            factor = self.run.checkpoint.recall("factor", Factor)
+            factor = self.state.factor
             assert factor is not None
             system = self._join(factor)
             self._held = system, Solver(system.factorization, self.run.problem.damping)
@@ -209,16 +185,16 @@ class Factorizer:
         return Constant(share * sums.energy, share * sums.in_u, share * sums.in_y)
 
     def _sample(self, rows: int, single: bool = False) -> None:
-        run, held = self.run, self._origin.rows
+        run, held = self.run, self.state.rows
         if held is not None and (held == 0 or held >= rows):
             return
-        if self._origin.gram_failed and run.problem.u.sparse:
+        if self.state.gram_failed and run.problem.u.sparse:
             return
         run.runtime.announce("sampling rows of U", small=True)
         self._held = None
         reducer = run.reducer(sample := self.sample(rows))
         factor = (reducer.by_single_gram() if single else None) or reducer.by_gram()
-        self._origin.gram_failed = factor is None
+        self.state.gram_failed = factor is None
         # Reflections on a sample of a sparse U would take longer than the Gram matrix of all its rows.
         if factor is None and run.problem.u.sparse:
             return
@@ -231,7 +207,7 @@ class Factorizer:
 
     def _sample_splits(self) -> bool:
         """Whether the sample has few dependent columns. Without one to tell, it is worth a try."""
-        factor = self.run.checkpoint.recall("factor", Factor)
+        factor = self.state.factor
         if factor is None or factor.from_gram:
             return True
         triangle = factor.triangle
@@ -243,8 +219,9 @@ class Factorizer:
     def _adopt(self, factor: Factor, rows: int) -> None:
         if not np.isfinite(factor.triangle).all():
             refuse_not_finite(self.run.problem.u, "U", self.run.problem.rows.weights)
-        self.run.checkpoint.keep("factor", factor)
-        self._origin.rows, self._origin.stored, self._held = rows, False, None
+        self.state.factor = factor
+        self.state.rows, self.state.stored, self._held = rows, False, None
+        self.run.runtime.pass_stored()
 
 
 def _condition(solver: Solver) -> float:

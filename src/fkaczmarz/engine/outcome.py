@@ -1,6 +1,6 @@
 """How every route ends: β is formed from its coordinates, and that very β is held to a plain solve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,13 +8,12 @@ from fkaczmarz.arrays import EPS, Array, norms, ratio
 from fkaczmarz.engine.forming import NEGLIGIBLE, form_beta
 from fkaczmarz.engine.system import System
 from fkaczmarz.engine.v_products import v_times
-from fkaczmarz.engine.verdict import NO_DIGITS, PROMISE, WORST_ERROR, Verdict
+from fkaczmarz.engine.verdict import NO_DIGITS, PROMISE, WORST_ERROR, Outcome, Verdict
 from fkaczmarz.linalg.factorization import Rank
 from fkaczmarz.linalg.plain import ROUNDING_MARGIN, Claim, withstands_plain_solve
 from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.subspace import RUINED
-from fkaczmarz.solution import Status
 
 #: The reported residual is measured anew once rounding may have moved it by this share.
 _RESIDUAL_DIGITS = 1e-8
@@ -29,22 +28,6 @@ RANK_IN_DOUBT = (
     "The rank of UV is in doubt: some directions lie at the edge of its rounding errors, and β depends on which of "
     "them are fitted. Add a `ridge`, which needs no rank, or leave out columns that nearly depend on the others."
 )
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The scaled β (n × r) and the verdict on it. ``failure`` says why it is not the answer, and what to do."""
-
-    beta: Array
-    verdict: Verdict
-    failure: str | None = None
-    check: str = "full"
-    #: A few rows dwarf the rest, so the summary lacks what β was found from.
-    beyond_summary: bool = False
-
-    @property
-    def status(self) -> Status:
-        return Status.NOT_CONVERGED if self.failure else self.verdict.status
 
 
 def conclude(

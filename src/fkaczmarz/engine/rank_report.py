@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint_times, norms
-from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.verdict import Outcome
 from fkaczmarz.inputs.suspects import column_titles, explain_dead, suspects
 from fkaczmarz.linalg.dead_columns import DEVIATIONS
 from fkaczmarz.linalg.rank import MODEST

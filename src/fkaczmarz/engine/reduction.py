@@ -6,8 +6,9 @@ from functools import reduce
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, Span, Sums, norms
+from fkaczmarz.arrays import MB, Span, Sums, norms
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.state.factored import Reduction
 from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.engine.system import gram_condition
 from fkaczmarz.inputs.shifts import centred, off_centre, shifts_at_means, typical_values
@@ -27,23 +28,6 @@ _QUICK_QR = 2e9
 _CANCELLED = 1e-4
 #: A summary that must stand alone leaves only columns that are this independent to the Gram matrix.
 _INDEPENDENT = 1e-2
-
-
-@dataclass
-class _Route:
-    """How the kept sums were made."""
-
-    shift: Array | None
-    target_shift: Array | None
-    by_qr: bool
-    recentred: bool = False
-
-
-class _Kept:
-    """The sums of one fold."""
-
-    def __init__(self, **sums: Array) -> None:
-        vars(self).update(sums)
 
 
 @dataclass(frozen=True)
@@ -81,7 +65,7 @@ def qr_is_quick(run: Run) -> bool:
 
 
 class Summarizer:
-    """Reduces the ``folds``, whose weights add up to ``masses``. A checkpoint keeps each that is done.
+    """Reduces the ``folds``, whose weights add up to ``masses``. The state of the run keeps each that is done.
 
     A summary that must ``stand_alone`` is accurate by itself, as folds, standard errors and updates need. Any other
     may come from a rougher Gram matrix, and leaves it to the caller to refine its answer. ``by_qr`` rules Gram
@@ -98,40 +82,34 @@ class Summarizer:
         stand_alone: bool = False,
         by_qr: bool = False,
     ) -> None:
-        self._run, self._folds, self._masses, self._stand_alone = (
-            run,
-            folds,
-            masses,
-            stand_alone,
-        )
+        self._run, self._folds, self._masses, self._stand_alone = run, folds, masses, stand_alone
         self._allowed = min(gram_condition(run.settings.tol), WORST_CONDITION) if stand_alone else np.inf
-        route = run.checkpoint.recall("reduction.route", _Route)
-        if route is None:
+        if run.state.reduction is None:
             shift, target_shift = typical_values(run.problem.rows, run.rng(4)) if intercept else (None, None)
-            route = _Route(shift, target_shift, by_qr or qr_is_quick(run) or self._allowed < 10)
-        self._route = run.checkpoint.keep("reduction.route", route)
+            run.state.reduction = Reduction(
+                shift, target_shift, by_qr or qr_is_quick(run) or self._allowed < 10
+            )
+        self._state = run.state.reduction
         _verify_at(run.problem.u, folds.edges[1:-1])
 
     @property
     def by_qr(self) -> bool:
-        return self._route.by_qr
+        return self._state.by_qr
 
     def summarize(self, *, by_qr: bool = False) -> FoldSummaries:
         """One pass, a second if a Gram matrix loses too much, and all again if a shift proves far from its mean."""
-        route = self._route
-        folds = None if route.by_qr or by_qr else self._by_gram()
-        if folds is None and not route.by_qr:
-            self._run.checkpoint.forget("reduction.fold")
-            route.by_qr = True
+        state = self._state
+        folds = None if state.by_qr or by_qr else self._by_gram()
+        if folds is None and not state.by_qr:
+            state.sums, state.split, state.by_qr = {}, None, True
         folds = folds or self._by_qr()
-        if route.shift is None or route.recentred or not (far := off_centre(folds.whole.factor)).any():
+        if state.shift is None or state.recentred or not (far := off_centre(folds.whole.factor)).any():
             return folds
         means, target_means = folds.whole.shifted_means
         # Other columns keep their shifts, so that a sparse one is not filled in.
-        route.shift, route.target_shift = shifts_at_means(folds.rows, means * far[: len(means)], target_means)
+        state.shift, state.target_shift = shifts_at_means(folds.rows, means * far[: len(means)], target_means)
         del folds
-        self._run.checkpoint.forget("reduction.fold")
-        route.recentred = True
+        state.sums, state.split, state.recentred = {}, None, True
         return self.summarize()
 
     def _by_qr(self) -> FoldSummaries:
@@ -157,12 +135,10 @@ class Summarizer:
         if whole and not (self._stand_alone and _cancelled(whole)):
             return self._result(parts, job, plain_factor, whole)
 
-        # The kept sums of the second pass hold only for the very bits of this split.
-        split = run.checkpoint.recall("reduction.fold.split", Split)
-        split = split or (Split.of(total, _INDEPENDENT) if self._stand_alone else Split.of(total))
+        split = self._state.split or (Split.of(total, _INDEPENDENT) if self._stand_alone else Split.of(total))
         if split is None or not (self._stand_alone or split.pays):
             return None
-        run.checkpoint.keep("reduction.fold.split", split)
+        self._state.split = split
         del gram, total
         run.runtime.announce("reducing the dependent columns of U")
         more = self._sweep(reducer.remainders_job(split), spans)
@@ -185,19 +161,20 @@ class Summarizer:
         )
 
     def _rows(self) -> Rows:
-        return centred(self._run.problem.rows, self._route.shift, self._route.target_shift)
+        return centred(self._run.problem.rows, self._state.shift, self._state.target_shift)
 
     def _sweep(self, job: Summed, spans: list[Span]) -> list[Sums]:
-        run, parts = self._run, []
-        for index in range(self._folds.count):
-            name = f"reduction.fold.{job.label}.{index}"
-            kept = run.checkpoint.recall(name, _Kept)
-            if kept is None:
-                rows = self._rows() if self._folds.count == 1 else replace(self._rows(), name=f"fold{index}")
-                sums = run.runtime.sweep(job, *self._folds.select(rows, spans, [index]))
-                kept = run.checkpoint.keep(name, _Kept(**{f"sum{i}": part for i, part in enumerate(sums)}))
-            parts.append(tuple(vars(kept).values()))
-        return parts
+        """The sums of ``job`` for each fold."""
+        runtime, count, done = (
+            self._run.runtime,
+            self._folds.count,
+            self._state.sums.setdefault(job.label, {}),
+        )
+        for index in range(len(done), count):
+            rows = self._rows() if count == 1 else replace(self._rows(), name=f"fold{index}")
+            done[index] = runtime.sweep(job, *self._folds.select(rows, spans, [index]))
+            runtime.pass_stored()
+        return [done[index] for index in range(count)]
 
 
 def _summary(rows: Rows, factor: Factor, mass: WeightTotals) -> Summary:

@@ -4,11 +4,12 @@ Each step adds the correction that the factor of all rows gives for the gradient
 once the next correction is under a quarter of it, and the loop ends when none does.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fkaczmarz.arrays import Array, norms
+from fkaczmarz.engine.state.factored import Refinement
 from fkaczmarz.engine.system import System
 from fkaczmarz.engine.verdict import Verdict, judge
 from fkaczmarz.linalg.rounding import Rounding
@@ -22,19 +23,6 @@ _CHEAP = 2e6
 _MOST_EXPANDED = 1e9
 
 
-@dataclass
-class _Refinement:
-    """For each target, the best point so far with its gradient and residual, and its correction."""
-
-    t: Array
-    gradient: Array
-    residuals: Array
-    correction: Array
-    #: How many passes were made, and whether the last improved each target.
-    steps: int
-    improving: Array
-
-
 def refine(system: System, solver: Solver, t: Array, verdict: Verdict) -> tuple[Array, Verdict]:
     """Improve ``t``, which ``verdict`` puts at the limit of precision, and judge it anew."""
     run, (m, k, _) = system.run, system.run.problem.shape
@@ -44,10 +32,10 @@ def refine(system: System, solver: Solver, t: Array, verdict: Verdict) -> tuple[
     if verdict.converged or zero or too_large or not (solver.rank and exact):
         return t, verdict
     # A fit refines the targets of each ridge in turn.
-    name = f"refinement.{'gram' if solver.factor.from_gram else 'qr'}.{Digest([np.array(solver.damping)])}"
-    state = run.checkpoint.recall(name, _Refinement) or run.checkpoint.keep(
-        name, _evaluate(system, solver, t)
-    )
+    name = f"{'gram' if solver.factor.from_gram else 'qr'}.{Digest([np.array(solver.damping)])}"
+    if name not in run.state.refinements:
+        run.state.refinements[name] = _evaluate(system, solver, t)
+    state = run.state.refinements[name]
     while True:
         revised = judge(
             solver, run.settings.tol, system.y_norms, state.t, state.gradient, state.residuals, precise=True
@@ -67,9 +55,9 @@ def refine(system: System, solver: Solver, t: Array, verdict: Verdict) -> tuple[
     return state.t, replace(revised, at_floor=True)
 
 
-def _evaluate(system: System, solver: Solver, t: Array) -> _Refinement:
+def _evaluate(system: System, solver: Solver, t: Array) -> Refinement:
     system.run.runtime.announce("refining in extended precision")
     gradient, residuals = system.precise_gradient(t)
     with np.errstate(all="ignore"):
         correction = solver.step(solver.half_solve(gradient, t)) + solver.damped_part(gradient, t)
-    return _Refinement(t, gradient, residuals, correction, 1, np.ones(t.shape[1], bool))
+    return Refinement(t, gradient, residuals, correction, 1, np.ones(t.shape[1], bool))

@@ -3,22 +3,59 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import Array, Sums
+from fkaczmarz.engine.state.factored import Factoring, Reduction, Refinement
+from fkaczmarz.engine.state.matrix_free import CgState, Probing
 from fkaczmarz.inputs.plan import Plan
 from fkaczmarz.inputs.scaled import Problem
 from fkaczmarz.inputs.settings import Settings
+from fkaczmarz.linalg.factor import Factor
+from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import Gradient
 from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.passes.rows import Rows
-from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.solution import Iterate, Record
 
 _LONGEST_HISTORY = 4000
+
+
+@dataclass
+class Reported:
+    """The scaled β as a solve reports it. A later run falls back on it, if it is stopped before it has its own."""
+
+    beta: Array
+    error: float
+    residual: float
+
+
+@dataclass
+class RunState:
+    """All that the engine must know to go on. A solve and a fit each add fields of their own."""
+
+    #: Whether the rest is of the problem in the dimension of its rows. None until a run says.
+    turned: bool | None = None
+    row_space: RowSpace | None = None
+    reduction: Reduction | None = None
+    factoring: Factoring = field(default_factory=Factoring)
+    #: By the kind of factor and a hash of the ridge.
+    refinements: dict[str, Refinement] = field(default_factory=dict)
+    #: Where a few rows dwarf the rest: the factor of the levelled rows, and ``GradedQR`` without (0) and with jitter.
+    levelled: Factor | None = None
+    graded: dict[int, Sums] = field(default_factory=dict)
+    probing: Probing = field(default_factory=Probing)
+    cg: CgState = field(default_factory=CgState)
+    #: Whether conjugate gradients in place of a factorization have failed, or were not worth a try.
+    cg_ruled_out: bool = False
+    result: Reported | None = None
+
+
+S = TypeVar("S", bound=RunState)
 
 
 @dataclass
@@ -34,11 +71,17 @@ class Run:
     rank: int | None = None
     #: The singular values of UV. They are found only if this starts as an array, for a picture.
     spectrum: Array | None = None
+    #: Shared with the runs that are made from this one by ``replace``.
+    state: RunState = field(default_factory=RunState)
     _peek: Callable[[], Array] | None = field(default=None, init=False)
 
-    @property
-    def checkpoint(self) -> Checkpoint:
-        return self.runtime.checkpoint
+    def restore(self, kind: type[S], usable: Callable[[S], bool] = lambda _: True) -> S:
+        """Take up the saved state if it is ``usable`` and of this form of the problem, or else a fresh one."""
+        self.state = state = self.runtime.restore(
+            kind, lambda saved: saved.turned in (None, self.plan.wide) and usable(saved)
+        )
+        state.turned = self.plan.wide
+        return state
 
     def rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([int(self.settings.seed), *purpose])
@@ -59,11 +102,11 @@ class Run:
     @contextmanager
     def finishing(self) -> Iterator[None]:
         """No limit stops the forming of β. A job that is about to be killed cannot wait for it, so save first."""
-        if self.runtime.checkpoint.signal is not None:
-            self.runtime.checkpoint.freeze()
+        if self.runtime.interrupted:
+            self.runtime.save_last()
         # An earlier run's β makes room for this one's.
         if self._peek:
-            self.runtime.checkpoint.forget("result")
+            self.state.result = None
         with self.runtime.uninterrupted():
             yield
 

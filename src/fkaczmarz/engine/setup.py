@@ -1,6 +1,5 @@
 """From open inputs to a run: the memory plan, the threads, the scaled problem and its checkpoint."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -37,7 +36,7 @@ def set_up(
     sizes, threads = measure(inputs), runtime.budget.threads
     task = f"solve this problem (m = {sizes.m}, k = {sizes.k}, n = {sizes.n}) by {settings.method}"
     plan = plan or runtime.project(lambda spare: make_plan(sizes, settings, spare, threads), task)
-    saved = Checkpoint(None if checkpoint is None else os.fspath(checkpoint), every, runtime.stack)
+    saved = Checkpoint(checkpoint, every, runtime.stack)
     runtime.start(plan.workers)
     runtime.stack.enter_context(blas_threads(threads if min(sizes.m, sizes.k) >= _THREADED_FACTORS else 1))
     runtime.workspace = replace(runtime.workspace, memory=plan.room + plan.scans)

@@ -155,21 +155,21 @@ def sums_with_ones(run: Run, rows: Rows, spans: list[tuple[int, int]] | None = N
 
 
 def row_space(run: Run) -> RowSpace:
-    """V = LQ*, from one pass over V. A checkpoint keeps it."""
+    """V = LQ*, from one pass over V. The state of the run keeps it."""
     tall = run.problem.v_tall
     if tall is None:
         return RowSpace()
     n, k = tall.matrix.shape
     if n < k:
         return RowSpace(tall.scaling.matrix * tall.matrix.rows(0, n, run.problem.dtype).T)
-    space = run.checkpoint.recall("row space", RowSpace)
+    space = run.state.row_space
     # A resumed run may ask for more than the kept factor can give. Both have the same coordinates.
     allowed = max(1.0, gram_condition(run.settings.tol))
     if space is None or (space.invertible and space.noise > allowed * EPS):
         run.runtime.announce("reducing V", small=True)
         large = n * k * k > _QUICK_QR_OF_V or forced("large")
         factor = run.reducer(tall).factor(allowed if large else 1.0)
-        space = run.checkpoint.keep("row space", _true_span(run, tall, RowSpace.of(factor, n)))
+        space = run.state.row_space = _true_span(run, tall, RowSpace.of(factor, n))
     return space
 
 

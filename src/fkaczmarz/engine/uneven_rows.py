@@ -7,7 +7,7 @@ residual hides the others. Instead it is solved twice, once with every entry mov
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,10 +15,10 @@ import scipy.linalg
 
 from fkaczmarz.arrays import MB, Array, Sums, adjoint_times, norms, ratio
 from fkaczmarz.engine.forming import form_beta
-from fkaczmarz.engine.outcome import Outcome, checked, measured
+from fkaczmarz.engine.outcome import checked, measured
 from fkaczmarz.engine.summary import Summary, WeightTotals
 from fkaczmarz.engine.system import System, join
-from fkaczmarz.engine.verdict import Evidence, decide
+from fkaczmarz.engine.verdict import Evidence, Outcome, decide
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.solver import Solver
@@ -91,9 +91,8 @@ def levelled_solver(system: System, solver: Solver) -> Solver | None:
         triangle, projected, leftover = run.runtime.sweep(job, rows, spans)
         factor = Factor(triangle, projected, leftover)
     else:
-        factor = run.checkpoint.recall("levelled", Factor) or run.checkpoint.keep(
-            "levelled", reducer.by_qr(level)
-        )
+        factor = run.state.levelled = run.state.levelled or reducer.by_qr(level)
+        run.runtime.pass_stored()
     if (dead := solver.factorization.dead).any():
         factor = replace(factor, triangle=factor.triangle * np.append(np.ones(summary.constant), ~dead))
     summary = _evenly_weighted(system.parts[0] if system.parts else summary, factor)
@@ -161,20 +160,14 @@ def solve_uneven(system: System, levelled: Solver, reduce: Callable[[bool], Sums
     return checked(system, outcome, x, t, levelled.damping, levelled.directions)
 
 
-@dataclass
-class _Graded:
-    matrix: Array
-    projected: Array
-
-
 def _graded(system: System, jitter: bool) -> Sums:
     """G and c that stand for the centred rows, each row of which is accurate beside its own size."""
-    run, name = system.run, f"graded.{int(jitter)}"
+    run, done = system.run, system.run.state.graded
     run.runtime.announce("factoring U, largest rows first", jitter / 2, (1 + jitter) / 2)
-    kept = run.checkpoint.recall(name, _Graded) or run.checkpoint.keep(
-        name, _Graded(*run.runtime.sweep(GradedQR(jitter), system.rows))
-    )
-    matrix, projected = kept.matrix, kept.projected[:, system.targets]
+    if jitter not in done:
+        done[int(jitter)] = run.runtime.sweep(GradedQR(jitter), system.rows)
+        run.runtime.pass_stored()
+    matrix, projected = done[jitter][0], done[jitter][1][:, system.targets]
     if not system.summary.constant:
         return matrix, projected
     # One reflection takes the constant column out, into the row that has most of it.

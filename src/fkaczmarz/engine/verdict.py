@@ -55,6 +55,22 @@ class Verdict:
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """The scaled β (n × r) and the verdict on it. ``failure`` says why it is not the answer, and what to do."""
+
+    beta: Array
+    verdict: Verdict
+    failure: str | None = None
+    check: str = "full"
+    #: A few rows dwarf the rest, so the summary lacks what β was found from.
+    beyond_summary: bool = False
+
+    @property
+    def status(self) -> Status:
+        return Status.NOT_CONVERGED if self.failure else self.verdict.status
+
+
+@dataclass(frozen=True)
 class Evidence:
     """Absolute sizes, one for each right-hand side."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -57,10 +57,20 @@ class _Matrix:
     column_sizes: Array | None = None
 
 
+@dataclass
+class SideState:
+    """What the steps on one side have reached."""
+
+    iterates: Iterates | None = None
+    position: Position = field(default_factory=Position)
+    residual: Residual | None = None
+
+
 class Assembly:
     """Builds the subsystems for ``steps``, on the pair that ``rebalancing`` describes.
 
     ``reduced`` is L, where the V side works in coordinates. Buffers and copies last as long as ``stack``.
+    The sides go on from their ``states``, where U's is number 0.
     """
 
     def __init__(
@@ -69,10 +79,11 @@ class Assembly:
         steps: tuple[str, ...],
         reduced: Array | None,
         rebalancing: Rebalancing,
+        states: dict[int, SideState],
         stack: ExitStack,
     ) -> None:
         self._run, self._steps, self._reduced, self._stack = run, steps, reduced, stack
-        self._rebalancing = rebalancing
+        self._rebalancing, self._states = rebalancing, states
         self._paper = run.settings.schedule == "paper" and bool(run.settings.steps)
         self._dtype = run.problem.dtype
         # The other half is for holding a group of columns.
@@ -97,18 +108,21 @@ class Assembly:
             self._side(index, matrix, self._steps[index], count) for index, matrix in enumerate(matrices)
         ]
         if v is not None and rebalancing.solve_v:
-            state = self._run.checkpoint.resume("kaczmarz.1", Iterates(self._run.problem.zeros(v.shape[1])))
+            state = self._states.setdefault(1, SideState())
+            state.iterates = state.iterates or Iterates(self._run.problem.zeros(v.shape[1]))
             subsystems.append(
-                OrthonormalSide((v.shape[1],) * 2, state, v.shape[1], inward=rebalancing.solve_v)
+                OrthonormalSide((v.shape[1],) * 2, state.iterates, v.shape[1], inward=rebalancing.solve_v)
             )
         return subsystems
 
     def _side(self, index: int, matrix: _Matrix, kind: str, count: int) -> Side:
         """Side number ``index``, which takes ``count`` row steps in a round unless its ``kind`` has none."""
-        run, name = self._run, f"kaczmarz.{index}"
+        run, state = self._run, self._states.setdefault(index, SideState())
         height, width = matrix.shape
         zeros = run.problem.zeros(width)
-        fresh = Iterates(None if kind == "rgs" else zeros, None if kind == "rk" else zeros)
+        state.iterates = state.iterates or Iterates(
+            None if kind == "rgs" else zeros, None if kind == "rk" else zeros
+        )
         rows = matrix.rows() if kind != "rgs" or self._paper else None
         seeds = [[int(run.settings.seed), 2, index, axis] for axis in (0, 1)]
         row_draws = column_draws = sampler = stepper = None
@@ -123,8 +137,7 @@ class Assembly:
                 scaling = replace(rows.rows.scaling, target=run.problem.rows.scaling.target)
                 rows = replace(rows, rows=Rows(rows.store, run.problem.y, scaling=scaling))
             draws = row_draws or self._row_draws(rows, count, seeds[0])
-            position = run.checkpoint.resume(f"{name}.position", Position())
-            sampler = RowSampler(rows, draws, position, run.runtime.local, self._buffers(rows, draws))
+            sampler = RowSampler(rows, draws, state.position, run.runtime.local, self._buffers(rows, draws))
             self._stack.callback(sampler.close)
         group: Draws | None = None
         if kind != "rk":
@@ -133,12 +146,12 @@ class Assembly:
             once = index == 0 and self._rebalancing.uncorrelated
             group = column_draws or Shuffled(width, size, 1, seeds[1], once)
             stepper = ColumnStepper(
-                columns, self._residual(name, index, height), group.size, hold, run.runtime.local
+                columns, self._residual(state, index, height), group.size, hold, run.runtime.local
             )
             self._stack.callback(stepper.close)
         return Side(
             shape=matrix.shape,
-            state=run.checkpoint.resume(name, fresh),
+            state=state.iterates,
             row_count=count if sampler else 0,
             column_count=group.size if group else 0,
             rows=sampler,
@@ -353,8 +366,8 @@ class Assembly:
             (part for part in range(wanted, wanted * 3 // 4, -1) if stacked % part == 0), wanted
         ), True
 
-    def _residual(self, name: str, index: int, length: int) -> Residual:
-        """z for side ``index``: as a checkpoint has it, or else y for U's side and zero for V's."""
+    def _residual(self, state: SideState, index: int, length: int) -> Residual:
+        """z for side ``index``: as ``state`` has it, or else y for U's side and zero for V's."""
         run, problem = self._run, self._run.problem
         shape = (length, len(problem.y_norms))
         z: Store
@@ -362,11 +375,9 @@ class Assembly:
             z = ArrayStore("z", np.zeros(shape, self._dtype))
         else:
             z = run.runtime.stack.enter_context(ScratchStore("z", shape, self._dtype, run.runtime.workspace))
-        state = run.checkpoint.recall(f"{name}.residual", Residual)
-        if state is not None:
-            copy_rows(state.z.rows, z)
-            state.z = z
-            return state
-        if index == 0:
+        if state.residual is not None:
+            copy_rows(state.residual.z.rows, z)
+        elif index == 0:
             copy_rows(lambda start, stop: problem.rows.weighted_targets(start, stop)[0], z)
-        return run.checkpoint.keep(f"{name}.residual", Residual(z))
+        state.residual = replace(state.residual, z=z) if state.residual else Residual(z)
+        return state.residual

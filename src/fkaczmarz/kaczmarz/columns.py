@@ -204,7 +204,7 @@ class ColumnStepper:
         z = _read(state.z, start, stop)
         if state.coefficients is not None:
             size = len(state.coefficients)
-            # A checkpoint written under a larger memory cap can hold a larger group.
+            # A state that was saved under a larger memory cap can hold a larger group.
             earlier = buffer[:size] if size <= len(buffer) else np.empty((size, stop - start), buffer.dtype)
             if reread:
                 reread(start, earlier)

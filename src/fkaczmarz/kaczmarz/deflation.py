@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType, norms
-from fkaczmarz.engine.matrix_free.ranges import Range, u_normal, v_normal
+from fkaczmarz.engine.matrix_free.ranges import u_normal, v_normal
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.state.matrix_free import Range
 from fkaczmarz.engine.v_products import v_sizes
 from fkaczmarz.kaczmarz.examiners import Spectrum
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
@@ -28,8 +29,10 @@ _POWER_STEPS = 6
 _ROWS_PER_COLUMN = 4
 
 
-def rebalance_by_probes(run: Run, examiner: ProbeExaminer, steps: tuple[str, ...], trial: bool) -> Spectrum:
-    """Keep a transform for each side that needs one, and return the spectrum that they leave."""
+def rebalance_by_probes(
+    run: Run, examiner: ProbeExaminer, steps: tuple[str, ...], trial: bool, transforms: dict[str, Transform]
+) -> Spectrum:
+    """Add to ``transforms`` one for each of "U" and "V" that needs it, and return the spectrum that they leave."""
     spectrum, problem, (m, k, n) = examiner.spectrum(steps), run.problem, run.problem.shape
     paired = len(steps) == 2 and problem.v_tall is not None
     # With a null space, T would change which solution is the shortest. In the product UV, it would cancel.
@@ -45,7 +48,7 @@ def rebalance_by_probes(run: Run, examiner: ProbeExaminer, steps: tuple[str, ...
     normal = None if trial and steps[0] != "rk" else u_normal(run, sample, ratio)
     strong = _DOMINANT * k if steps[0] == "rk" else min(_DOMINANT * k, _SHARED_BY)
     if found := _rebalanced(examiner.u, sizes, normal, strong, problem.dtype):
-        run.checkpoint.keep("kaczmarz.transform.U", found[0])
+        transforms["U"] = found[0]
         # By chance alone, a sample's smallest singular value is too low.
         chance = (k * examiner.u.sample_ratio / m) ** 0.5 if examiner.u.sample_ratio > 1 else 0.0
         timescales[0] = (max(k, found[1] * (1 - chance) ** 2),) * 2
@@ -53,7 +56,7 @@ def rebalance_by_probes(run: Run, examiner: ProbeExaminer, steps: tuple[str, ...
         with run.runtime.uninterrupted():
             sizes = v_sizes(run, np.ones(k))[0][:, None]
         if found := _rebalanced(examiner.v, sizes, v_normal(run), _DOMINANT * k, problem.dtype):
-            run.checkpoint.keep("kaczmarz.transform.V", found[0])
+            transforms["V"] = found[0]
             timescales[1] = (found[1],) * 2
             spectrum = replace(spectrum, v_gain=_unit(examiner.v, sizes) / examiner.v.low)
     return replace(spectrum, timescales=timescales)

@@ -138,7 +138,7 @@ class Driver:
                 return Pause.STALLED
             left = 2**62 if limits.max_iter is None else int(limits.max_iter) - run.runtime.tally.iterations
             if left < self._counted.steps:
-                run.checkpoint.freeze()
+                run.runtime.save_last()
             if left <= 0:
                 return Pause.ITERATION_LIMIT
             run.runtime.tick()

@@ -8,11 +8,12 @@ import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint_times, norms
 from fkaczmarz.engine.factoring import Factorizer
-from fkaczmarz.engine.outcome import Outcome, checked, conclude
+from fkaczmarz.engine.outcome import checked, conclude
 from fkaczmarz.engine.rank_report import report_rank
+from fkaczmarz.engine.state.factored import FullCheck
 from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank
 from fkaczmarz.engine.v_products import v_times
-from fkaczmarz.engine.verdict import Verdict, judge
+from fkaczmarz.engine.verdict import Outcome, Verdict, judge
 from fkaczmarz.inputs.plan import works_in_coordinates
 from fkaczmarz.linalg.triangles import operator_norm, rank_cut, scaled_extremes
 
@@ -51,15 +52,6 @@ class Examiner(Protocol):
 
     def noise(self) -> Array | None:
         """The norms of the least-squares residuals, where the sample shows that they are not zero."""
-
-
-@dataclass
-class _Checked:
-    """The last full check. Judging the same point again, by a better solver or after a restart, needs no pass."""
-
-    t: Array
-    gradient: Array
-    residuals: Array
 
 
 class FactorExaminer:
@@ -134,11 +126,11 @@ class FactorExaminer:
             stray = self.factorizer.beta(t)
             stray -= iterate
             outside = norms(stray)
-        last = run.checkpoint.recall("kaczmarz.checked", _Checked)
+        last = self.factorizer.state.last_check
         if sample or last is None or not np.array_equal(last.t, t):
-            last = _Checked(t, *run.gradient_at(space.times(t), sample=sample))
+            last = FullCheck(t, *run.gradient_at(space.times(t), sample=sample))
             if not sample:
-                run.checkpoint.keep("kaczmarz.checked", last)
+                self.factorizer.state.last_check = last
         solver, tol = self.factorizer.solver(), run.settings.tol
         report_rank(run, solver)
         return judge(solver, tol, run.problem.y_norms, t, last.gradient, last.residuals, outside=outside)

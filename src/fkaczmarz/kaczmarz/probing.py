@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio
-from fkaczmarz.engine.matrix_free.ranges import Range, probe_u, probe_v
-from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.matrix_free.ranges import ranges_of
 from fkaczmarz.engine.rank_report import refuse_dead_columns
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
-from fkaczmarz.engine.verdict import Evidence, Verdict, decide
+from fkaczmarz.engine.verdict import Evidence, Outcome, Verdict, decide
 from fkaczmarz.kaczmarz.examiners import Spectrum
 
 
@@ -21,8 +20,7 @@ class ProbeExaminer:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self.u = run.checkpoint.recall("range.U", Range) or run.checkpoint.keep("range.U", probe_u(run))
-        self.v = run.checkpoint.recall("range.V", Range) or run.checkpoint.keep("range.V", probe_v(run))
+        self.u, self.v = ranges_of(run)
         #: The diagonal of D E: the size of each component of the product.
         self.components = self.u.divisors * self.v.divisors
         self._caveat = (

@@ -7,7 +7,7 @@ solutions as SVβ = Sx. With U = QR from a sample of rows and V = LQ′*, T = R�
 Where R and L do not fit the memory cap, ``deflation`` does what it can.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg
@@ -49,6 +49,15 @@ class _Choice:
     uncorrelated: bool = False
 
 
+@dataclass
+class RebalancingState:
+    choice: _Choice | None = None
+    #: T as "U", and as "columns" if the column steps have their own. S* as "V". From w to the coordinates as "UV".
+    transforms: dict[str, Transform] = field(default_factory=dict)
+    #: What the transforms leave. It is set once they are complete.
+    spectrum: Spectrum | None = None
+
+
 @dataclass(frozen=True)
 class Rebalancing:
     """How the pair that steps are taken on differs from U and V. By default it does not."""
@@ -74,29 +83,25 @@ class Rebalancing:
 
 
 def rebalance(
-    run: Run, examiner: Examiner, steps: tuple[str, ...], trial: bool
+    run: Run, examiner: Examiner, steps: tuple[str, ...], trial: bool, state: RebalancingState
 ) -> tuple[Rebalancing, Spectrum]:
-    """The pair to step on, and its spectrum. A checkpoint keeps both.
+    """The pair to step on, and its spectrum. They are chosen once, and ``state`` keeps them.
 
     If ``trial``, transforms that need a scratch copy are skipped. Steps that began without a rebalancing go on
     without one, since their iterates belong to their pair.
     """
-    checkpoint = run.checkpoint
-    spectrum = checkpoint.recall("kaczmarz.spectrum", Spectrum)
-    if spectrum is None:
+    if state.spectrum is None:
         if run.settings.steps and run.settings.schedule == "paper":
-            spectrum = examiner.spectrum(steps)
+            state.spectrum = examiner.spectrum(steps)
         elif isinstance(examiner, FactorExaminer):
-            spectrum = _by_factors(run, examiner, steps, trial)
+            state.spectrum = _by_factors(run, examiner, steps, trial, state)
         else:
             assert isinstance(examiner, ProbeExaminer)
-            spectrum = rebalance_by_probes(run, examiner, steps, trial)
-        checkpoint.keep("kaczmarz.spectrum", spectrum)
-    u, v, outer = (checkpoint.recall(f"kaczmarz.transform.{name}", Transform) for name in ("U", "V", "UV"))
-    choice = checkpoint.recall("kaczmarz.rebalancing", _Choice)
+            state.spectrum = rebalance_by_probes(run, examiner, steps, trial, state.transforms)
+    choice, spectrum = state.choice, state.spectrum
+    u, v, outer, columns = map(state.transforms.get, ("U", "V", "UV", "columns"))
     if choice is None or not isinstance(examiner, FactorExaminer):
         return Rebalancing(u, None, v), spectrum
-    columns = checkpoint.recall("kaczmarz.transform.columns", Transform)
     on_u = Rebalancing(u, u_columns=columns, uncorrelated=choice.uncorrelated)
     if _paired(run, steps):
         return replace(on_u, solve_v=_v_solver(examiner) if choice.v else None), spectrum
@@ -111,31 +116,33 @@ def _paired(run: Run, steps: tuple[str, ...]) -> bool:
     return len(steps) == 2 and run.problem.v_tall is not None
 
 
-def _by_factors(run: Run, examiner: FactorExaminer, steps: tuple[str, ...], trial: bool) -> Spectrum:
-    """Choose, and keep the transforms that go with the choice. Returns the spectrum that they leave."""
-    factorizer, checkpoint = examiner.factorizer, run.checkpoint
-    choice, spectrum = checkpoint.recall("kaczmarz.rebalancing", _Choice), examiner.spectrum(steps)
-    if choice is None:
+def _by_factors(
+    run: Run, examiner: FactorExaminer, steps: tuple[str, ...], trial: bool, state: RebalancingState
+) -> Spectrum:
+    """Put a choice and its transforms in ``state``. Returns the spectrum that they leave."""
+    factorizer, spectrum = examiner.factorizer, examiner.spectrum(steps)
+    if state.choice is None:
         # No rebalancing lets row steps alone past noise.
         hopeless = trial and examiner.noise() is not None
-        choice = checkpoint.keep(
-            "kaczmarz.rebalancing", _Choice() if hopeless else _choose(run, examiner, steps, spectrum)
-        )
+        state.choice = _Choice() if hopeless else _choose(run, examiner, steps, spectrum)
+    choice, transforms = state.choice, state.transforms
     timescales = list(spectrum.timescales)
     if choice.u == "scaled":
         sizes = factorizer.solver().u_scales
-        checkpoint.keep("kaczmarz.transform.U", Transform(sizes=np.where(sizes > 0, sizes, 1.0)[:, None]))
+        transforms["U"] = Transform(sizes=np.where(sizes > 0, sizes, 1.0)[:, None])
         timescales[0] = (timescales[0][1],) * 2
     elif choice.u:
-        timescales[0] = _mix_columns(run, factorizer, steps)
+        timescales[0] = _mix_columns(run, factorizer, steps, transforms)
     if choice.v:
         timescales[1] = (float(factorizer.solver().width),) * 2
     return replace(examiner.gains(), timescales=timescales)
 
 
-def _mix_columns(run: Run, factorizer: Factorizer, steps: tuple[str, ...]) -> tuple[float, float]:
-    """Keep a T that leaves U nearly orthonormal. Returns the τ of its rows and of its columns."""
-    checkpoint, paired, (m, k, _) = run.checkpoint, _paired(run, steps), run.problem.shape
+def _mix_columns(
+    run: Run, factorizer: Factorizer, steps: tuple[str, ...], transforms: dict[str, Transform]
+) -> tuple[float, float]:
+    """Add to ``transforms`` a T that leaves U nearly orthonormal. Returns the τ of its rows and of its columns."""
+    paired, (m, k, _) = _paired(run, steps), run.problem.shape
     solver, rows = factorizer.solver(), _ROWS_PER_COLUMN * k
     if steps[0] != "rk":
         # The copy is in double precision, so a sweep over it may cost several passes over U.
@@ -144,16 +151,16 @@ def _mix_columns(run: Run, factorizer: Factorizer, steps: tuple[str, ...]) -> tu
     elif 2 * (count := max(rows, 512)) < m and _invertible(solver, paired):
         triangle = _unit_row_factor(run, solver, count)
         if triangle is not None:
-            checkpoint.keep("kaczmarz.transform.U", _inverse(triangle))
+            transforms["U"] = _inverse(triangle)
             return (_whitened_timescale(k, (k / count) ** 0.5),) * 2
     del solver
     solver = factorizer.from_sample(rows)
-    transform = checkpoint.keep("kaczmarz.transform.U", _orthonormalizer(run, solver, paired))
+    transform = transforms["U"] = _orthonormalizer(run, solver, paired, transforms)
     timescale = _whitened_timescale(transform.width, _chance(solver))
     if transform.triangular and steps[0] != "rgs" and (by_rows := _for_unit_rows(run, solver, transform)):
-        checkpoint.keep("kaczmarz.transform.U", by_rows)
+        transforms["U"] = by_rows
         if steps[0] != "rk":
-            checkpoint.keep("kaczmarz.transform.columns", transform)
+            transforms["columns"] = transform
         return _CRAWL * k, timescale
     return timescale, timescale
 
@@ -199,11 +206,11 @@ def _chance(solver: Solver) -> float:
     return 0.0 if ratio == 1 else min(0.6, float(len(solver.u_scales) * ratio / rows) ** 0.5)
 
 
-def _orthonormalizer(run: Run, solver: Solver, paired: bool) -> Transform:
+def _orthonormalizer(run: Run, solver: Solver, paired: bool, transforms: dict[str, Transform]) -> Transform:
     """A T for which UT is orthonormal on the rows that ``solver`` has seen.
 
     Where U, or for a single method UV, is rank-deficient, T spans only its row space. So the steps still lead to the
-    shortest solution of their own system.
+    shortest solution of their own system. For a single method, ``transforms`` then gets its "UV".
     """
     factor, dtype = solver.factor, run.problem.dtype
     if _invertible(solver, paired):
@@ -212,7 +219,7 @@ def _orthonormalizer(run: Run, solver: Solver, paired: bool) -> Transform:
         solver = Solver(Factorization(factor, RowSpace(), solver.factorization.rule))
     outer = solver.step(np.eye(solver.rank, dtype=dtype))
     if not paired:
-        run.checkpoint.keep("kaczmarz.transform.UV", Transform(outer))
+        transforms["UV"] = Transform(outer)
     return Transform(solver.space.times(outer))
 
 

@@ -13,10 +13,7 @@ _PANEL = 128
 
 @dataclass
 class Transform:
-    """T, of k × p: either ``matrix``, or D⁻¹(I − g g*), where D = diag(``sizes``) and g = ``direction``.
-
-    Its fields are plain arrays, so that a checkpoint can keep it.
-    """
+    """T, of k × p: either ``matrix``, or D⁻¹(I − g g*), where D = diag(``sizes``) and g = ``direction``."""
 
     matrix: Array | None = None
     #: Whether ``matrix`` is upper triangular, which halves the work of applying it.

@@ -5,7 +5,7 @@ wide V are solved one after the other instead, so that the passes over U do not 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -13,13 +13,13 @@ import numpy as np
 from fkaczmarz.arrays import Array, ratio, squares
 from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, share_done
 from fkaczmarz.engine.matrix_free.normal import Normal
-from fkaczmarz.engine.matrix_free.probes import resumed
 from fkaczmarz.engine.matrix_free.ranges import u_normal, v_normal
 from fkaczmarz.engine.matrix_free.solving import ILL_CONDITIONED, has_digits, solve_normal
-from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.rank_report import refuse_dead_columns
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.state.matrix_free import CgState
 from fkaczmarz.engine.v_products import v_adjoint_times
+from fkaczmarz.engine.verdict import Outcome
 from fkaczmarz.inputs.shifts import shifts_at_means
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.linalg.cg import Krylov, iterate
@@ -34,28 +34,20 @@ _ROUNDING = 1e-14
 _PROBE_COST = 4
 
 
-@dataclass
-class _Trial:
-    failed: bool = False
-
-
 def try_cg(
     run: Run, attempt: Callable[[int], T | None], n_targets: int, damped: bool, folds: int = 1
 ) -> T | None:
     """What ``attempt`` finds in the steps that cost less than factoring. None if it fails, or is not worth making."""
     vectors = n_targets * folds + _PROBE_COST * (not damped)
     steps = steps_worth_trying(run, vectors, folds + (folds > 1))
-    begun = any(map(run.checkpoint.holds, ("auto", "reduction.route", "turned")))
-    if not steps or begun or (trial := run.checkpoint.resume("trial", _Trial())).failed:
-        return None
-    before, run.reason = (
-        list(run.runtime.warnings),
-        "on this sparse U, conjugate gradients cost less than factoring",
-    )
-    if (found := attempt(steps)) is None:
-        run.checkpoint.forget("cg.")
-        trial.failed, run.runtime.warnings, run.reason = True, before, ""
-    return found
+    if steps and not run.state.cg_ruled_out:
+        before = list(run.runtime.warnings)
+        run.reason = "on this sparse U, conjugate gradients cost less than factoring"
+        if (found := attempt(steps)) is not None:
+            return found
+        run.state.cg, run.runtime.warnings, run.reason = CgState(), before, ""
+    run.state.cg_ruled_out = True
+    return None
 
 
 def solve_unfactored(run: Run, most_steps: float | None = None) -> Outcome:
@@ -71,7 +63,7 @@ def solve_by_cg(normal: Normal, damping: float, targets: Array, most_steps: floa
     run = normal.run
     run.method, (m, k, n) = "cg", run.problem.shape
     separable = run.problem.v_tall is not None and k <= min(m, n) and len(targets) == normal.rows.n_targets
-    if separable and not (damping or most_steps or run.checkpoint.holds("cg.search.stage")):
+    if separable and not (damping or most_steps or run.state.cg.search):
         centred = _centred(normal)
         examiner = ProbeExaminer(centred)
         if examiner.regular and not (outcome := _factor_by_factor(run, centred, examiner)).failure:
@@ -93,8 +85,9 @@ def _factor_by_factor(run: Run, centred: Run, examiner: ProbeExaminer) -> Outcom
     u, v, problem = examiner.u, examiner.v, centred.problem
     wanted = 4 * run.settings.tol / (u.sample_ratio + 4) * (u.low / u.high) ** 2 * (v.low / v.high)
     wanted = min(max(wanted * examiner.components.min() / examiner.components.max(), _ROUNDING), 0.5)
-    zeros = problem.zeros(problem.shape[1])
-    state = resumed(run.checkpoint, u.section("cg.U"), lambda: centred.gradient_at(zeros)[0] / u.divisors)
+    if run.state.cg.on_u is None:
+        run.state.cg.on_u = Krylov.start(centred.gradient_at(problem.zeros(problem.shape[1]))[0] / u.divisors)
+    state = run.state.cg.on_u
 
     def lift() -> Array:
         dual = Krylov.start(state.x / examiner.components)

@@ -11,18 +11,18 @@ otherwise, whichever should be quickest         pcg, single or direct    direct
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fkaczmarz.arrays import MB
 from fkaczmarz.engine.factoring import Factorizer
-from fkaczmarz.engine.outcome import Outcome
-from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.run import Run, RunState
+from fkaczmarz.engine.verdict import Outcome
 from fkaczmarz.kaczmarz.examiners import Examiner, FactorExaminer
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.methods.cg import solve_unfactored, try_cg
 from fkaczmarz.methods.costs import Forecast, Rates, direct_seconds, single_seconds
 from fkaczmarz.methods.direct import solve_direct
-from fkaczmarz.methods.interlaced import solve_interlaced
+from fkaczmarz.methods.interlaced import KaczmarzState, solve_interlaced
 from fkaczmarz.methods.pcg import descend, finish, solve_pcg
 from fkaczmarz.methods.wide import solve_wide
 from fkaczmarz.runtime.routes import Route, forced
@@ -45,32 +45,6 @@ _REASONS = {
 }
 
 
-def run_method(run: Run) -> Outcome:
-    steps, method = run.settings.steps, run.settings.method
-    outcome: Outcome | None
-    if method == "auto" and (outcome := _without_factoring(run)):
-        return outcome
-    if run.plan.wide:
-        outcome = solve_wide(run)
-    elif method == "auto":
-        choice = run.checkpoint.resume("auto", _Choice())
-        run.reason = choice.reason
-        outcome = (
-            _with_factors(Factorizer(run), choice) if run.plan.factored else _without_factors(run, choice)
-        )
-    elif steps:
-        examiner: Examiner = (
-            FactorExaminer(Factorizer(run), steps) if run.plan.factored else ProbeExaminer(run)
-        )
-        outcome = solve_interlaced(run, examiner, steps)
-    else:
-        outcome = (solve_direct if method == "direct" else solve_pcg)(Factorizer(run))
-    assert outcome is not None
-    if outcome.beyond_summary and method != "direct":
-        run.method, run.reason = "direct", "a few rows dwarf the rest"
-    return outcome
-
-
 @dataclass
 class _Choice:
     """The route that ``auto`` is on, and why. A resumed run goes on from there."""
@@ -81,8 +55,42 @@ class _Choice:
     rows: int = 0
 
     def move(self, run: Run, stage: str, reason: str) -> None:
-        run.checkpoint.forget("kaczmarz")
         self.stage, self.reason, run.reason = stage, reason, reason
+
+
+@dataclass
+class SolveState(RunState):
+    """All that a solve must know to go on."""
+
+    auto: _Choice = field(default_factory=_Choice)
+    kaczmarz: KaczmarzState = field(default_factory=KaczmarzState)
+
+
+def run_method(run: Run, state: SolveState) -> Outcome:
+    steps, method = run.settings.steps, run.settings.method
+    outcome: Outcome | None
+    if method == "auto" and (outcome := _without_factoring(run)):
+        return outcome
+    if run.plan.wide:
+        outcome = solve_wide(run)
+    elif method == "auto":
+        run.reason = state.auto.reason
+        outcome = (
+            _with_factors(Factorizer(run), state.auto, state.kaczmarz)
+            if run.plan.factored
+            else _without_factors(run, state.auto, state.kaczmarz)
+        )
+    elif steps:
+        examiner: Examiner = (
+            FactorExaminer(Factorizer(run), steps) if run.plan.factored else ProbeExaminer(run)
+        )
+        outcome = solve_interlaced(run, examiner, steps, state.kaczmarz)
+    else:
+        outcome = (solve_direct if method == "direct" else solve_pcg)(Factorizer(run))
+    assert outcome is not None
+    if outcome.beyond_summary and method != "direct":
+        run.method, run.reason = "direct", "a few rows dwarf the rest"
+    return outcome
 
 
 def _without_factoring(run: Run) -> Outcome | None:
@@ -95,14 +103,14 @@ def _without_factoring(run: Run) -> Outcome | None:
     return try_cg(run, attempt, run.problem.rows.n_targets, bool(run.problem.damping))
 
 
-def _without_factors(run: Run, choice: _Choice) -> Outcome:
+def _without_factors(run: Run, choice: _Choice, kaczmarz: KaczmarzState) -> Outcome:
     reason = "k × k matrices do not fit the memory cap"
     steps = choice.stage != "cg" and _plain(run) and not run.problem.u.sparse
     examiner = ProbeExaminer(run) if steps else None
     if choice.stage == "start":
         choice.move(run, "rk" if examiner and examiner.regular else "cg", reason)
     if choice.stage == "rk" and examiner:
-        if outcome := solve_interlaced(run, examiner, _ROW_STEPS, trial=True):
+        if outcome := solve_interlaced(run, examiner, _ROW_STEPS, kaczmarz, trial=True):
             return outcome
         choice.move(run, "cg", f"{reason}, and rk-rk stalled")
     if examiner:
@@ -110,13 +118,13 @@ def _without_factors(run: Run, choice: _Choice) -> Outcome:
     return solve_unfactored(run)
 
 
-def _with_factors(factorizer: Factorizer, choice: _Choice) -> Outcome:
+def _with_factors(factorizer: Factorizer, choice: _Choice, kaczmarz: KaczmarzState) -> Outcome:
     run, forecast = factorizer.run, None
     if choice.stage == "start":
         choice.move(run, *_first_stage(factorizer))
     if choice.stage == "rk":
         examiner = FactorExaminer(factorizer, _ROW_STEPS)
-        if outcome := solve_interlaced(run, examiner, _ROW_STEPS, trial=True):
+        if outcome := solve_interlaced(run, examiner, _ROW_STEPS, kaczmarz, trial=True):
             return outcome
         choice.move(run, "passes", "rk-rk stalled" + " on a noisy y" * (examiner.noise() is not None))
     if choice.stage == "passes":
@@ -128,13 +136,13 @@ def _with_factors(factorizer: Factorizer, choice: _Choice) -> Outcome:
     if choice.stage == "pcg":
         if outcome := solve_pcg(factorizer, _most_passes(factorizer), forecast, choice.rows):
             return outcome
-        run.checkpoint.forget("pcg")
+        factorizer.state.pcg_setup = factorizer.state.pcg = None
         choice.move(run, "direct", "pcg would have been slower, or could not prove its answer")
     if choice.stage == "single":
         run.method = "direct"
         if factorizer.from_single_pass() and (found := descend(factorizer)) and found[1].converged:
             return finish(factorizer, *found)
-        run.checkpoint.forget("pcg")
+        factorizer.state.pcg_setup = factorizer.state.pcg = None
         choice.move(run, "direct", "factoring U in single precision was not enough")
     return solve_direct(factorizer)
 

@@ -11,8 +11,7 @@ import numpy as np
 from fkaczmarz.engine.answer import UNRESOLVED, answer
 from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.forming import NEGLIGIBLE
-from fkaczmarz.engine.outcome import Outcome
-from fkaczmarz.engine.verdict import Verdict, gram_terms, judge_summary
+from fkaczmarz.engine.verdict import Outcome, Verdict, gram_terms, judge_summary
 from fkaczmarz.methods.pcg import descend
 
 #: A residual below this share of its terms has fewer than six digits when it is found by subtraction.
@@ -27,7 +26,9 @@ def solve_direct(factorizer: Factorizer) -> Outcome:
         run.watch(lambda: factorizer.beta(t))
         # Asked for by name, the method refines all the same, to be as accurate as QR.
         verdict = (
-            _without_another_pass(factorizer) if factorizer.stored or run.settings.method == "auto" else None
+            _without_another_pass(factorizer)
+            if factorizer.state.stored or run.settings.method == "auto"
+            else None
         )
         found = (t, verdict) if verdict else descend(factorizer)
         if found and found[1].acceptable:

@@ -7,18 +7,17 @@ sets a tighter goal, or explains the failure.
 
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fkaczmarz.arrays import EPS
-from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
-from fkaczmarz.engine.verdict import Verdict
-from fkaczmarz.kaczmarz.assembly import Assembly
+from fkaczmarz.engine.verdict import Outcome, Verdict
+from fkaczmarz.kaczmarz.assembly import Assembly, SideState
 from fkaczmarz.kaczmarz.driver import MOST_ROUNDS, Driver, Lane, Pace, Pause
 from fkaczmarz.kaczmarz.examiners import Examiner, Spectrum
-from fkaczmarz.kaczmarz.rebalancing import rebalance
+from fkaczmarz.kaczmarz.rebalancing import RebalancingState, rebalance
 from fkaczmarz.kaczmarz.side import Side
 from fkaczmarz.passes.threads import blas_threads
 
@@ -33,7 +32,7 @@ _MISJUDGED = 2
 
 @dataclass
 class _Goal:
-    """When the steps should next pause. Checks change it, and a checkpoint keeps it."""
+    """When the steps should next pause. Checks change it."""
 
     tol: float
     #: By what factor earlier checks have tightened the goal.
@@ -47,8 +46,21 @@ class _Goal:
     ignored_stalls: int = 0
 
 
+@dataclass
+class KaczmarzState:
+    """One attempt by Kaczmarz steps."""
+
+    goal: _Goal | None = None
+    rebalancing: RebalancingState = field(default_factory=RebalancingState)
+    sides: dict[int, SideState] = field(default_factory=dict)
+    pace: Pace = field(default_factory=Pace)
+
+    def clear(self) -> None:
+        self.goal, self.rebalancing, self.sides, self.pace = None, RebalancingState(), {}, Pace()
+
+
 def solve_interlaced(
-    run: Run, examiner: Examiner, steps: tuple[str, ...], *, trial: bool = False
+    run: Run, examiner: Examiner, steps: tuple[str, ...], state: KaczmarzState, *, trial: bool = False
 ) -> Outcome | None:
     """Minimise ‖UVβ − y‖ by the named ``steps``: one kind for UV, or one for U and one for V.
 
@@ -56,41 +68,46 @@ def solve_interlaced(
     """
     run.method, reason = "-".join(steps), run.reason
     with ExitStack() as stack:
-        attempt = _Attempt(run, examiner, steps, trial, stack)
+        attempt = _Attempt(run, examiner, steps, state, trial, stack)
         checked = attempt.step_and_check()
     if checked is not None:
         return attempt.conclude(*checked)
     if trial:
+        state.clear()
         return None
     # The sample misjudged U. With the factor of all rows, that cannot happen again.
     examiner.sharpen()
-    run.checkpoint.forget("kaczmarz")
+    state.clear()
     run.reason = reason
-    return solve_interlaced(run, examiner, steps)
+    return solve_interlaced(run, examiner, steps, state)
 
 
 class _Attempt:
     """Steps from β = 0 on one pair of factors, whose buffers and copies last as long as ``stack``."""
 
     def __init__(
-        self, run: Run, examiner: Examiner, steps: tuple[str, ...], trial: bool, stack: ExitStack
+        self,
+        run: Run,
+        examiner: Examiner,
+        steps: tuple[str, ...],
+        state: KaczmarzState,
+        trial: bool,
+        stack: ExitStack,
     ) -> None:
         self._run, self._examiner, self._steps, self._trial = run, examiner, steps, trial
         tol, by_columns = run.settings.tol, steps[0] != "rk"
-        self._goal = goal = run.checkpoint.resume("kaczmarz.course", _Goal(tol))
+        self._goal = goal = state.goal = state.goal or _Goal(tol)
         if goal.tol != tol:
             goal.pause, goal.last_shortfall, goal.tol = None, math.inf, tol
-        rebalancing, spectrum = rebalance(run, examiner, steps, trial)
+        rebalancing, spectrum = rebalance(run, examiner, steps, trial, state.rebalancing)
         run.reason = ", and ".join(filter(None, (run.reason, rebalancing.summary)))
         #: The bound that the check must meet exceeds the likely error by about this much.
         self._margin = max(2.0, (spectrum.sample_ratio if by_columns else spectrum.sample_ratio**0.5) / 6)
         self._noise = examiner.noise() if trial and not by_columns else None
-        subsystems = Assembly(run, steps, examiner.reduced, rebalancing, stack).subsystems()
+        subsystems = Assembly(run, steps, examiner.reduced, rebalancing, state.sides, stack).subsystems()
         self._last_side = subsystems[-1]
         run.watch(lambda: examiner.beta(subsystems[-1].solution))
-        self._driver = Driver(
-            run, _lanes(subsystems, spectrum), run.checkpoint.resume("kaczmarz.pace", Pace())
-        )
+        self._driver = Driver(run, _lanes(subsystems, spectrum), state.pace)
         #: Whether only a sample says that the columns are nearly orthogonal. One huge row can belie it.
         self._on_trust = by_columns and rebalancing.uncorrelated and spectrum.sample_ratio > 1 and not trial
         self._most_rounds, expected = math.inf, self._driver.expected_rounds

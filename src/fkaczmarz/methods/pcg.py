@@ -7,7 +7,7 @@ It stops when the bound of ``judge`` proves the tolerance, or when rounding ends
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,9 +16,10 @@ from fkaczmarz.arrays import EPS, Array, inner_products, norms, squares
 from fkaczmarz.engine.answer import answer
 from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.forming import NEGLIGIBLE
-from fkaczmarz.engine.outcome import Outcome, conclude
+from fkaczmarz.engine.outcome import conclude
 from fkaczmarz.engine.rank_report import report_rank
-from fkaczmarz.engine.verdict import Verdict, judge, judge_step
+from fkaczmarz.engine.state.factored import PcgSetup, PcgState
+from fkaczmarz.engine.verdict import Outcome, Verdict, judge, judge_step
 from fkaczmarz.linalg.cg import Krylov, iterate
 from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.scaling_metric import ScalingMetric
@@ -31,34 +32,6 @@ _SUSPECT, _UNFAITHFUL = 10.0, 1000.0
 _PATIENCE, _MOST_STEPS = 6, 40
 #: An interpolated residual below this share of the measured one has under six digits, and is measured too.
 _CANCELLED = 1e-3
-
-
-@dataclass
-class PcgSetup:
-    """The starting point and the preconditioner."""
-
-    t: Array
-    #: Whether a ``ScalingMetric`` is the preconditioner.
-    scaled: bool
-    #: The lengths of the columns of U, where the sample's are too rough.
-    scales: Array | None = None
-
-
-@dataclass
-class _State:
-    t: Array
-    #: Of the solver that these were computed with.
-    sample_ratio: float
-    gradient: Array | None = None
-    residuals: Array | None = None
-    #: The norm of the vector whose rounding errors the gradient carries.
-    rounded: Array | None = None
-    direction: Array | None = None
-    #: How far along the direction the next trial point lies, for each target.
-    stride: Array | None = None
-    #: The largest curvature that was seen, where the preconditioner expects 1.
-    steepest: float = 0.0
-    shortfalls: tuple[float, ...] = ()
 
 
 def solve_pcg(
@@ -96,9 +69,9 @@ def _prepare(
 ) -> tuple[Array | None, ScalingMetric | None]:
     """The point from which to descend, and the preconditioner if it is not the factor in hand."""
     run = factorizer.run
-    setup = run.checkpoint.recall("pcg_setup", PcgSetup)
+    setup = factorizer.state.pcg_setup
     if setup is None and (forecast := _settle_sample(factorizer, forecast, rows)):
-        setup = run.checkpoint.keep("pcg_setup", PcgSetup(forecast.start, bool(forecast.scaling)))
+        setup = factorizer.state.pcg_setup = PcgSetup(forecast.start, bool(forecast.scaling))
     if setup is None or factorizer.exact:
         return None, None
     scaling = None
@@ -120,7 +93,7 @@ def _settle_sample(factorizer: Factorizer, forecast: Forecast | None, rows: int)
     """Factor the sample to descend with, and return its forecast. None if all rows had to be factored."""
     run, wanted = factorizer.run, rows
     factorizer.from_sample(factorizer.few_rows())
-    under_way, correlated = run.checkpoint.recall("pcg", _State), None
+    under_way, correlated = factorizer.state.pcg, None
     while not factorizer.exact:
         if forecast is None or forecast.rows != factorizer.sampled_rows:
             forecast = Forecast(factorizer)
@@ -142,10 +115,10 @@ def descend(
 ) -> tuple[Array, Verdict] | None:
     """The coordinates at which the answer is proven or progress ends. None asks for a factor of all rows."""
     run, solver = factorizer.run, factorizer.solver()
-    tol, state = run.settings.tol, run.checkpoint.recall("pcg", _State)
+    tol, state = run.settings.tol, factorizer.state.pcg
     if state is None or state.sample_ratio != solver.factor.sample_ratio:
-        state = run.checkpoint.keep(
-            "pcg", _State(solver.solution if start is None else start, solver.factor.sample_ratio)
+        state = factorizer.state.pcg = PcgState(
+            solver.solution if start is None else start, solver.factor.sample_ratio
         )
     run.watch(lambda: factorizer.beta(state.t))
     whole = factorizer.exact or factorizer.sampled_rows == run.problem.shape[0]
@@ -199,7 +172,7 @@ def descend(
 
 
 def _last_step(
-    solver: Solver, tol: float, y_norms: Array, state: _State, verdict: Verdict
+    solver: Solver, tol: float, y_norms: Array, state: PcgState, verdict: Verdict
 ) -> tuple[Array, Verdict] | None:
     """The corrected point, if the correction by a factor of all rows is so small that its own error cannot matter."""
     assert state.gradient is not None
@@ -221,7 +194,7 @@ def _advance(
     gradient_at: Callable[[Array], tuple[Array, Array]],
     solver: Solver,
     metric: Solver | ScalingMetric,
-    state: _State,
+    state: PcgState,
     cautious: bool,
 ) -> None:
     """One step of conjugate gradients, from one pass. The gradient and the residual are interpolated to its end.

@@ -1,37 +1,26 @@
 """Running the method of a solve to its end or to a limit, and the ``Solution`` that reports on it."""
 
 import math
-from dataclasses import dataclass
 
-from fkaczmarz.arrays import Array
-from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.run import Reported, Run
 from fkaczmarz.engine.summary import constant_fits_better
 from fkaczmarz.engine.verdict import explain_precision
-from fkaczmarz.methods.choose import run_method
+from fkaczmarz.methods.choose import SolveState, run_method
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Solution, Status
 
 
-@dataclass
-class _Result:
-    """The scaled β as it is reported. A later run falls back on it, if it is stopped before it has its own."""
-
-    beta: Array
-    error: float
-    residual: float
-
-
 def solution_of(run: Run) -> Solution:
     """Run the method to its end or to a limit, and report on where it got."""
-    problem, runtime = run.problem, run.runtime
+    problem, runtime, state = run.problem, run.runtime, run.restore(SolveState)
     try:
-        outcome = run_method(run)
+        outcome = run_method(run, state)
     except Stop as stop:
         status, check, failure, result = Status.NOT_CONVERGED, "none", str(stop), _unfinished(run)
     else:
         verdict, check, failure = outcome.verdict, outcome.check, outcome.failure or ""
         status = outcome.status
-        result = _Result(outcome.beta, verdict.error, problem.residual_norm(verdict.residuals))
+        result = Reported(outcome.beta, verdict.error, problem.residual_norm(verdict.residuals))
         if status is Status.PRECISION_LIMIT:
             runtime.warn(explain_precision(verdict, run.settings.tol))
         if not failure and constant_fits_better(problem.rows, verdict.residuals, problem.y_norms):
@@ -43,8 +32,8 @@ def solution_of(run: Run) -> Solution:
             runtime.warn(
                 "Every row was checked: a sample can only vouch for Kaczmarz steps on a y that fits exactly."
             )
-    runtime.checkpoint.keep("result", result)
-    runtime.checkpoint.save()
+    state.result = result
+    runtime.save()
     if not failure:
         problem.require_representable(result.beta, run.settings.tol)
     if run.rank is not None and run.rank < min(problem.shape) and not (problem.damping or failure):
@@ -65,20 +54,20 @@ def solution_of(run: Run) -> Solution:
         residual_norm=result.residual,
         error_estimate=result.error,
         rank=run.rank,
-        resumed=runtime.checkpoint.resumed,
+        resumed=runtime.resumed,
         warnings=list(dict.fromkeys([*runtime.warnings, *filter(None, [failure])])),
         history=runtime.tally.history,
     )
 
 
-def _unfinished(run: Run) -> _Result:
+def _unfinished(run: Run) -> Reported:
     """Where a run that was stopped has got to."""
-    problem, checkpoint, history = run.problem, run.checkpoint, run.runtime.tally.history
+    problem, history = run.problem, run.runtime.tally.history
     nothing = problem.residual_norm(problem.y_norms)
     with run.finishing():
         beta = run.unfinished_beta()
     if beta is None:
-        return checkpoint.recall("result", _Result) or _Result(problem.zeros(problem.shape[2]), 1.0, nothing)
+        return run.state.result or Reported(problem.zeros(problem.shape[2]), 1.0, nothing)
     if not history:
-        return _Result(beta, 1.0, nothing)
-    return _Result(beta, history[-1]["error_estimate"], history[-1]["residual_norm"])
+        return Reported(beta, 1.0, nothing)
+    return Reported(beta, history[-1]["error_estimate"], history[-1]["residual_norm"])

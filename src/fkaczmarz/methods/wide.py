@@ -16,10 +16,11 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, adjoint, norms, spans
 from fkaczmarz.engine.factoring import Factorizer
-from fkaczmarz.engine.outcome import UNFITTING, Outcome
+from fkaczmarz.engine.outcome import UNFITTING
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.uneven_rows import DOMINATED
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes
+from fkaczmarz.engine.verdict import Outcome
 from fkaczmarz.inputs.plan import most_outsized
 from fkaczmarz.methods.direct import solve_direct
 from fkaczmarz.passes.finite import refuse_not_finite
@@ -55,7 +56,7 @@ class Turned:
         for a lower rank, for a β without digits, and for rows that were levelled.
         """
         lower = (self.run.rank or 0) < min(rows, self.run.problem.shape[2])
-        levelled = self.run.checkpoint.holds("graded.0")
+        levelled = bool(self.run.state.graded)
         doubts = self.spread and lower, self.graded and levelled, self.hidden and error >= 0.01
         return UNFITTING if any(doubts) else None
 
@@ -153,11 +154,6 @@ def turn(
         level := _if_uneven(lengths, None if weights is None else weights.rows(0, m, lengths.dtype))
     ) is not None:
         inner = replace(inner, picked_norms=np.append(np.zeros(len(columns)), level))
-    if run.checkpoint.recall("turned", _Turned) is None:
-        # A checkpoint of an earlier format may have begun to reduce U to k × k.
-        for section in ("reduction", "pass", "row space", "fit", "levelled", "graded", "refinement"):
-            run.checkpoint.forget(section)
-        run.checkpoint.keep("turned", _Turned(count))
     return Turned(replace(run, problem=inner), kept, outsized, spread, graded, hidden)
 
 
@@ -178,13 +174,6 @@ class _Without(Store):
         out[:top] = 0
         for index in np.flatnonzero((inside >= 0) & (inside < out.shape[1])):
             out[:, inside[index]] = np.arange(row, row + len(out)) == index
-
-
-@dataclass
-class _Turned:
-    """Says that the other sections of a checkpoint are of the turned problem."""
-
-    components: int
 
 
 def _if_uneven(lengths: Array, weights: Array | None) -> Array | None:

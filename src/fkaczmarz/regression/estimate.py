@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.summary import Summary, WeightTotals
-from fkaczmarz.engine.verdict import explain_precision
+from fkaczmarz.engine.verdict import Outcome, explain_precision
 from fkaczmarz.inputs.scaled import Problem
 from fkaczmarz.solution import Status
 

@@ -1,13 +1,13 @@
 """One fit of any family, from open inputs to a model: its plan, its checkpoint, its fitter and its advice."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.run import Run, RunState
 from fkaczmarz.engine.setup import set_up
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.fingerprint import classes_fingerprint, digest_of, v_digest
@@ -25,7 +25,7 @@ from fkaczmarz.regression.families.base import Family, Likelihood
 from fkaczmarz.regression.families.logistic import Logistic
 from fkaczmarz.regression.few_rows import in_few_rows
 from fkaczmarz.regression.fitter import Task
-from fkaczmarz.regression.logistic.by_newton import ByNewton
+from fkaczmarz.regression.logistic.by_newton import ByNewton, NewtonState
 from fkaczmarz.regression.logistic.demands import Allowance, newton_demands
 from fkaczmarz.regression.missing import CompleteCases
 from fkaczmarz.regression.model import Model, without_rows
@@ -33,7 +33,7 @@ from fkaczmarz.regression.plan import plan_fit
 from fkaczmarz.regression.request import Request
 from fkaczmarz.regression.update_state import UpdateState
 from fkaczmarz.regression.updating import different_v, past_of, with_batch
-from fkaczmarz.regression.wide.least_squares import by_least_squares, least_squares_demand
+from fkaczmarz.regression.wide.least_squares import LeastSquaresState, by_least_squares, least_squares_demand
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import PathName, Runtime
 from fkaczmarz.solution import Status
@@ -42,6 +42,16 @@ from fkaczmarz.solution import Status
 _DEFAULT_FOLDS = 5
 #: Beside Newton's method, a y up to this size is held in memory. Memory must not grow with the rows.
 _SMALL_Y = 2**22
+
+
+@dataclass
+class FitState(RunState):
+    """All that a fit must know to go on."""
+
+    #: Whether its sums are of folds that were dealt in turn.
+    interleaved: bool = False
+    least_squares: LeastSquaresState = field(default_factory=LeastSquaresState)
+    newton: NewtonState = field(default_factory=NewtonState)
 
 
 def refuse_linear_options(family: str, update: Any, updatable: bool | None, rcond: float | None) -> None:
@@ -102,7 +112,6 @@ def fit_model(
         old,
         own_means=own_means,
     )
-    runtime.checkpoint.forget("fit")
     if old is not None:
         return with_batch(runtime.workspace.checks, old, model)
     if updatable and model._past is None and model.status is not Status.NOT_CONVERGED:
@@ -141,19 +150,16 @@ class _Fit:
         digest = v_digest(tall.matrix) if tall and summed else ""
         if past and inputs.v and digest != past.v_digest:
             raise different_v(inputs.v)
-        if folds.kind == "interleaved folds" and not run.checkpoint.holds("fit.dealt"):
-            # A checkpoint of format 3 has the sums of consecutive folds.
-            for section in "reduction", "pass", "fit", "cg":
-                run.checkpoint.forget(section)
-            run.checkpoint.keep("fit.dealt", _Dealt())
-        task = Task(run, self.request, folds, x_mean)
+        interleaved = folds.kind == "interleaved folds"
+        state = run.restore(FitState, lambda saved: saved.interleaved == interleaved)
+        state.interleaved, task = interleaved, Task(run, self.request, folds, x_mean)
         if past and self.old:
             errors = partial(_errors_at, self.old) if self.old.cv_method else None
             task = replace(
                 task, earlier=past.summary.rescaled(run.problem.rows.scaling, 1), earlier_errors=errors
             )
         try:
-            found = self._found(task, allowance)
+            found = self._found(task, state, allowance)
         except Stop as stop:
             found = Estimate.empty(
                 run.problem,
@@ -161,10 +167,10 @@ class _Fit:
             )
             found.ridges = self.request.ridges or ()
             found.stop(str(stop))
-        runtime.checkpoint.save()
+        runtime.save()
         return run, found, digest
 
-    def _found(self, task: Task, allowance: Allowance | None) -> Estimate:
+    def _found(self, task: Task, state: FitState, allowance: Allowance | None) -> Estimate:
         run, family = task.run, self.family
         if allowance is None:
             deal, wants_summary = (
@@ -172,15 +178,13 @@ class _Fit:
                 self.updatable or bool(self._reasons),
             )
             run.method = "direct"
-            return by_least_squares(task, self._cg_folds, deal, wants_summary)
+            return by_least_squares(task, state.least_squares, self._cg_folds, deal, wants_summary)
 
         def by_newton(task: Task) -> Estimate:
             assert isinstance(family, Likelihood)
-            return ByNewton(task, family, allowance).estimate()
+            return ByNewton(task, state.newton, family, allowance).estimate()
 
         run.method, run.problem = "l-bfgs", run.problem.with_raw_targets()
-        if run.plan.wide and not run.checkpoint.holds("turned"):
-            run.checkpoint.forget("logistic")
         return in_few_rows(task, by_newton) if run.plan.wide else by_newton(task)
 
     @property
@@ -251,11 +255,6 @@ class _Fit:
             if plan.wide
             else identity | {"--memory (how much of the Hessian fits)": allowance.richest}
         )
-
-
-@dataclass
-class _Dealt:
-    """Says that the sums of folds in a checkpoint are of interleaved ones."""
 
 
 def _real(inputs: Inputs, family: str) -> Inputs:

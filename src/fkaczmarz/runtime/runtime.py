@@ -16,6 +16,7 @@ from fkaczmarz.passes.rows import Rows, tasks
 from fkaczmarz.passes.runners import open_runner, preload
 from fkaczmarz.passes.threads import ThreadRunner, compute_aside
 from fkaczmarz.runtime.budget import Budget
+from fkaczmarz.runtime.checkpoint.codec import from_plain
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.limits import Limits, Stop, StopLoading, Tally, TimeLimitError
@@ -123,11 +124,45 @@ class Runtime:
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Go on from ``checkpoint``, and from here on save it before a signal takes effect."""
-        self.checkpoint, self.tally = checkpoint, checkpoint.resume("tally", self.tally)
+        if not checkpoint.resumed:
+            checkpoint.tally = self.tally
+        self.checkpoint, self.tally = checkpoint, checkpoint.tally
         self._earlier_seconds = self.tally.seconds
         # From here on a stop gives a result, and so may come only where the state is consistent.
         self._watch.on_load = lambda: None
         self._signals.enter_context(checkpoint.deferring_signals())
+
+    def restore(self, kind: type[T], usable: Callable[[T], bool] = lambda _: True) -> T:
+        """The state of the command: the saved one if it is ``usable``, or else a fresh one. It is saved from now on.
+
+        ``kind`` is a tree of dataclasses. The command changes it freely, and leaves it consistent at every ``tick``.
+        """
+        state: T = from_plain(kind, self.checkpoint.state) if self.resumed else kind()
+        if not usable(state):
+            state, self.checkpoint.passes = kind(), {}
+        if self.checkpoint.path:
+            self.checkpoint.state = state
+        return state
+
+    def save(self) -> None:
+        self.checkpoint.save()
+
+    def save_last(self) -> None:
+        """Save, and never again: what follows would not happen in a run with higher limits."""
+        self.checkpoint.freeze()
+
+    def pass_stored(self) -> None:
+        """Say that the state holds the result of the last pass, so that a signal may cut a factorization short."""
+        self.checkpoint.lacks_last_pass = False
+
+    @property
+    def resumed(self) -> bool:
+        return self.checkpoint.resumed
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether a signal has arrived, which the next tick acts on."""
+        return self.checkpoint.signal is not None
 
     @property
     def passes(self) -> float:
@@ -221,26 +256,26 @@ class Runtime:
 
     def sweep(self, job: Summed, rows: Rows, spans: list[Span] | None = None) -> Sums:
         """Run a pass that a checkpoint can interrupt between any two spans."""
-        name, spans = f"pass.{rows.name}.{job.label}", spans or tasks(rows.matrix)
+        name, spans = f"{rows.name}.{job.label}", spans or tasks(rows.matrix)
         saving = bool(self.checkpoint.path) and not self._unlimited
         state = PartialPass.start(job, rows) if saving else PartialPass("")
-        saved = self.checkpoint.recall(name, PartialPass) if saving else None
+        saved = self.checkpoint.passes.get(name) if saving else None
         if saved and saved.continues(state) and spans[0][0] < saved.row < spans[-1][1]:
             state = saved
         del saved
         ahead = [(max(low, state.row), high) for low, high in spans if high > state.row]
         with closing(self.stream(job, rows, ahead)) as results:
             for end, value in results:
-                state = state.advanced(end, job.merge(state.sums, value) if state.sums else value)
+                state = PartialPass(state.key, end, job.merge(state.sums, value) if state.sums else value)
                 del value
                 if saving:
-                    self.checkpoint.keep(name, state)
+                    self.checkpoint.passes[name] = state
         if saving:
-            self.checkpoint.forget(name)
+            self.checkpoint.passes.pop(name, None)
             self.checkpoint.lacks_last_pass = rows.row_cost > 0
         if rows.matrix.stored_bytes > 16 * MB:
             machine.release_memory()
-        return state.sums
+        return tuple(state.sums)
 
     def stream(self, job: Pass[T], rows: Rows, spans: list[Span]) -> Generator[tuple[int, T], None, None]:
         """Yield (end row, result) in order, counting bytes and ticking before each but the last is awaited."""
@@ -269,7 +304,7 @@ class Runtime:
     def _while_waiting(self) -> None:
         if self._unlimited:
             return
-        if self.checkpoint.signal is not None:
+        if self.interrupted:
             raise Stop("The solve was interrupted. Run it again to resume.")
         if self._is_late():
             raise Stop(self.limits.out_of_time)

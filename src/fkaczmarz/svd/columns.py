@@ -81,18 +81,14 @@ class Columns:
 
 
 def measure_columns(runtime: Runtime, problem: Problem) -> Moments:
-    """One pass, which a checkpoint keeps."""
-    if found := runtime.checkpoint.recall("svd.moments", Moments):
-        return found
+    """The moments of the shifted columns, from one pass."""
     runtime.announce("measuring the columns of X")
     rows, spans = problem.rows, tasks(problem.x)
     _, sums, squares = runtime.sweep(ColumnSums(), rows, spans)
     if not squares_in_range(problem, squares, squares):
         refuse_range(problem)
     rounding = sum_error(rows.piece_height(rows.scaling.dtype), spans)
-    return runtime.checkpoint.keep(
-        "svd.moments", Moments.of_sums(sums, squares, problem.x.shape[0], rounding)
-    )
+    return Moments.of_sums(sums, squares, problem.x.shape[0], rounding)
 
 
 def squares_in_range(problem: Problem, squares: Array, live: Array) -> bool:

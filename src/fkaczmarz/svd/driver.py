@@ -1,6 +1,5 @@
 """From an open X to its components: the plan, the checkpoint, the method, and what to warn of."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +14,12 @@ from fkaczmarz.runtime.runtime import PathName, Runtime
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.sparse.sorting import by_rows
 from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, stage_rows, staging_bytes
-from fkaczmarz.svd.columns import Columns, Moments
+from fkaczmarz.svd.columns import Columns
 from fkaczmarz.svd.lanczos import by_lanczos
 from fkaczmarz.svd.plan import Plan, make_plan
 from fkaczmarz.svd.problem import Problem, Request, make_problem
 from fkaczmarz.svd.spectrum import Spectrum
+from fkaczmarz.svd.state import SvdState
 from fkaczmarz.svd.summary import by_summary
 from fkaczmarz.svd.wide import by_transpose
 
@@ -83,7 +83,7 @@ def set_up(
 
     # What the checkpoint holds is part of the plan, so the plan's budget is fixed before that is loaded.
     plan = runtime.project(plan_for, task)
-    saved = Checkpoint(None if checkpoint is None else os.fspath(checkpoint), every, stack)
+    saved = Checkpoint(checkpoint, every, stack)
     if saved.path:
         plan = plan_for(runtime.budget.spare, saved.identity.get(_CAPACITY)) or plan
         options = {f"--{name}": getattr(request, name) for name in ("k", "center", "scale", "seed", "tol")}
@@ -104,21 +104,21 @@ def set_up(
 
 
 def find_components(runtime: Runtime, problem: Problem, plan: Plan) -> Components:
-    """Run the method of ``plan``, unless the checkpoint has its result. Raises ``Stop`` at a limit."""
-    checkpoint = runtime.checkpoint
-    moments, spectrum = checkpoint.recall("svd.moments", Moments), checkpoint.recall("svd.result", Spectrum)
+    """Run the method of ``plan``, unless an earlier run has found its result. Raises ``Stop`` at a limit."""
+    state = runtime.restore(SvdState)
+    moments, spectrum = state.moments, state.result
     if moments is None or spectrum is None:
         with runtime.stopping_copies():
-            moments, spectrum = _METHODS[plan.method](runtime, problem, plan)
-        checkpoint.forget("svd.")
+            moments, spectrum = _METHODS[plan.method](runtime, problem, plan, state)
+        state.left = state.lanczos = None
         spectrum = spectrum.within_rank(Columns(problem, moments), problem.x.shape[0])
         for vector in spectrum.vectors.T:
             largest = np.argmax(np.abs(vector))
             vector *= np.conj(vector[largest]) / abs(vector[largest])
             vector[largest] = vector[largest].real
         spectrum.vectors = np.ascontiguousarray(spectrum.vectors)
-        checkpoint.keep("svd.moments", moments)
-        checkpoint.keep("svd.result", spectrum)
+        state.moments, state.result = moments, spectrum
+        runtime.pass_stored()
         machine.release_memory()
     found = Components(Columns(problem, moments), spectrum, spectrum.verdict(problem.request.tol))
     _warn(runtime, problem.request, found)

@@ -6,7 +6,6 @@ iteration starts anew on what is orthogonal to them.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from fkaczmarz.svd.plan import PANEL, Plan
 from fkaczmarz.svd.problem import Problem
 from fkaczmarz.svd.ritz import Ritz
 from fkaczmarz.svd.spectrum import NEGLIGIBLE, Spectrum, judge, root_error
+from fkaczmarz.svd.state import LanczosState, SvdState
 
 #: Eigenvalues down to this share of the largest are locked together, once their residuals are below the second share
 #: of it. What they then leave in the smaller singular values is at most 100 × 16 ε of the largest.
@@ -31,44 +31,28 @@ _POLISHED_STEPS = 13
 _PATIENCE = 50
 
 
-@dataclass
-class _State:
-    """The first ``used`` columns of ``basis`` have been multiplied by A*A, and the next block follows them."""
-
-    #: n × capacity, orthonormal.
-    basis: Array
-    #: basis* A*A basis, in its upper triangle.
-    projected: Array
-    #: The locked singular values, whose vectors come first in the basis, and the bounds on their errors.
-    locked: Array
-    locked_errors: Array
-    used: int = 0
-    #: The sum of (|q|·sizes)² over the vectors q since the last lock. Rounding in a product grows with it.
-    reach: float = 0.0
-    #: The bound, over the largest value that is not locked, when it last halved, and the step at which it did.
-    milestone: float = math.inf
-    milestone_step: int = 0
-
-
-def by_lanczos(runtime: Runtime, problem: Problem, plan: Plan) -> tuple[Moments, Spectrum]:
-    moments = measure_columns(runtime, problem)
+def by_lanczos(runtime: Runtime, problem: Problem, plan: Plan, state: SvdState) -> tuple[Moments, Spectrum]:
+    moments = state.moments = state.moments or measure_columns(runtime, problem)
     columns = Columns(problem, moments)
     if not 1e-70 < columns.size < 1e70:
         refuse_range(problem)
-    return moments, _Lanczos(runtime, problem, plan, columns).run()
+    return moments, _Lanczos(runtime, problem, plan, columns, state).run()
 
 
 class _Lanczos:
-    def __init__(self, runtime: Runtime, problem: Problem, plan: Plan, columns: Columns) -> None:
+    def __init__(
+        self, runtime: Runtime, problem: Problem, plan: Plan, columns: Columns, state: SvdState
+    ) -> None:
         self._runtime, self._problem, self._plan, self._columns = runtime, problem, plan, columns
         self._spans = tasks(problem.x, rows=plan.span_rows)
         n, dtype = problem.x.shape[1], problem.rows.scaling.dtype
-        saved = runtime.checkpoint.recall("svd.lanczos", _State)
         square, none = np.zeros((plan.capacity, plan.capacity), dtype), np.zeros(0)
-        self._state = saved or _State(np.zeros((n, plan.capacity), dtype, "F"), square, none, none)
-        if not saved:
+        self._state = state.lanczos or LanczosState(
+            np.zeros((n, plan.capacity), dtype, "F"), square, none, none
+        )
+        if state.lanczos is None:
             self._start()
-            runtime.checkpoint.keep("svd.lanczos", self._state)
+            state.lanczos = self._state
 
     def run(self) -> Spectrum:
         runtime, state, block = self._runtime, self._state, self._plan.block

@@ -1,7 +1,6 @@
 """The SVD from a square summary of X that one pass gives: its Gram matrix, or where that is too coarse, its R."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,36 +14,36 @@ from fkaczmarz.svd.columns import Columns, Moments, refuse_range, squares_in_ran
 from fkaczmarz.svd.plan import Plan
 from fkaczmarz.svd.problem import Problem
 from fkaczmarz.svd.spectrum import Spectrum, root_error
+from fkaczmarz.svd.state import SvdState
 
 
-@dataclass
-class _Route:
-    by_qr: bool = False
-
-
-def by_summary(runtime: Runtime, problem: Problem, plan: Plan) -> tuple[Moments, Spectrum]:
+def by_summary(runtime: Runtime, problem: Problem, plan: Plan, state: SvdState) -> tuple[Moments, Spectrum]:
     """Reduce [1, S] to an (n + 1) × (n + 1) matrix, whose first row holds the means."""
     reducer = Reducer(problem.shifted(constant=True), runtime.sweep, plan.room, plan.workers)
     return gram_then_qr(
-        runtime, problem, partial(_by_gram, runtime, problem, reducer), partial(_by_qr, problem, reducer)
+        runtime,
+        problem,
+        state,
+        partial(_by_gram, runtime, problem, reducer),
+        partial(_by_qr, problem, reducer),
     )
 
 
 def gram_then_qr(
     runtime: Runtime,
     problem: Problem,
+    state: SvdState,
     by_gram: Callable[[], tuple[Moments, Spectrum] | None],
     by_qr: Callable[[], tuple[Moments, Spectrum]],
 ) -> tuple[Moments, Spectrum]:
     """The answer from a Gram matrix if its bound meets the tolerance, and otherwise from one more pass."""
-    route = runtime.checkpoint.resume("svd.route", _Route())
-    if not route.by_qr:
+    if not state.by_qr:
         runtime.announce("forming the Gram matrix of X", small=True)
         found = by_gram()
         if found and found[1].verdict(problem.request.tol).converged:
             return found
         del found
-        route.by_qr = True
+        state.by_qr = True
     runtime.announce("factoring X by QR, for its small singular values", small=True)
     return by_qr()
 

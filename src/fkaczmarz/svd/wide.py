@@ -18,6 +18,7 @@ from fkaczmarz.svd.columns import Columns, Moments, measure_columns, sum_error
 from fkaczmarz.svd.plan import Plan
 from fkaczmarz.svd.problem import Problem
 from fkaczmarz.svd.spectrum import Spectrum
+from fkaczmarz.svd.state import SvdState
 from fkaczmarz.svd.summary import from_gram, from_triangle, gram_then_qr
 
 
@@ -43,9 +44,9 @@ class _Transpose(View):
         out *= self._weights[these]
 
 
-def by_transpose(runtime: Runtime, problem: Problem, plan: Plan) -> tuple[Moments, Spectrum]:
+def by_transpose(runtime: Runtime, problem: Problem, plan: Plan, state: SvdState) -> tuple[Moments, Spectrum]:
     """One pass measures the columns, one finds the left singular vectors, and one turns them into right ones."""
-    moments = measure_columns(runtime, problem)
+    moments = state.moments = state.moments or measure_columns(runtime, problem)
     columns, wanted, x = Columns(problem, moments), problem.wanted, problem.x
     view = _Transpose(columns)
     tall = runtime.stack.enter_context(stage_rows(view, runtime.workspace))
@@ -63,10 +64,7 @@ def by_transpose(runtime: Runtime, problem: Problem, plan: Plan) -> tuple[Moment
         triangle = runtime.sweep(job, rows, spans)[0]
         return moments, from_triangle(triangle, wanted, columns, job.height, spans)
 
-    left = (
-        runtime.checkpoint.recall("svd.left", Spectrum) or gram_then_qr(runtime, problem, by_gram, by_qr)[1]
-    )
-    runtime.checkpoint.keep("svd.left", left)
+    left = state.left = state.left or gram_then_qr(runtime, problem, state, by_gram, by_qr)[1]
     runtime.announce("forming V", small=True)
     vectors, start = np.empty((x.shape[1], wanted), tall.dtype, "F"), 0
     with closing(runtime.stream(Product(left.vectors), rows, tasks(tall))) as results:

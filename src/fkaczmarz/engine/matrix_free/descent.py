@@ -9,6 +9,7 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, squares
 from fkaczmarz.engine.matrix_free.normal import Normal, Slope, frobenius
+from fkaczmarz.engine.state.matrix_free import Position, Round
 from fkaczmarz.linalg.cg import Krylov, iterate
 
 #: Without a limit from the user, a descent takes at most this many steps. One that needs more needs a factorization.
@@ -18,24 +19,6 @@ DRIFT = 8.0
 #: Long sums of equal terms, as over a dummy, round by up to this many times more. A residual that comes within that
 #: and then grows ``_GROWTH`` times has diverged. Its round is taken again, down to ``_SAFE`` times its least.
 _WORST_SUMS, _GROWTH, _SAFE = 1e4, 30.0, 10.0
-
-
-@dataclass
-class Position:
-    """Where a descent is between two rounds."""
-
-    #: n × c.
-    beta: Array
-    #: For each column, its least shortfall at the start of a round, or infinity if it had none.
-    left: Array
-    #: The extreme eigenvalues of the scaled operator that have shown, and the steps so far.
-    low: float = math.inf
-    high: float = 1.0
-    steps: int = 0
-    #: How far rounding may have moved each scaled column along directions that X lacks, where no gradient shows it.
-    drift: Array | float = 0.0
-    #: For each column that diverged in the last round, the residual at which the next must stop. Otherwise 0.
-    stops: Array | float = 0.0
 
 
 class Goal(NamedTuple):
@@ -62,11 +45,9 @@ class Descent:
 
     def settle(self, position: Position, goal: Goal) -> Slope:
         """Take rounds while they halve the shortfall of some column. Returns the true slope at the last β."""
-        checkpoint = self.normal.run.checkpoint
         self.normal.run.runtime.advance(0.0)
         while True:
-            state = checkpoint.recall("cg.search.steps", Krylov)
-            if state is None:
+            if position.round is None:
                 slope = self.normal.slope(position.beta, self.targets)
                 left = goal.shortfall(position.beta, slope)
                 open_ = (left > 1) & ((left < position.left / 2) | np.isinf(position.left))
@@ -74,11 +55,10 @@ class Descent:
                     return slope
                 with np.errstate(all="ignore"):
                     gradient = (slope.gradient - self.damping**2 * position.beta) / self.scales * open_
-                state = checkpoint.keep("cg.search.steps", Krylov.start(gradient))
+                position.round = Round(Krylov.start(gradient), slope.residuals)
                 position.left = np.where(left <= 1, np.inf, np.minimum(position.left, left.clip(max=1e300)))
-                checkpoint.keep("cg.search.round", _Round(slope.residuals))
                 del slope, gradient
-            position.stops = self._round(position, state, goal)
+            position.stops, state = self._round(position, position.round, goal), position.round.krylov
             state.undo(position.stops > 0)
             position.left = np.where(position.stops > 0, np.inf, position.left)
             if state.step_lengths:
@@ -86,14 +66,13 @@ class Descent:
                 position.low, position.high = min(position.low, low), max(position.high, high)
             position.drift = position.drift + EPS * position.high * state.null_gain() * norms(state.x)
             position.beta = position.beta + state.x / self.scales
-            checkpoint.forget("cg.search.steps")
+            position.round = None
+            del state
 
-    def _round(self, position: Position, state: Krylov, goal: Goal) -> Array:
+    def _round(self, position: Position, current: Round, goal: Goal) -> Array:
         """Step until the goal seems met, or until rounding is all that is left of the gradient. Returns ``stops``."""
-        run, scales, wanted = self.normal.run, self.scales, self.targets >= 0
-        kept = run.checkpoint.recall("cg.search.round", _Round)
-        assert kept is not None
-        noise = EPS * frobenius(self.normal.rounded_sizes / scales) * kept.residuals
+        run, scales, wanted, state = self.normal.run, self.scales, self.targets >= 0, current.krylov
+        noise = EPS * frobenius(self.normal.rounded_sizes / scales) * current.residuals
         enough, unknown = np.zeros(len(wanted)), np.full(np.count_nonzero(wanted), np.nan)
         # In exact arithmetic n steps are enough. A fresh start is better than many times that.
         longest = 10 * len(state.x) + 50
@@ -106,10 +85,12 @@ class Descent:
             """Retire the columns that are done. Returns the worst shortfall, and the worst gradient over the first."""
             sizes = norms(state.residual)
             floor = noise + DRIFT * EPS * position.high * norms(state.x)
-            kept.least = np.where(sizes <= _WORST_SUMS * floor, np.minimum(kept.least, sizes), kept.least)
+            current.least = np.where(
+                sizes <= _WORST_SUMS * floor, np.minimum(current.least, sizes), current.least
+            )
             floor = np.maximum(floor, position.stops)
             short = np.minimum(goal.expected(beta(), state.residual), ratio(sizes, floor))
-            short[sizes > _GROWTH * kept.least] = 0
+            short[sizes > _GROWTH * current.least] = 0
             enough[:] = np.where(short <= 1, np.inf, 0.0)
             return float(short.max()), float(ratio(sizes, np.sqrt(state.initial)).max())
 
@@ -140,15 +121,7 @@ class Descent:
                 break
             if short > 1:
                 run.runtime.before_iteration()
-        return np.where(norms(state.residual) > _GROWTH * kept.least, _SAFE * kept.least, 0.0)
-
-
-@dataclass
-class _Round:
-    #: ‖r‖ for each column where the round began.
-    residuals: Array
-    #: The least gradient of each column since it came near rounding, or infinity.
-    least: Array | float = math.inf
+        return np.where(norms(state.residual) > _GROWTH * current.least, _SAFE * current.least, 0.0)
 
 
 def share_done(gained: float, shortfall: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, Span, norms
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.state.matrix_free import FoldSums
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
 from fkaczmarz.inputs.plan import vector_bytes
 from fkaczmarz.inputs.shifts import shifts_at_means, typical_values
@@ -29,19 +30,6 @@ _MOST_BLOCK_BYTES = 32 * MB
 _PATH_VECTORS = 50
 
 
-@dataclass
-class Columns:
-    """The results of ``ColumnSums`` for each fold, on rows less ``shift``. The columns are U's and then y's."""
-
-    shift: Array
-    weight: Array
-    sums: Array
-    squares: Array
-    #: How many of the folds are done, and how often the shifts were moved.
-    done: int = 0
-    moves: int = 0
-
-
 class Slope(NamedTuple):
     """For each of c vectors β, with r = y − Xβ less the intercept: X*r (n × c), ‖r‖, and the mean of r times ‖e‖."""
 
@@ -57,7 +45,7 @@ class Normal:
     run: Run
     rows: Rows
     folds: Folds
-    columns: Columns
+    columns: FoldSums
     intercept: bool
     used: tuple[int, ...]
     #: Bytes for vectors beyond those that the plan declares.
@@ -69,13 +57,13 @@ class Normal:
         problem, folds = run.problem, folds or Folds.consecutive([0, run.problem.shape[0]])
         k, count = problem.shape[1], folds.count
         shape = count, k + problem.rows.n_targets
-        fresh = Columns(
+        columns = run.state.cg.columns = run.state.cg.columns or FoldSums(
             np.zeros(shape[1], problem.dtype),
             np.zeros(count),
             np.zeros(shape, problem.dtype),
             np.zeros(shape),
         )
-        columns, (rows, room) = run.checkpoint.resume("cg.columns", fresh), _held(run, count > 1)
+        rows, room = _held(run, count > 1)
         run.runtime.announce("measuring the columns of U", None)
         while True:
             shift, target_shift = (part if part.any() else None for part in np.split(columns.shift, [k]))

@@ -4,76 +4,66 @@ They are those of U D⁻¹ and E⁻¹V, where the diagonal D and E hold the size
 column in other units changes neither the rank nor the number of steps.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from fkaczmarz.arrays import Array
-from fkaczmarz.engine.matrix_free.probes import probe
+from fkaczmarz.arrays import Array, squares
 from fkaczmarz.engine.run import Run
+from fkaczmarz.engine.state.matrix_free import Range
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
-from fkaczmarz.linalg.triangles import Operator
+from fkaczmarz.linalg.cg import Krylov, iterate
+from fkaczmarz.linalg.triangles import Operator, probes
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import ColumnSums, Gradient
 from fkaczmarz.passes.rows import Rows
 
 #: Sizes within this factor of each other are not worth scaling.
 _ALIKE = 4.0
+_MOST_PROBING_STEPS = 1000
+#: A random vector is recovered once the square of what is missing is below this.
+_RECOVERED = 1e-3
+#: The smallest Ritz value lies above the smallest eigenvalue, so its root is lowered by this factor.
+RITZ_MARGIN = 0.8
 
 
-@dataclass
-class Range:
-    """Extreme singular values after scaling. ``low`` is 0 where full rank could not be shown."""
-
-    low: float
-    high: float
-    sample_ratio: float = 1.0
-    #: The diagonal of D or E, as a column; None for the identity.
-    scales: Array | None = None
-
-    @property
-    def divisors(self) -> Array:
-        return np.ones((1, 1)) if self.scales is None else self.scales
-
-    def scaled(self, normal: Operator) -> Operator:
-        """From the normal operator of the matrix to that of the scaled one."""
-        return lambda z: normal(z / self.divisors) / self.divisors
-
-    def section(self, name: str) -> str:
-        """Where a checkpoint keeps iterates. Scaled ones have their own name, as format 1 had only the others."""
-        return name if self.scales is None else f"{name}_scaled"
+def ranges_of(run: Run) -> tuple[Range, Range]:
+    """Those of U and of V. Each is probed once in a run."""
+    known = run.state.probing.ranges
+    for name, find in ("U", _probe_u), ("V", _probe_v):
+        if name not in known:
+            known[name] = find(run)
+    return known["U"], known["V"]
 
 
-def probe_u(run: Run) -> Range:
+def _probe_u(run: Run) -> Range:
     """From a sample. All rows are used if it misses a column, as it will in a sparse U."""
     m, k, _ = run.problem.shape
     run.runtime.announce("probing the rank of U", None)
     for count in (4 * k, 16 * k, m):
         rows = run.problem.rows.sample(count, run.rng(0, count)) if 2 * count < m else run.problem.rows
         ratio = m / rows.matrix.shape[0]
-        sizes = _kept_sizes(run, f"sizes.{count}", rows, ratio)
+        sizes = _column_norms(run, count, rows, ratio)
         if ratio > 1 and not sizes.all():
             continue
         if ratio > 1 and run.problem.u.sparse:
             # A sample has too few entries of a rare column to size it, and a pass costs less than the steps it saves.
-            sizes = _kept_sizes(run, f"sizes.{m}", run.problem.rows, 1.0)
+            sizes = _column_norms(run, m, run.problem.rows, 1.0)
         # Without V, the shortest answer has 0 for a column of zeros, and the other columns decide the rest.
         unused = (sizes == 0)[:, None] & (run.problem.v_tall is None)
-        found = _probe(run, f"probe.{count}", u_normal(run, rows, ratio), sizes, unused)
+        found = _probe(run, str(count), u_normal(run, rows, ratio), sizes, unused)
         found.sample_ratio = ratio
         if found.low or ratio == 1 or count > 4 * k:
             break
     return found
 
 
-def probe_v(run: Run) -> Range:
+def _probe_v(run: Run) -> Range:
     _, k, n = run.problem.shape
     if run.problem.v_tall is None:
         return Range(1.0, 1.0)
     run.runtime.announce("probing the rank of V", None)
     if n >= k:
-        return _probe(run, "probe.V", v_normal(run), v_sizes(run, np.ones(k))[0])
-    return _probe(run, "probe.V", lambda z: v_adjoint_times(run, v_times(run, z)), np.ones(n))
+        return _probe(run, "V", v_normal(run), v_sizes(run, np.ones(k))[0])
+    return _probe(run, "V", lambda z: v_adjoint_times(run, v_times(run, z)), np.ones(n))
 
 
 def v_normal(run: Run) -> Operator:
@@ -93,28 +83,36 @@ def u_normal(run: Run, rows: Rows, sample_ratio: float = 1.0) -> Operator:
     return apply
 
 
-@dataclass
-class _Sizes:
-    norms: Array
-
-
-def _kept_sizes(run: Run, name: str, rows: Rows, ratio: float) -> Array:
-    kept = run.checkpoint.recall(name, _Sizes)
-    if kept is None:
-        kept = run.checkpoint.keep(
-            name, _Sizes(np.sqrt(ratio * run.runtime.sweep(ColumnSums(), rows)[2][: rows.width]))
-        )
-    return kept.norms
+def _column_norms(run: Run, count: int, rows: Rows, ratio: float) -> Array:
+    """The k norms of U's columns, estimated from ``rows``, the sample of size ``count``."""
+    known = run.state.probing.column_norms
+    if count not in known:
+        known[count] = np.sqrt(ratio * run.runtime.sweep(ColumnSums(), rows)[2][: rows.width])
+    return known[count]
 
 
 def _probe(run: Run, name: str, normal: Operator, sizes: Array, unused: Array | bool = False) -> Range:
-    """``unused`` marks zero columns, which are given a singular value like the others."""
+    """The range of a matrix with the column norms ``sizes``, by recovering random vectors from their ``normal`` images.
+
+    That succeeds only if every direction is seen, and by then the smallest Ritz value is close to the smallest
+    eigenvalue. ``unused`` marks zero columns, which are given a singular value like the others.
+    """
     found, live = Range(0.0, 0.0), sizes[sizes > 0]
     if live.size and np.isfinite(live).all() and (live.max() > _ALIKE * live.min() or np.any(unused)):
         found.scales = np.where(sizes > 0, sizes, live.min())[:, None]
-    scaled = found.scaled(normal)
-    seen = probe(
-        run.checkpoint, found.section(name), lambda z: scaled(z) + unused * z, len(sizes), run.problem.dtype
-    )
-    found.low, found.high = seen.low if seen.full_rank else 0.0, seen.high
+    scaled, under_way = found.scaled(normal), run.state.probing.under_way
+    planted = probes(len(sizes), 2).astype(run.problem.dtype)
+
+    def apply(z: Array) -> Array:
+        return np.asarray(scaled(z) + unused * z)
+
+    if name not in under_way:
+        under_way[name] = Krylov.start(apply(planted))
+    state = under_way[name]
+    for _ in iterate(apply, state, 1e-27 * state.initial):
+        if squares(state.x - planted).max() < _RECOVERED or len(state.step_lengths) >= _MOST_PROBING_STEPS:
+            break
+    low, high = under_way.pop(name).extremes()
+    full_rank = squares(state.x - planted).max() < _RECOVERED
+    found.low, found.high = RITZ_MARGIN * min(low, high) ** 0.5 if full_rank else 0.0, high**0.5
     return found

@@ -6,20 +6,20 @@ and what is left spans the directions that X lacks. Taking those out of β gives
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import EPS, Array, adjoint_times, inner_products, norms, ratio, squares
 from fkaczmarz.engine.matrix_free.check import Curvature, evidence, final_evidence
-from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, Descent, Goal, Position
+from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, Descent, Goal
 from fkaczmarz.engine.matrix_free.normal import Normal, Slope
-from fkaczmarz.engine.matrix_free.probes import RITZ_MARGIN
-from fkaczmarz.engine.outcome import Outcome
+from fkaczmarz.engine.matrix_free.ranges import RITZ_MARGIN
+from fkaczmarz.engine.state.matrix_free import Position, SearchState, Stage
 from fkaczmarz.engine.uneven_rows import levelling_weights
 from fkaczmarz.engine.v_products import v_sizes
-from fkaczmarz.engine.verdict import WORST_ERROR, Verdict, decide
+from fkaczmarz.engine.verdict import WORST_ERROR, Outcome, Verdict, decide
 from fkaczmarz.inputs.plan import LEAST_PROBES
 from fkaczmarz.linalg.subspace import orthonormal
 from fkaczmarz.linalg.triangles import probes
@@ -55,39 +55,11 @@ _NOT_SHORTEST = (
 )
 
 
-@dataclass
-class _Stage:
-    """The stage that a search is at: "ridge", or one with probes, which is "scaled", "again" or "unscaled"."""
-
-    name: str
-    most_steps: float
-    #: The tolerance for which its descent has ended.
-    settled: float = math.inf
-    #: Whether probes have found directions that X lacks.
-    dependent: bool = False
-
-
-@dataclass
-class _Best:
-    """The β of an earlier stage, which fits best and misses the tolerance, and the fields of the verdict on it."""
-
-    beta: Array
-    error: float
-    residuals: Array
-
-
-@dataclass
-class _Earlier:
-    """The iterate of a checkpoint in an earlier format: β times hypot(``scales``, damping), or β itself."""
-
-    x: Array
-    scales: Array | None
-    #: U was known to have full rank, so the iterate suits any scaling.
-    on_u: bool
-
-
 def solve_normal(normal: Normal, damping: float, targets: Array, most_steps: float | None = None) -> Outcome:
-    """β for the columns ``targets`` of y. Each stage takes at most ``most_steps`` steps."""
+    """β for the columns ``targets`` of y. Each stage takes at most ``most_steps`` steps.
+
+    It goes on from ``run.state.cg.search``, which the caller clears before it asks for another β.
+    """
     run = normal.run
     if most_steps is None:
         most_steps = math.inf if run.runtime.limits.given else MOST_STEPS
@@ -99,11 +71,6 @@ def has_digits(verdict: Verdict) -> bool:
     return verdict.converged or (verdict.at_floor and verdict.error < 1e-6)
 
 
-def forget_search(normal: Normal) -> None:
-    """Make way in the checkpoint for another ``solve_normal``."""
-    normal.run.checkpoint.forget("cg.search")
-
-
 class _Search:
     def __init__(self, normal: Normal, damping: float, targets: Array, most_steps: float) -> None:
         self._normal, self._damping, self._targets, self._most_steps = normal, damping, targets, most_steps
@@ -113,56 +80,45 @@ class _Search:
         self._uniform = np.full((1, 1), sizes.max() or 1.0)
         # Steps on scaled columns would leave the row space of a wide V, and have to find their way back.
         self._scaled = self._uniform if n > k else np.where(self._live, sizes, self._uniform)
-        stage = run.checkpoint.recall("cg.search.stage", _Stage)
-        if stage and (position := run.checkpoint.recall("cg.search.position", Position)):
-            self._stage, self._position = stage, position
-            return
-        beta, name = np.zeros((n, len(targets)), run.problem.dtype), "scaled"
-        if earlier := run.checkpoint.recall("cg.earlier", _Earlier):
-            beta = earlier.x / (1 if earlier.scales is None else np.hypot(earlier.scales, damping))
-            name = "scaled" if earlier.on_u else "unscaled"
-            run.checkpoint.forget("cg.earlier")
-        self._begin("ridge" if damping else name, beta)
+        if run.state.cg.search is None:
+            name, beta = "ridge" if damping else "scaled", np.zeros((n, len(targets)), run.problem.dtype)
+            run.state.cg.search = SearchState(Stage(name, math.inf), self._start(name, beta))
+        self._state = run.state.cg.search
 
     def outcome(self) -> Outcome:
-        run, tol = self._run, self._run.settings.tol
-        if self._stage.name == "ridge":
+        state = self._state
+        if state.stage.name == "ridge":
             outcome = self._by_ridge()
-            if outcome.verdict.converged or self._position.steps >= self._most_steps:
+            if outcome.verdict.converged or state.position.steps >= self._most_steps:
                 return self._ended(outcome)
             self._next("scaled", outcome, outcome.beta)
         while True:
             outcome, nullity = self._by_probes()
-            best = run.checkpoint.recall("cg.search.best", _Best)
-            if best and (outcome.failure or outcome.verdict.error > best.error):
-                verdict = Verdict(
-                    False, True, best.error, best.error, best.error / tol, False, best.residuals
-                )
-                outcome = Outcome(best.beta, verdict)
+            if state.best and (outcome.failure or outcome.verdict.error > state.best.verdict.error):
+                outcome = state.best
             if outcome.verdict.converged or outcome.failure or not nullity:
                 return self._ended(outcome)
             # The estimate of the nullity errs by its square root or so.
             count = math.ceil(nullity + 2 * nullity**0.5) + _SPARE_PROBES
-            if self._stage.name == "scaled" and count <= min(
+            if state.stage.name == "scaled" and count <= min(
                 _MOST_PROBES, LEAST_PROBES + self._normal.spare_vectors
             ):
                 self._next("again", outcome, outcome.beta, count)
             else:
-                self._next("unscaled", outcome, 0 * outcome.beta, most_steps=_PATIENCE * self._position.steps)
+                self._next("unscaled", outcome, 0 * outcome.beta, most_steps=_PATIENCE * state.position.steps)
 
     def _next(
         self, name: str, outcome: Outcome, beta: Array, count: int = 0, most_steps: float = math.inf
     ) -> None:
+        state = self._state
         if not outcome.failure:
-            best = _Best(outcome.beta, outcome.verdict.error, outcome.verdict.residuals)
-            self._run.checkpoint.keep("cg.search.best", best)
-        dependent = self._stage.dependent
-        self._begin(name, beta, count, most_steps)
-        self._stage.dependent = dependent
+            state.best = replace(outcome, verdict=replace(outcome.verdict, at_floor=True, hopeless=False))
+        state.stage = Stage(name, most_steps, dependent=state.stage.dependent)
+        state.position = self._start(name, beta, count)
         self._run.runtime.announce(_ACTIVITIES[name])
 
     def _ended(self, outcome: Outcome) -> Outcome:
-        run, stage = self._run, self._stage
+        run, stage = self._run, self._state.stage
         run.watch(outcome.beta.copy)
         run.record(outcome.verdict.error, outcome.verdict.residuals, self._targets)
         if not (outcome.failure or outcome.verdict.converged) and outcome.verdict.error > WORST_ERROR:
@@ -184,21 +140,19 @@ class _Search:
                 )
         return replace(outcome, beta=outcome.beta.copy())
 
-    def _begin(self, name: str, beta: Array, count: int = 0, most_steps: float = math.inf) -> None:
-        """Keep a new stage, which starts from ``beta`` and from ``count`` probes."""
-        checkpoint, scales = self._run.checkpoint, self._uniform if name == "unscaled" else self._scaled
+    def _start(self, name: str, beta: Array, count: int = 0) -> Position:
+        """Where the stage ``name`` starts: at ``beta``, beside ``count`` probes or the usual number."""
+        scales = self._uniform if name == "unscaled" else self._scaled
         if name != "ridge":
             # Unscaled steps keep β clear of the missing directions, so those need not be counted.
             usual = (
                 LEAST_PROBES if len(scales) == 1 else min(_PROBES, LEAST_PROBES + self._normal.spare_vectors)
             )
             beta = np.hstack([beta, probes(len(beta), count or usual) * self._live / scales])
-        beta = np.asfortranarray(beta)
-        self._position = checkpoint.keep("cg.search.position", Position(beta, np.full(beta.shape[1], np.inf)))
-        self._stage = checkpoint.keep("cg.search.stage", _Stage(name, most_steps))
+        return Position(np.asfortranarray(beta), np.full(beta.shape[1], np.inf))
 
     def _settle(self, scales: Array, targets: Array, goal: Goal) -> Slope:
-        position, stage, tol = self._position, self._stage, self._run.settings.tol
+        position, stage, tol = self._state.position, self._state.stage, self._run.settings.tol
         if tol < stage.settled < math.inf:
             position.left, stage.settled = np.full(len(targets), np.inf), math.inf
         self._run.watch(lambda: position.beta[:, : len(self._targets)].copy())
@@ -227,17 +181,17 @@ class _Search:
             return ratio(norms(scales * gradient), tol / 2 * damping**2 * norms(beta))
 
         slope = self._settle(scales, targets, Goal(shortfall, expected))
-        beta = self._position.beta
+        beta = self._state.position.beta
         verdict = decide(final_evidence(normal, damping, beta, targets, slope, curvature), tol)
         return Outcome(beta, verdict, None if has_digits(verdict) else ILL_CONDITIONED)
 
     def _by_probes(self) -> tuple[Outcome, float]:
         """The outcome of this stage, and about how many directions X lacks if they outnumber the probes, or else 0."""
         normal, damping, n_targets, run = self._normal, self._damping, len(self._targets), self._run
-        position, tol = self._position, run.settings.tol
-        scales = self._uniform if self._stage.name == "unscaled" else self._scaled
+        position, tol = self._state.position, run.settings.tol
+        scales = self._uniform if self._state.stage.name == "unscaled" else self._scaled
         count = position.beta.shape[1] - n_targets
-        if tol < self._stage.settled:
+        if tol < self._state.stage.settled:
             self._settle(scales, np.append(self._targets, [-1] * count), self._goal(scales))
         beta, missed = np.split(position.beta, [n_targets], axis=1)
         if not np.isfinite(position.beta).all():
@@ -282,13 +236,13 @@ class _Search:
         verdict = decide(replace(found, floor=found.floor + unseen), tol)
         # Only a β that may be too long is returned with so few digits, and its fit is then the best.
         usable = has_digits(verdict) or (len(scales) > 1 and not damping and decide(found, tol).converged)
-        self._stage.dependent |= usable and bool(null.size)
+        self._state.stage.dependent |= usable and bool(null.size)
         nullity = 0.0 if counted or damping or len(scales) == 1 else float(squares(scales * missed).mean())
         return Outcome(beta, verdict, None if usable else ILL_CONDITIONED), nullity
 
     def _smallest(self) -> float:
         """σ, from the smallest Ritz value. Once the probes have vanished, it is close to the smallest eigenvalue."""
-        return RITZ_MARGIN * math.sqrt(min(self._position.low, 1.0))
+        return RITZ_MARGIN * math.sqrt(min(self._state.position.low, 1.0))
 
     def _goal(self, scales: Array) -> Goal:
         """Probes go on until they vanish or X sends them to zero, and β until σ proves the tolerance."""
@@ -298,7 +252,7 @@ class _Search:
             len(self._targets),
             self._run.settings.tol,
         )
-        position, least = self._position, float(scales.min())
+        position, least = self._state.position, float(scales.min())
         sharp = _NEGLIGIBLE / 10
 
         def shortfall(beta: Array, slope: Slope) -> Array:
@@ -337,7 +291,7 @@ class _Search:
 
     def _trusted(self, missed: Array, leftovers: Array, scales: Array) -> bool:
         """Whether no direction is at the level of the stored type's rounding, and X sends ``missed`` to zero."""
-        normal, run, position = self._normal, self._run, self._position
+        normal, run, position = self._normal, self._run, self._state.position
         problem, live = run.problem, normal.u_sizes > 0
         components = (normal.u_sizes * v_sizes(run, np.ones(len(live)))[0])[live]
         components = components[components > 0]

@@ -7,11 +7,11 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, spans
 from fkaczmarz.engine.forming import quick_beta
-from fkaczmarz.engine.outcome import UNFITTING, Outcome
+from fkaczmarz.engine.outcome import UNFITTING
 from fkaczmarz.engine.summary import WeightTotals
 from fkaczmarz.engine.system import row_space
 from fkaczmarz.engine.v_products import v_times
-from fkaczmarz.engine.verdict import WORST_ERROR, Verdict
+from fkaczmarz.engine.verdict import WORST_ERROR, Outcome, Verdict
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.shifts import centred, typical_values
 from fkaczmarz.inputs.suspects import column_titles
@@ -34,7 +34,7 @@ from fkaczmarz.regression.logistic.curvature import invert
 from fkaczmarz.regression.logistic.demands import Allowance, costs_of
 from fkaczmarz.regression.logistic.evidence import is_negligible, judge
 from fkaczmarz.regression.logistic.likelihood import Query
-from fkaczmarz.regression.logistic.minimiser import Minimiser, affordable_shape, minimise
+from fkaczmarz.regression.logistic.minimiser import Minimiser, MinimiserState, affordable_shape, minimise
 from fkaczmarz.regression.logistic.objective import Objective, fold_totals
 from fkaczmarz.regression.penalties.grid import Grid, in_bulk
 from fkaczmarz.runtime.limits import Stop
@@ -51,32 +51,31 @@ _DENSE_WORK = 1e10
 
 
 @dataclass
-class _Setup:
-    shift: Array | None
-    #: The automatic grid of format 3, and the sizes that this one lies around.
-    steps: list[int] | None = None
+class NewtonState:
+    #: What is taken from each column of U, if there is an intercept.
+    shift: Array | None = None
+    #: The sizes that the automatic grid lies around.
     sizes: Array | None = None
-
-
-@dataclass
-class _Scores:
-    """The mean loss on the fold of each search that is done, by ridge and then by fold."""
-
+    coordinates: Coordinates | None = None
+    #: The mean loss on the fold of each search that is done, by ridge and then by fold.
     losses: list[float] = field(default_factory=list)
+    #: The searches under way: on folds, by their place in that order, and on all rows.
+    folds: dict[int, MinimiserState] = field(default_factory=dict)
+    whole: MinimiserState = field(default_factory=MinimiserState)
 
 
 class ByNewton(Fitter):
     unscored = "the fit to some folds found no minimum, as when their classes are separable"
 
-    def __init__(self, task: Task, family: Likelihood, allowance: Allowance) -> None:
+    def __init__(self, task: Task, state: NewtonState, family: Likelihood, allowance: Allowance) -> None:
         super().__init__(task)
         run, intercept, self._allowance = task.run, bool(task.request.intercept), allowance
         self.found = Estimate.empty(run.problem, family.predictors + (family.predictors > 1))
-        self._setup = run.checkpoint.recall("logistic.centre", _Setup) or run.checkpoint.keep(
-            "logistic.centre", _Setup(typical_values(run.problem.rows, run.rng(4))[0] if intercept else None)
-        )
+        self._state = state
+        if intercept and state.shift is None:
+            state.shift = typical_values(run.problem.rows, run.rng(4))[0]
         rows = replace(
-            centred(run.problem.rows, self._setup.shift),
+            centred(run.problem.rows, self._state.shift),
             folds=task.folds.codes if task.folds.count > 1 else None,
         )
         space, costs = row_space(run), costs_of(run.problem.inputs, intercept, family.predictors)
@@ -85,11 +84,9 @@ class ByNewton(Fitter):
         self._scored: list[float] = []
 
     def grid(self) -> Grid:
-        if self._setup.sizes is None:
-            for section in "logistic.scores", "logistic.fold", "logistic.all", "logistic.coordinates":
-                self.run.checkpoint.forget(section)
-            self._setup.sizes = self._curvature_roots()
-        return Grid.around(self._setup.sizes, self._scaled(1.0) ** 0.5, _PER_DECADE, _WINDOW, _LOWER)
+        if self._state.sizes is None:
+            self._state.sizes = self._curvature_roots()
+        return Grid.around(self._state.sizes, self._scaled(1.0) ** 0.5, _PER_DECADE, _WINDOW, _LOWER)
 
     def score(self, ridges: tuple[float, ...], batch: int) -> Array | None:
         """The mean over the folds of the weighted mean loss on the fold, of a fit to the others."""
@@ -97,31 +94,32 @@ class ByNewton(Fitter):
             self._choose_coordinates(self._scaled(min(ridges)))
         if self.task.folds.count == 1:
             return None
-        objective, scores = self._objective, self.run.checkpoint.resume("logistic.scores", _Scores())
+        objective, state = self._objective, self._state
         self._scored += map(self._scaled, ridges)
         folds = np.flatnonzero(objective.weights[:-1]).tolist()
-        fits, done = [(ridge, fold) for ridge in self._scored for fold in folds], len(scores.losses)
+        fits, done = [(ridge, fold) for ridge in self._scored for fold in folds], len(state.losses)
         for low, high in spans(0, len(fits) - done, self._allowance.together):
             group = [
-                Minimiser(objective, f"fold{index}", *fits[index]) for index in range(done + low, done + high)
+                Minimiser(objective, state.folds.setdefault(index, MinimiserState()), *fits[index])
+                for index in range(done + low, done + high)
             ]
             minimise(objective, group, "cross-validating")
-            for each in group:
-                scores.losses.append(each.held_out_loss())
-                each.forget()
-            del group, each
-        means: Array = np.reshape(scores.losses[: len(fits)], (-1, len(folds))).mean(axis=1, keepdims=True)
+            state.losses += [each.held_out_loss() for each in group]
+            for index in range(done + low, done + high):
+                del state.folds[index]
+            del group
+        means: Array = np.reshape(state.losses[: len(fits)], (-1, len(folds))).mean(axis=1, keepdims=True)
         return means[-len(ridges) :]
 
     def solve(self) -> None:
         run, ridge = self.run, self._scaled(self.found.ridge[0])
         try:
             while True:
-                self._fit = fit = Minimiser(self._objective, "all", ridge)
+                self._fit = fit = Minimiser(self._objective, self._state.whole, ridge)
                 minimise(self._objective, [fit], "fitting")
                 if not (dead := self._fitted_dead_columns()).any():
                     break
-                fit.forget()
+                self._state.whole = MinimiserState()
                 self._set_coordinates(
                     whitened(run, fit.objective.rows, fit.objective.space, 0.0, dead | self._unfitted())
                 )
@@ -204,15 +202,15 @@ class ByNewton(Fitter):
 
     def _choose_coordinates(self, least_ridge: float) -> None:
         objective, allowance = self._objective, self._allowance
-        if kept := self.run.checkpoint.recall("logistic.coordinates", Coordinates):
+        if kept := self._state.coordinates:
             self._set_coordinates(kept)
         elif affordable_shape(objective.costs, allowance.richest, allowance.poorest) != "diagonal":
             self._set_coordinates(choose_coordinates(self.run, objective.rows, objective.space, least_ridge))
 
     def _set_coordinates(self, coordinates: Coordinates) -> None:
-        self._objective = replace(
-            self._objective, coordinates=self.run.checkpoint.keep("logistic.coordinates", coordinates)
-        )
+        self._state.coordinates = coordinates
+        self._objective = replace(self._objective, coordinates=coordinates)
+        self.run.runtime.pass_stored()
 
     def _unfitted(self) -> Array:
         """Without V: which columns of U the coordinates leave out."""

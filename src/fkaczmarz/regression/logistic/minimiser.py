@@ -6,7 +6,7 @@ A step that does not lower the loss is shortened. A search stops when ``evidence
 its steps show that the classes are separable, or when its gradient stops falling.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,13 +56,18 @@ def affordable_shape(costs: Costs, richest: Shape, poorest: Shape, spent: float 
     return "full" if shape == "blocks" and costs.classes == 2 else shape
 
 
-class Minimiser:
-    """One search. The checkpoint keeps its state and its Hessian under ``name``."""
+@dataclass
+class MinimiserState:
+    search: Search | None = None
+    hessian: Inverse | None = None
 
-    def __init__(self, objective: Objective, name: str, ridge: float, held_out: int = -1) -> None:
-        self.objective, self._name, checkpoint = objective, f"logistic.{name}_", objective.run.checkpoint
-        self.inverse = checkpoint.recall(self._name + "hessian", Inverse)
-        self.search = checkpoint.recall(self._name + "search", Search) or self._begin(
+
+class Minimiser:
+    """One search, which goes on from ``state`` and updates it."""
+
+    def __init__(self, objective: Objective, state: MinimiserState, ridge: float, held_out: int = -1) -> None:
+        self.objective, self._state = objective, state
+        self.search = state.search or self._begin(
             Search(ridge, held_out, objective.start(held_out), _sample_size(objective) > 0)
         )
         self.verdict: Verdict | None = None
@@ -72,8 +77,9 @@ class Minimiser:
     def finished(self) -> bool:
         return bool(self.search.end or (self.verdict and self.verdict.converged))
 
-    def forget(self) -> None:
-        self.objective.run.checkpoint.forget(self._name)
+    @property
+    def inverse(self) -> Inverse | None:
+        return self._state.hessian
 
     def held_out_loss(self) -> float:
         """The weighted mean loss on the fold that was left out, or infinity if the search found no minimum."""
@@ -151,7 +157,8 @@ class Minimiser:
             p = self.objective.null_fit(search.held_out)[0]
             search.products = self.objective.weight(search.held_out) * np.outer(p, p)
         search.shape = self._shape(search)
-        return self.objective.run.checkpoint.keep(self._name + "search", search)
+        self._state.search = search
+        return search
 
     def _shape(self, search: Search) -> Shape:
         objective = self.objective
@@ -217,9 +224,8 @@ class Minimiser:
         self._plan_hessian(search.decrement / before if before else 1.0, fresh=bool(query.shape))
 
     def _adopt(self, query: Query, found: Evaluation) -> None:
-        search, objective, self.inverse = self.search, self.objective, None
+        search, objective, self._state.hessian = self.search, self.objective, None
         assert query.shape is not None
-        objective.run.checkpoint.forget(self._name + "hessian")
         inverse = invert(
             query.shape, found.grams, objective.costs.classes, objective.coordinates, search.ridge
         )
@@ -231,7 +237,7 @@ class Minimiser:
             parts = inverse.root.reshape(search.point.shape[1], len(search.point), -1)
             changes = np.array([logit_change(objective, search, inverse, part) for part in parts])
             inverse.logit_gain = float(norms(changes[:, None])[0])
-        self.inverse = objective.run.checkpoint.keep(self._name + "hessian", inverse)
+        self._state.hessian = inverse
 
     @property
     def _exact(self) -> bool:

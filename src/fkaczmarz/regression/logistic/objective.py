@@ -138,7 +138,7 @@ def _empty() -> Array:
 
 @dataclass
 class Search:
-    """The state of one minimisation, as a checkpoint keeps it."""
+    """Where one minimisation is, and what it does next."""
 
     ridge: float
     #: The fold that it leaves out, or −1 for the fit of all rows, which alone must prove its accuracy.

@@ -1,22 +1,20 @@
 """A fit by conjugate gradients: the means, the choice of a ridge by folds, and a solve for each chosen ridge."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.engine.matrix_free.normal import Normal
-from fkaczmarz.engine.matrix_free.solving import forget_search
-from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.rank_report import refuse_dead_columns
 from fkaczmarz.engine.summary import WeightTotals
-from fkaczmarz.engine.verdict import Verdict
+from fkaczmarz.engine.verdict import Outcome
 from fkaczmarz.methods.cg import ACTIVITY, solve_by_cg
 from fkaczmarz.regression.estimate import Estimate
 from fkaczmarz.regression.fitter import Fitter, Task
 from fkaczmarz.regression.penalties.grid import Grid
-from fkaczmarz.regression.wide.cg_folds import automatic_grid, held_out_errors
+from fkaczmarz.regression.wide.cg_folds import PathErrors, automatic_grid, held_out_errors
 from fkaczmarz.runtime.limits import Stop
 
 #: The share of the progress that the folds take. Their shared steps are wider than a solve's, and more.
@@ -24,13 +22,10 @@ _SCORING = 0.9
 
 
 @dataclass
-class _Fitted:
-    """The β for a ridge that some columns of y chose, kept while the next is fitted, and the verdict's fields."""
-
-    beta: Array
-    converged: bool
-    error: float
-    residuals: Array
+class CgFitState:
+    #: By the batch of ridges, and by the place of the ridge among the chosen ones.
+    scores: dict[int, PathErrors] = field(default_factory=dict)
+    fitted: dict[int, Outcome] = field(default_factory=dict)
 
 
 class ByConjugateGradients(Fitter):
@@ -40,9 +35,9 @@ class ByConjugateGradients(Fitter):
         "a fold is too ill-conditioned to score without k × k matrices, which more `memory` would allow"
     )
 
-    def __init__(self, task: Task, most_steps: float | None = None) -> None:
+    def __init__(self, task: Task, state: CgFitState, most_steps: float | None = None) -> None:
         super().__init__(task)
-        self.found, self._most_steps = Estimate.empty(task.run.problem), most_steps
+        self.found, self._state, self._most_steps = Estimate.empty(task.run.problem), state, most_steps
         self._mass = sum(task.masses(), WeightTotals())
         self._normal = Normal.of(task.run, task.folds, intercept=task.request.intercept)
         self._scored = _SCORING if task.folds.count > 1 else 0.0
@@ -54,12 +49,13 @@ class ByConjugateGradients(Fitter):
     def score(self, ridges: tuple[float, ...], batch: int) -> Array | None:
         if not self._scored:
             return None
-        name, automatic = f"cg.scores.{batch}" if batch else "cg.scores", self.request.ridges is None
+        shape = len(ridges), self.task.folds.count, self._normal.rows.n_targets
+        state = self._state.scores.setdefault(batch, PathErrors(np.full(shape, np.nan)))
         dampings = np.array([self.run.problem.with_ridge(each).damping for each in ridges])
         with self.run.runtime.part(0, self._scored):
-            scores = held_out_errors(self._normal, dampings, name, automatic, self._most_steps)
+            scores = held_out_errors(self._normal, dampings, state, self._most_steps)
         # Such a ridge may well be the best, which a summary would show.
-        if (unknown := np.isinf(scores).any(axis=1)).any() and (self._most_steps or not automatic):
+        if (unknown := np.isinf(scores).any(axis=1)).any() and (self._most_steps or self.request.ridges):
             self.found.fail(
                 f"With a ridge of {np.array(ridges)[unknown].max():g}, {self.unscored}. Or try larger ridges."
             )
@@ -72,9 +68,8 @@ class ByConjugateGradients(Fitter):
         marks = np.linspace(self._scored, 1, len(chosen) + 1)
         for index, ridge in enumerate(chosen):
             targets, ridged = np.flatnonzero(found.ridge == ridge), run.problem.with_ridge(ridge)
-            if kept := run.checkpoint.recall(f"cg.fitted.{index}", _Fitted):
-                verdict = Verdict(kept.converged, True, kept.error, kept.error, 1.0, False, kept.residuals)
-                found.absorb(run, ridged, Outcome(kept.beta, verdict), targets)
+            if kept := self._state.fitted.get(index):
+                found.absorb(run, ridged, kept, targets)
                 continue
             try:
                 with run.runtime.part(marks[index], marks[index + 1]) if self._scored else nullcontext():
@@ -94,12 +89,7 @@ class ByConjugateGradients(Fitter):
             if outcome.failure:
                 return
             if ridge != chosen[-1]:
-                verdict = outcome.verdict
-                run.checkpoint.keep(
-                    f"cg.fitted.{index}",
-                    _Fitted(outcome.beta, verdict.converged, verdict.error, verdict.residuals),
-                )
-                forget_search(normal)
+                self._state.fitted[index], run.state.cg.search = outcome, None
 
     def _means(self) -> tuple[Array, Array] | None:
         """Those of the scaled U and y."""

@@ -15,7 +15,7 @@ import numpy as np
 from fkaczmarz.arrays import EPS, Array, norms, ratio, spans, squares
 from fkaczmarz.engine.matrix_free.descent import DRIFT, MOST_STEPS, share_done
 from fkaczmarz.engine.matrix_free.normal import Normal, frobenius
-from fkaczmarz.engine.matrix_free.solving import forget_search, solve_normal
+from fkaczmarz.engine.matrix_free.solving import solve_normal
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.inputs.suspects import suspects
 from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
@@ -36,24 +36,27 @@ _ROW_VECTORS = 9
 
 
 @dataclass
-class _Scores:
-    """Root mean squared errors, ridges × folds × r. NaN until they are known, and infinite if they cannot be."""
+class _Path:
+    """The shared steps that are under way."""
 
-    errors: Array
-    #: How many ridges have had their shared steps.
-    shared: int = 0
-    #: The first damping that the errors are for. Format 3 does not say.
-    first: float | None = None
-
-
-@dataclass
-class _Start:
+    krylov: Krylov
+    shifted: Shifted
     #: What the mean of the other folds leaves of each row of y, m × r.
     residuals: Array
     #: The errors and the norms of the gradients after each step, steps × 2 × ridges × r.
     history: Array
     #: The largest eigenvalue that has shown in any fold.
     high: float = 0.0
+
+
+@dataclass
+class PathErrors:
+    """Root mean squared errors, ridges × folds × r. NaN until they are known, and infinite if they cannot be."""
+
+    errors: Array
+    #: How many ridges have had their shared steps.
+    shared: int = 0
+    path: _Path | None = None
 
 
 def automatic_grid(normal: Normal) -> Grid:
@@ -78,20 +81,14 @@ def suspect_in(normal: Normal) -> Array:
 
 
 def held_out_errors(
-    normal: Normal, dampings: Array, name: str, grid: bool, most_steps: float | None = None
+    normal: Normal, dampings: Array, scores: PathErrors, most_steps: float | None = None
 ) -> Array:
     """The roots (ridges × r) of the mean, over the folds, of the mean squared error of a fit to the others.
 
-    The checkpoint keeps them under ``name``. With ``grid``, it may have those of another version's grid.
+    It fills in what ``scores`` lacks.
     ``most_steps`` limits the shared steps, and as many for each fold those of all the fits alone together.
     """
     run, count, n_targets = normal.run, len(normal.used), normal.rows.n_targets
-    scores = run.checkpoint.recall(name, _Scores)
-    if scores is None or (grid and scores.first != dampings[0]):
-        run.checkpoint.forget("cg.path")
-        forget_search(normal)
-        fresh = _Scores(np.full((len(dampings), count, n_targets), np.nan), first=float(dampings[0]))
-        scores = run.checkpoint.keep(name, fresh)
     order = np.argsort(-dampings, kind="stable")[: np.count_nonzero(dampings)]
     vectors = normal.room // (run.problem.shape[0] * n_targets * run.problem.dtype.itemsize)
     together = (vectors - _ROW_VECTORS) // 2
@@ -100,10 +97,9 @@ def held_out_errors(
     for low, high in spans(scores.shared, len(order), together) if together > 0 else ():
         with run.runtime.part(share * low / len(order), share * high / len(order)):
             scores.errors[order[low:high]] = _SharedSteps(normal, dampings[order[low:high]]).errors(
-                most_steps
+                scores, most_steps
             )
-        scores.shared = high
-        run.checkpoint.forget("cg.path")
+        scores.shared, scores.path = high, None
     missing, targets = np.argwhere(np.isnan(scores.errors).any(axis=2)), np.arange(n_targets)
     each = most_steps and most_steps * count / max(count, len(missing))
     marks = np.linspace(share * (together > 0), 1, len(missing) + 1)
@@ -117,7 +113,7 @@ def held_out_errors(
             scores.errors[ridge] = np.inf
         else:
             scores.errors[ridge, fold] = others.slope(outcome.beta, targets, own).residuals / own.weight**0.5
-        forget_search(normal)
+        run.state.cg.search = None
     errors: Array = np.hypot.reduce(scores.errors, axis=1) / count**0.5
     return errors
 
@@ -146,27 +142,19 @@ class _SharedSteps:
         self._gaps = self._roots * norms(v_adjoint_times(self._run, gaps.T.conj()))[:, None]
         self._image = np.empty(0)
 
-    def errors(self, most_steps: float | None) -> Array:
+    def errors(self, scores: PathErrors, most_steps: float | None) -> Array:
         """Ridges × folds × r, with NaN for a ridge whose errors were not proven."""
-        run, checkpoint, ridges = self._run, self._run.checkpoint, self._ridges
+        run, ridges = self._run, self._ridges
         count, n_targets = len(self._means), self._sides
         owners = np.repeat(
             np.arange(count * n_targets).reshape(count, n_targets), np.diff(self._edges), axis=0
         )
-        if (start := checkpoint.recall("cg.path.start", _Start)) is None:
+        if scores.path is None:
             zeros = np.zeros((run.problem.shape[2], count * n_targets), run.problem.dtype)
-            checkpoint.keep(
-                "cg.path.steps", Krylov.start(self._pass(zeros, np.tile(np.arange(n_targets), count)))
-            )
-            checkpoint.keep("cg.path.shifted", Shifted.start(len(ridges), count * n_targets, self._image))
-            start = checkpoint.keep(
-                "cg.path.start", _Start(self._image, np.zeros((0, 2, len(ridges), n_targets)))
-            )
-        state, shifted = (
-            checkpoint.recall("cg.path.steps", Krylov),
-            checkpoint.recall("cg.path.shifted", Shifted),
-        )
-        assert state is not None and shifted is not None
+            krylov = Krylov.start(self._pass(zeros, np.tile(np.arange(n_targets), count)))
+            shifted = Shifted.start(len(ridges), count * n_targets, self._image)
+            scores.path = _Path(krylov, shifted, self._image, np.zeros((0, 2, len(ridges), n_targets)))
+        path, state, shifted = scores.path, scores.path.krylov, scores.path.shifted
 
         def apply(z: Array) -> Array:
             image = self._pass(z, np.full(count * n_targets, -1))
@@ -175,11 +163,11 @@ class _SharedSteps:
 
         most = math.inf if run.runtime.limits.given else min(MOST_STEPS, 10 * len(state.x) + 50)
         most = most_steps or most
-        errors, proven, short = self._review(start, state, shifted)
+        errors, proven, short = self._review(path)
         for _ in iterate(apply, state) if short > 1 else ():
             shifted.follow(state, ridges - ridges[-1], self._image, owners)
-            start.high = max(start.high, float(state.last_curvatures().max()))
-            errors, proven, short = self._review(start, state, shifted)
+            path.high = max(path.high, float(state.last_curvatures().max()))
+            errors, proven, short = self._review(path)
             run.runtime.tally.iterations += 1
             gained = float(ratio(squares(state.residual), state.initial).max()) ** 0.5
             run.runtime.advance(share_done(gained, short))
@@ -205,16 +193,16 @@ class _SharedSteps:
             gradient[:, column] -= total * self._means[column // self._sides].conj()
         return gradient if run.problem.v_tall is None else v_adjoint_times(run, gradient)
 
-    def _review(self, start: _Start, state: Krylov, shifted: Shifted) -> tuple[Array, Array, float]:
+    def _review(self, path: _Path) -> tuple[Array, Array, float]:
         """The errors, for which ridges they are proven, and the worst shortfall among those that still can be."""
-        normal, ridges = self._normal, self._ridges[:, None, None]
+        normal, ridges, state, shifted = self._normal, self._ridges[:, None, None], path.krylov, path.shifted
         shape = len(self._ridges), len(self._means), self._sides
         sums = [
-            np.add.reduceat(np.abs(start.residuals + each) ** 2, self._edges[:-1]) for each in shifted.images
+            np.add.reduceat(np.abs(path.residuals + each) ** 2, self._edges[:-1]) for each in shifted.images
         ]
         errors, whole = np.sqrt(sums) / self._roots, self._whole
         # Any fold is among the rows of another fold's fit, whose norm shows within a few steps.
-        high = 2 * start.high if len(state.step_lengths) > 2 else whole**2
+        high = 2 * path.high if len(state.step_lengths) > 2 else whole**2
         with np.errstate(all="ignore"):
             reach = (high**0.5 + self._gaps) / self._roots / ridges
             gradients = (shifted.shares * norms(state.residual)).reshape(shape)
@@ -225,8 +213,8 @@ class _SharedSteps:
             spread = normal.y_norms / normal.weight**0.5
             allowed = _ACCURACY * size + normal.run.settings.tol * spread
             hopeful = (floor <= allowed / 2).all(axis=1) | (len(state.step_lengths) <= 2)
-            history = start.history = np.concatenate(
-                [start.history[: len(state.step_lengths)], [[size, gradients]]]
+            history = path.history = np.concatenate(
+                [path.history[: len(state.step_lengths)], [[size, gradients]]]
             )
             # The steps back to the last one whose gradient was so much larger, which is included.
             larger = np.logical_or.accumulate(history[::-1, 1] >= _FALL * gradients)

@@ -1,7 +1,7 @@
 """A fit from the summary of the rows, which gives every ridge, the folds and classical errors with no further pass."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from operator import add
 
@@ -11,13 +11,12 @@ import scipy.linalg
 from fkaczmarz.arrays import Array, adjoint, norms
 from fkaczmarz.engine.answer import answer, rank_needs_qr
 from fkaczmarz.engine.forming import quick_beta
-from fkaczmarz.engine.outcome import Outcome
 from fkaczmarz.engine.reduction import FoldSummaries, Summarizer
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.engine.system import System, dead_in, join, row_space, sums_with_ones
 from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank
 from fkaczmarz.engine.v_products import v_times
-from fkaczmarz.engine.verdict import WORST_ERROR, judge_summary
+from fkaczmarz.engine.verdict import WORST_ERROR, Outcome, judge_summary
 from fkaczmarz.inputs.scaled import Problem
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.linalg.rounding import Rounding
@@ -47,37 +46,42 @@ _PINNED = f"{UNEVEN} Without `errors`, `folds` and a choice of `ridge`, they do 
 
 
 @dataclass
-class _Scores:
+class _HeldOutErrors:
     """Root mean squared errors (ridges × r), scaled as y is, from the first ``folds`` folds so far."""
 
     errors: Array
     folds: int = 0
     #: The largest ridge at which rounding left some fold's β unsure.
     unsure: float | None = None
-    #: The first ridge that the errors are for. Format 3 does not say.
-    first: float | None = None
 
 
 @dataclass
-class _Errors:
+class _StandardErrors:
     values: Array
     #: For each column of y, whether they are there yet.
     done: Array
+
+
+@dataclass
+class SummaryFitState:
+    #: By the batch of ridges.
+    scores: dict[int, _HeldOutErrors] = field(default_factory=dict)
+    errors: _StandardErrors | None = None
 
 
 class _GramTooRough(Exception):
     """The rounding of a Gram matrix keeps the answer from the tolerance, or leaves its rank in doubt."""
 
 
-def from_summary(task: Task) -> Estimate:
+def from_summary(task: Task, state: SummaryFitState) -> Estimate:
     """Through Gram matrices where they will do, and otherwise by QR."""
     run, masses, space = task.run, task.masses(), row_space(task.run)
     summarizer = Summarizer(run, task.folds, masses, intercept=task.request.intercept, stand_alone=True)
     try:
-        return _FromSummary(task, space, summarizer.summarize(), final=summarizer.by_qr).estimate()
+        return _FromSummary(task, state, space, summarizer.summarize(), final=summarizer.by_qr).estimate()
     except _GramTooRough:
-        run.checkpoint.forget("fit.scores")
-    return _FromSummary(task, space, summarizer.summarize(by_qr=True), final=True).estimate()
+        state.scores = {}
+    return _FromSummary(task, state, space, summarizer.summarize(by_qr=True), final=True).estimate()
 
 
 class _FromSummary(Fitter):
@@ -87,8 +91,11 @@ class _FromSummary(Fitter):
         "rounding decides much of β once rows are left out, as where columns nearly depend on each other"
     )
 
-    def __init__(self, task: Task, space: RowSpace, summaries: FoldSummaries, *, final: bool) -> None:
+    def __init__(
+        self, task: Task, state: SummaryFitState, space: RowSpace, summaries: FoldSummaries, *, final: bool
+    ) -> None:
         super().__init__(task)
+        self._state = state
         self._space, self._summaries, self._final, run = space, summaries, final, task.run
         summary = summaries.whole if task.earlier is None else summaries.whole.merged(task.earlier)
         run.runtime.announce("fitting", None)
@@ -113,7 +120,7 @@ class _FromSummary(Fitter):
         task, found, whole = self.task, self.found, self._whole
         dampings = [self.run.problem.with_ridge(ridge).damping for ridge in ridges]
         if task.folds.count > 1:
-            return self._held_out(ridges, dampings, f"fit.scores.{batch}" if batch else "fit.scores")
+            return self._held_out(ridges, dampings, batch)
         errors = (
             None
             if found.cv_method == "leave-one-out"
@@ -165,8 +172,8 @@ class _FromSummary(Fitter):
         if dof is None:
             found.fail(_PINNED)
             return
-        state = run.checkpoint.resume(
-            "fit.errors", _Errors(np.zeros((len(found.beta) + 1, len(dof))), np.zeros(len(dof), bool))
+        state = self._state.errors = self._state.errors or _StandardErrors(
+            np.zeros((len(found.beta) + 1, len(dof))), np.zeros(len(dof), bool)
         )
         self._require_digits(
             self._unrefined, "β was refined in extended precision, and its standard errors were not"
@@ -239,13 +246,12 @@ class _FromSummary(Fitter):
             self._unrefined = max(self._unrefined, verdict.error)
         return outcome
 
-    def _held_out(self, ridges: tuple[float, ...], dampings: list[float], name: str) -> Array:
+    def _held_out(self, ridges: tuple[float, ...], dampings: list[float], batch: int) -> Array:
         """The roots of the mean, over the folds, of the mean squared error on each of a fit to the others."""
         run, folds, count = self.run, self._summaries, self.task.folds.count
-        scores = run.checkpoint.recall(name, _Scores)
-        if scores is None or (self.request.ridges is None and scores.first != ridges[0]):
-            fresh = _Scores(np.zeros((len(dampings), folds.rows.n_targets)), first=ridges[0])
-            scores = run.checkpoint.keep(name, fresh)
+        scores = self._state.scores.setdefault(
+            batch, _HeldOutErrors(np.zeros((len(dampings), folds.rows.n_targets)))
+        )
         for index, (others, own) in enumerate(folds.held_out()):
             if index < scores.folds:
                 continue

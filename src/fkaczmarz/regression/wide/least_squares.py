@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from fkaczmarz.inputs.plan import Sizes
 from fkaczmarz.methods.cg import try_cg
@@ -13,12 +14,18 @@ from fkaczmarz.regression.fitter import Task
 from fkaczmarz.regression.plan import Demand
 from fkaczmarz.regression.request import Request
 from fkaczmarz.regression.update_state import UpdateState
-from fkaczmarz.regression.wide.by_cg import ByConjugateGradients
-from fkaczmarz.regression.wide.from_summary import from_summary
+from fkaczmarz.regression.wide.by_cg import ByConjugateGradients, CgFitState
+from fkaczmarz.regression.wide.from_summary import SummaryFitState, from_summary
 from fkaczmarz.solution import Status
 
 #: k × k matrices that a fit holds besides a solve's: for the summary, for an SVD, for errors, and for an update.
 _SUMMARY_SQUARES, _PATH_SQUARES, _ERROR_SQUARES, _UPDATE_SQUARES = 3, 4, 4, 2
+
+
+@dataclass
+class LeastSquaresState:
+    summary: SummaryFitState = field(default_factory=SummaryFitState)
+    cg: CgFitState = field(default_factory=CgFitState)
 
 
 def least_squares_demand(
@@ -43,7 +50,7 @@ def least_squares_demand(
 
 
 def by_least_squares(
-    task: Task, cg_folds: int, deal: Callable[[int], Folds], wants_summary: bool
+    task: Task, state: LeastSquaresState, cg_folds: int, deal: Callable[[int], Folds], wants_summary: bool
 ) -> Estimate:
     """By conjugate gradients where a summary does not fit, or costs more and is not wanted. Otherwise from one.
 
@@ -53,16 +60,19 @@ def by_least_squares(
 
     def by_cg(most_steps: int | None = None) -> Estimate:
         if cg_folds == task.folds.count:
-            return ByConjugateGradients(task, most_steps).estimate()
+            return ByConjugateGradients(task, state.cg, most_steps).estimate()
         run.runtime.warn(
             f"The ridge was chosen by {cg_folds} folds, since generalized cross-validation needs k × k matrices. Set "
             "`folds` for another number."
         )
-        return ByConjugateGradients(replace(task, folds=deal(cg_folds)), most_steps).estimate()
+        return ByConjugateGradients(replace(task, folds=deal(cg_folds)), state.cg, most_steps).estimate()
 
     def attempt(steps: int) -> Estimate | None:
         found = by_cg(steps)
-        return found if found.status is Status.CONVERGED or found.stopped else None
+        if found.status is Status.CONVERGED or found.stopped:
+            return found
+        state.cg = CgFitState()
+        return None
 
     if not (run.plan.factored or run.plan.wide):
         return by_cg()
@@ -71,5 +81,5 @@ def by_least_squares(
         return found
     run.method = "direct"
     if run.plan.wide:
-        return in_few_rows(task, from_summary)
-    return from_summary(replace(task, earlier=task.earlier and squared_up(task.earlier)))
+        return in_few_rows(task, partial(from_summary, state=state.summary))
+    return from_summary(replace(task, earlier=task.earlier and squared_up(task.earlier)), state.summary)

@@ -5,6 +5,8 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -12,29 +14,26 @@ import xxhash
 
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
+from fkaczmarz.runtime.checkpoint.codec import Path, to_plain
 from fkaczmarz.runtime.checkpoint.migration import migrate
-from fkaczmarz.runtime.checkpoint.schema import FORMAT_VERSION, Sections
 from fkaczmarz.storage.atomic import replacing
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.raw import FileStore
 
+FORMAT_VERSION = 4
 _MAGIC = b"fkaczmarz checkpoint\n"
 _HASH_BYTES = 16
 
 
-def write_checkpoint(path: str, sections: Sections) -> None:
-    plain: Sections = {name: {} for name in sections}
-    entries, bulk = [], []
-    for name, fields in sections.items():
-        for field, value in fields.items():
-            if not isinstance(value, np.ndarray | Store):
-                plain[name][field] = value
-                continue
-            # BLAS rounds differently for each order in memory, so the order is kept too.
-            layout = "stream" if isinstance(value, Store) else "F" if np.isfortran(value) else "C"
-            entries.append([name, field, value.dtype.str, value.shape, layout])
-            bulk.append(value.T if layout == "F" else value)
-    header = json.dumps({"version": FORMAT_VERSION, "values": plain, "arrays": entries}, default=_number)
+def write_checkpoint(path: str, tree: dict[str, Any]) -> None:
+    arrays: dict[Path, Array | Store] = {}
+    plain, entries, bulk = to_plain(tree, arrays), [], []
+    for keys, value in arrays.items():
+        # BLAS rounds differently for each order in memory, so the order is kept too.
+        layout = "stream" if isinstance(value, Store) else "F" if np.isfortran(value) else "C"
+        entries.append([*keys, value.dtype.str, value.shape, layout])
+        bulk.append(value.T if layout == "F" else value)
+    header = json.dumps({"version": FORMAT_VERSION, "values": plain, "arrays": entries})
     digest = xxhash.xxh3_128()
     with replacing(path) as draft, open(draft, "wb") as file:
         for piece in _pieces(header.encode(), bulk):
@@ -43,8 +42,8 @@ def write_checkpoint(path: str, sections: Sections) -> None:
         file.write(digest.digest())
 
 
-def read_checkpoint(path: str, stack: ExitStack) -> Sections:
-    """The sections of an intact checkpoint. Streamed arrays stay readable as long as ``stack`` is open."""
+def read_checkpoint(path: str, stack: ExitStack) -> dict[str, Any]:
+    """The plain values and arrays of an intact checkpoint. Streamed arrays are readable while ``stack`` is open."""
     remedy = "It was left as it is. Delete it to start again, or choose another `checkpoint`."
     if not os.path.isfile(path):
         raise InputError(f"{path} is not a checkpoint file. {remedy}")
@@ -63,12 +62,12 @@ def read_checkpoint(path: str, stack: ExitStack) -> Sections:
                 f"The checkpoint {path} has format version {header['version']}, and this fkaczmarz reads up to "
                 f"{FORMAT_VERSION}. Upgrade fkaczmarz."
             )
-        sections: Sections = header["values"]
-        offset = file.tell()
-        for name, field, dtype, shape, layout in header["arrays"]:
-            sections[name][field] = _read(path, file.fileno(), offset, np.dtype(dtype), shape, layout, stack)
+        tree, offset = header["values"], file.tell()
+        for *keys, last, dtype, shape, layout in header["arrays"]:
+            array = _read(path, file.fileno(), offset, np.dtype(dtype), shape, layout, stack)
+            reduce(getitem, keys, tree)[last] = array
             offset += math.prod(shape) * np.dtype(dtype).itemsize
-    return migrate(sections, header["version"])
+    return migrate(tree, header["version"])
 
 
 def _read(
@@ -91,7 +90,3 @@ def _pieces(header: bytes, bulk: list[Any]) -> Iterator[Any]:
                 yield np.ascontiguousarray(block).view(np.uint8).data
         elif value.size:
             yield np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
-
-
-def _number(value: np.generic) -> Any:
-    return value.item()

@@ -1,4 +1,4 @@
-"""The state of a solve, and when it is saved."""
+"""What a checkpoint saves, and when."""
 
 import os
 import re
@@ -7,66 +7,44 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.runtime.checkpoint.codec import from_plain
 from fkaczmarz.runtime.checkpoint.file import read_checkpoint, write_checkpoint
-from fkaczmarz.runtime.checkpoint.schema import Sections, require_declared
-
-T = TypeVar("T")
+from fkaczmarz.runtime.checkpoint.partial import PartialPass
+from fkaczmarz.runtime.limits import Tally
 
 
 class Checkpoint:
-    """Named pieces of state. Without a path, nothing is ever written.
+    """Saves the state of a command, its tally and its unfinished passes. Without a path, nothing is written."""
 
-    A piece is a dataclass with the fields that schema.py lists. Its owner changes it freely, and leaves
-    it consistent whenever it calls ``Runtime.tick``.
-    """
-
-    def __init__(self, path: str | None, every: float, stack: ExitStack) -> None:
-        self.path, self._every = path, every
-        self._sections: Sections = read_checkpoint(path, stack) if path and os.path.lexists(path) else {}
-        self.resumed = bool(self._sections)
+    def __init__(self, path: str | os.PathLike[str] | None, every: float, stack: ExitStack) -> None:
+        self.path, self._every = None if path is None else os.fspath(path), every
+        saved = read_checkpoint(self.path, stack) if self.path and os.path.lexists(self.path) else {}
+        self.resumed = bool(saved)
+        #: The hashes of the inputs, and the options that a resumed run must not change.
+        self.identity: dict[str, Any] = saved.get("identity", {})
+        self.tally: Tally = from_plain(Tally, saved.get("tally", {}))
+        self.passes: dict[str, PartialPass] = from_plain(dict[str, PartialPass], saved.get("passes", {}))
+        #: Plain values, until ``Runtime.restore`` makes the command's dataclass of them.
+        self.state: Any = saved.get("state", {})
         #: A signal that arrived, and is acted on at the next tick.
         self.signal: int | None = None
-        #: Whether a pass has ended whose result is not kept yet, so that a stop now would lose it.
+        #: Whether a pass has ended whose result is not in the state yet, so that a stop now would lose it.
         self.lacks_last_pass = False
         self._frozen = False
         self._due = time.monotonic() + every
 
-    @property
-    def identity(self) -> dict[str, Any]:
-        return self._sections.get("identity", {})
-
     def bind(self, identity: dict[str, Any]) -> None:
-        recorded = self._sections.setdefault("identity", identity)
+        """Record ``identity``, or refuse a checkpoint that has another."""
+        recorded = self.identity = self.identity or identity
         if different := [key for key in identity if recorded.get(key) != identity[key]]:
             raise InputError(
                 f"The checkpoint {self.path} belongs to another problem: it was saved with a different "
                 f"{' and '.join(map(_in_words, different))}. It was left as it is. Run the command that "
                 "wrote it, delete it, or choose another `checkpoint`."
             )
-
-    def holds(self, name: str) -> bool:
-        return name in self._sections
-
-    def recall(self, name: str, kind: type[T]) -> T | None:
-        """The piece that was kept under ``name``, which goes on being kept."""
-        fields = self._sections.get(name)
-        return None if fields is None else self.keep(name, kind(**fields))
-
-    def keep(self, name: str, piece: T) -> T:
-        require_declared(name, tuple(vars(piece)))
-        self._sections[name], self.lacks_last_pass = vars(piece), False
-        return piece
-
-    def resume(self, name: str, fresh: T) -> T:
-        return self.recall(name, type(fresh)) or self.keep(name, fresh)
-
-    def forget(self, prefix: str) -> None:
-        self._sections = {
-            name: piece for name, piece in self._sections.items() if not name.startswith(prefix)
-        }
 
     def save_if_due(self) -> None:
         if self.path and time.monotonic() >= self._due:
@@ -75,7 +53,8 @@ class Checkpoint:
     def save(self) -> None:
         started = time.monotonic()
         if self.path and not self._frozen:
-            write_checkpoint(self.path, self._sections)
+            parts = "identity", "tally", "passes", "state"
+            write_checkpoint(self.path, {name: getattr(self, name) for name in parts})
         # Saving never takes more than half of the time, however short the interval.
         self._due = time.monotonic() + max(self._every, time.monotonic() - started)
 
