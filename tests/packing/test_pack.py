@@ -115,11 +115,12 @@ def test_progress_runs_to_the_end(dest):
     assert (fractions[0], fractions[-1], len(fractions)) == (0, 1, 4)
 
 
-def test_warnings_of_the_source_are_issued(tmp_path):
+def test_a_source_that_was_not_finished_is_refused(tmp_path):
     source = zarr.create_array(tmp_path / "raw.zarr", shape=(20, 3), chunks=(5, 3), dtype="f8")
     source[:5] = 1
-    with pytest.warns(UserWarning, match="3 of 4 chunks"):
+    with pytest.raises(InputError, match="3 of 4 chunks"):
         pack(tmp_path / "raw.zarr", tmp_path / "u.zarr")
+    assert not (tmp_path / "u.zarr").exists()
 
 
 @pytest.mark.parametrize("transpose", [False, True])

@@ -185,12 +185,26 @@ def test_s3(cluster, system, bucket):
     assert_close(found.beta, system.beta)
 
 
-def test_absent_chunks_that_only_a_worker_meets_are_reported(cluster, system, web, tmp_path):
+def test_absent_chunks_that_only_a_worker_meets_are_refused(cluster, system, web, tmp_path, caplog):
     zarr.create_array(tmp_path / "u.zarr", data=system.u[:, :2], chunks=(3000, 2), compressors=None)
     (tmp_path / "u.zarr/c/3/0").unlink()
-    with pytest.warns(UserWarning, match="1 of 20 chunks were found absent"):
-        found = fk.predict(f"{web.url}/u.zarr", None, np.ones(2), client=cluster.client)
-    assert not found[9000:12000].any()
+    with pytest.raises(fk.InputError, match="1 of 20 chunks are absent"):
+        fk.predict(f"{web.url}/u.zarr", None, np.ones(2), client=cluster.client)
+    with caplog.at_level("INFO", "fkaczmarz"):
+        found = fk.predict(f"{web.url}/u.zarr", None, np.ones(2), client=cluster.client, as_is=True)
+    assert "1 of 20 chunks are absent" in caplog.text and not found[9000:12000].any()
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic"])
+def test_workers_deal_sorted_rows_to_the_same_folds(cluster, system, tmp_path, family):
+    y = system.u[:, 0] + np.random.default_rng(0).standard_normal(len(system.u))
+    order = np.argsort(y)
+    np.save(tmp_path / "u.npy", system.u[order, :4])
+    y = y[order] if family == "linear" else y[order] > 0
+    options = {"family": family, "ridge": [1, 1e4], "folds": 3}
+    here, there = (fk.fit(tmp_path / "u.npy", y, client=each, **options) for each in (None, cluster.client))
+    assert there.cv_method == here.cv_method != "folds"
+    np.testing.assert_allclose(there.cv_errors, here.cv_errors, rtol=1e-6)
 
 
 def test_a_private_client_leaves_nothing_behind(cluster, system):

@@ -1,7 +1,8 @@
 """The rows as a model sees them: the one place that converts, shifts, scales, weights and leaves them out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +109,11 @@ class Rows:
         """The stores that there are, by field."""
         found = {"matrix": self.matrix, "targets": self.targets, "weights": self.weights, "folds": self.folds}
         return {name: store for name, store in found.items() if store is not None}
+
+    @property
+    def recipe(self) -> Callable[..., "Rows"]:
+        """Makes the same rows from ``stores`` as keywords. It can be sent to another process, which opens its own."""
+        return partial(Rows, scaling=self.scaling, kept_folds=self.kept_folds)
 
     @property
     def n_targets(self) -> int:

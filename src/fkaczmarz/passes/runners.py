@@ -4,6 +4,7 @@ import re
 from importlib import import_module
 from typing import Any
 
+from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.passes.base import Runner
 from fkaczmarz.passes.threads import ThreadRunner
@@ -37,7 +38,9 @@ def preload(scheduler: str | None, client: Any) -> None:
     import_module("fkaczmarz.passes.cluster.runner")
 
 
-def open_runner(workers: int, cores: int, scheduler: str | None, client: Any) -> Runner:
+def open_runner(
+    workers: int, cores: int, scheduler: str | None, client: Any, checks: Checks | None = None
+) -> Runner:
     """``workers`` and ``cores`` are for this machine's threads, which also take what a cluster cannot."""
     if scheduler is None and client is None:
         return ThreadRunner(workers, cores)
@@ -45,7 +48,7 @@ def open_runner(workers: int, cores: int, scheduler: str | None, client: Any) ->
     from fkaczmarz.passes.cluster.connection import Connection
     from fkaczmarz.passes.cluster.runner import ClusterRunner
 
-    return ClusterRunner(Connection(scheduler, client), ThreadRunner(workers, cores))
+    return ClusterRunner(Connection(scheduler, client), ThreadRunner(workers, cores), checks or Checks())
 
 
 def _check_address(address: object) -> None:

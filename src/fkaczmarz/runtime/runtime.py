@@ -117,7 +117,9 @@ class Runtime:
     def start(self, workers: int, *, alone: bool = False) -> None:
         """Start ``workers`` threads, and connect to the cluster unless this machine must work ``alone``."""
         cluster, cores = (None, None) if alone else self._cluster, self.budget.threads
-        self.runner = runner = self.stack.enter_context(open_runner(workers, cores, *cluster))
+        self.runner = runner = self.stack.enter_context(
+            open_runner(workers, cores, *cluster, self.workspace.checks)
+        )
         self.local = runner if isinstance(runner, ThreadRunner) else ThreadRunner(workers, cores)
         self.stack.callback(self.local.close)
         self.runner.on_wait = self.local.on_wait = self._while_waiting

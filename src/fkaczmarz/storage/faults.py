@@ -12,10 +12,6 @@ _OF_INPUT = {
     errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW, errno.ELOOP,
     errno.ENAMETOOLONG, errno.EACCES, errno.EPERM,
 }  # fmt: skip
-FILLED_IN = (
-    "and read as the fill value. That is normal for chunks that hold nothing else, and also what an "
-    "interrupted write leaves."
-)
 
 
 class MissingValueError(InputError):

@@ -1,6 +1,5 @@
 """Zarr arrays and groups behind s3:// and http(s):// URLs."""
 
-import threading
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from typing import Any
@@ -16,7 +15,6 @@ from fkaczmarz.formats.zarr.endpoint import DeniedError, Endpoint
 from fkaczmarz.formats.zarr.library import ZarrStore, rekeyed
 from fkaczmarz.formats.zarr.members import open_node
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.faults import FILLED_IN
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -85,27 +83,19 @@ def _wanted_bytes(value: Buffer, wanted: ByteRequest | None) -> Buffer:
 
 
 class RemoteStore(ZarrStore):
-    """With ``complete``, an absent chunk is damage. Otherwise a warning counts those met so far."""
+    """With ``complete``, an absent chunk is damage."""
 
     remote = True
     copies = 5
 
     def __init__(self, name: str, array: Any, *, complete: bool) -> None:
-        # The backend tells of each absent chunk, so the base class need not look for them.
         super().__init__(name, array)
-        self._packed = complete
-        self._absent: set[str] = set()
-        self._lock = threading.Lock()
-        array.store.on_absent = self._note_absent
+        if complete:
+            # The backend tells of each absent chunk, so the base class need not look for them.
+            array.store.on_absent = self._refuse_absent
 
-    def _note_absent(self, key: str) -> None:
-        if self._packed:
-            raise DamagedChunkError(self.name, key, "is missing")
-        ending = f"of {self.file_count} chunks were found absent {FILLED_IN}"
-        with self._lock:
-            self._absent.add(key)
-            others = [warning for warning in self.warnings if not warning.endswith(ending)]
-            self.warnings[:] = [*others, f"{self.name}: {len(self._absent)} {ending}"]
+    def _refuse_absent(self, key: str) -> None:
+        raise DamagedChunkError(self.name, key, "is missing")
 
 
 class RemoteContainer(ZarrContainer):

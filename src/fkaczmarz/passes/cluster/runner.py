@@ -14,6 +14,7 @@ from dask.task_spec import Task, TaskRef
 
 from fkaczmarz import __version__
 from fkaczmarz.arrays import MB, Span
+from fkaczmarz.checks import Checks
 from fkaczmarz.passes.base import Pass, Runner, T
 from fkaczmarz.passes.cluster import grouping, supply, worker
 from fkaczmarz.passes.cluster.connection import Connection
@@ -32,27 +33,28 @@ _AHEAD = 4
 class ClusterRunner(Runner):
     """Runs a pass as batches of tasks, each batch merged by a tree on the workers. It holds one result.
 
-    ``local`` takes the passes over a matrix that cannot reach the workers. Both arguments are closed with this.
+    ``local`` takes the passes over a matrix that cannot reach the workers. It is closed with this, as
+    ``connection`` is. ``checks`` settle what the workers doubt.
     """
 
     distributed = True
 
-    def __init__(self, connection: Connection, local: Runner) -> None:
-        self._connection, self._local = connection, local
+    def __init__(self, connection: Connection, local: Runner, checks: Checks) -> None:
+        self._connection, self._local, self._checks = connection, local, checks
         self.workers = sum(connection.threads.values()) or 1
         self._supplies: dict[Store, Supply] = {}
-        self._warned = False
 
     def results(
         self, job: Pass[T], rows: Rows, tasks: Sequence[Span]
     ) -> Generator[tuple[int, T], None, None]:
         lead, supplies = rows.matrix, self._supply(list(rows.stores.values()))
         if supplies is None:
-            self._warn(
-                lead,
+            warning = (
                 f"Workers cannot open {lead.name}, so this machine read it alone. Save it with fk pack "
-                "where they can see it.",
+                "where they can see it."
             )
+            if warning not in lead.warnings:
+                lead.warnings.append(warning)
             self._local.on_wait = self.on_wait
             yield from self._local.results(job, rows, tasks)
             return
@@ -93,13 +95,16 @@ class ClusterRunner(Runner):
                 reply: worker.Reply = connection.fetch(pending[0][0], self.on_wait)
                 future, batch = pending.popleft()
                 future.release()
-                if reply.error is not None:
+                try:
+                    if reply.error is not None:
+                        raise reply.error
+                    if reply.doubt:
+                        self._checks.refuse(*reply.doubt)
+                except Exception:
                     # A running task cannot be stopped, and may be writing what the caller is about to remove.
                     for later, _ in pending:
                         connection.fetch(later, self.on_wait)
-                    raise reply.error
-                if reply.warning:
-                    self._warn(rows.matrix, f"In the rows of one task, {reply.warning}")
+                    raise
                 value = worker.settled(reply)
                 del reply
                 if job.streams:
@@ -130,11 +135,6 @@ class ClusterRunner(Runner):
             )
         return [self._supplies[store] for store in stores]
 
-    def _warn(self, store: Store, message: str) -> None:
-        if not self._warned:
-            store.warnings.append(message)
-        self._warned = True
-
 
 def batch_graph(
     job: Pass[Any], rows: Rows, supplies: list[Supply], batch: list[list[Span]]
@@ -156,7 +156,7 @@ def batch_graph(
     level = []
     for spans in batch:
         blocks = [each.blocks((spans[0][0], spans[-1][1])) for each in supplies]
-        order = pickle.dumps((job, rows.scaling, sources, [list(found) for found in blocks], spans))
+        order = pickle.dumps((job, rows.recipe, sources, [list(found) for found in blocks], spans))
         inputs = [key for found in blocks for key in found.values()]
         level.append(add(type(job).__name__.lower(), partial(worker.compute, __version__, order), inputs))
     while len(level) > 1:

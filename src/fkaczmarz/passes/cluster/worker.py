@@ -2,7 +2,7 @@
 
 import pickle
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import dataclass
@@ -20,7 +20,6 @@ from fkaczmarz.checks import Checks
 from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.formats.sources import open_source
 from fkaczmarz.passes.base import Pass
-from fkaczmarz.passes.rows import Rows, Scaling
 from fkaczmarz.passes.threads import blas_threads
 from fkaczmarz.storage.base import Csr, Store
 from fkaczmarz.storage.scratch import Workspace
@@ -43,8 +42,8 @@ class Reply(NamedTuple):
 
     value: Any = None
     error: Exception | None = None
-    #: The first warning that reading gave.
-    warning: str | None = None
+    #: The cause and the remedy of the first check that failed while rows were read. The caller's ``as_is`` decides.
+    doubt: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -131,8 +130,8 @@ def compute(version: str, order: bytes, *blocks: Any) -> Reply:
     if version != fkaczmarz.__version__:
         return Reply(error=version_error(fkaczmarz.__version__, version))
     try:
-        job, scaling, sources, corners, tasks = pickle.loads(order)
-        return _compute(job, scaling, sources, corners, tasks, blocks)
+        job, recipe, sources, corners, tasks = pickle.loads(order)
+        return _compute(job, recipe, sources, corners, tasks, blocks)
     except (InputError, OSError, ArithmeticError, MemoryError) as error:
         return Reply(error=error.with_traceback(None))
 
@@ -143,7 +142,7 @@ def merge(job: Pass[Any], *replies: Reply) -> Reply:
             return reply
     with blas_threads(1):
         value = reduce(job.merge, (settled(reply) for reply in replies))
-    return Reply(value, warning=next(filter(None, (reply.warning for reply in replies)), None))
+    return Reply(value, doubt=next(filter(None, (reply.doubt for reply in replies)), None))
 
 
 def settled(reply: Reply) -> Any:
@@ -153,7 +152,7 @@ def settled(reply: Reply) -> Any:
 
 def _compute(
     job: Pass[Any],
-    scaling: Scaling,
+    recipe: Callable[..., Any],
     sources: dict[str, Source],
     corners: list[list[Corner]],
     tasks: list[Span],
@@ -162,31 +161,27 @@ def _compute(
     start, stop, inputs = tasks[0][0], tasks[-1][1], iter(blocks)
     with ExitStack() as stack:
         stores: list[Store] = []
-        opened: list[tuple[Store, list[str]]] = []
+        checks = Checks(as_is=True)
         for source, places in zip(sources.values(), corners, strict=True):
             if source.address is None:
                 kind = SparsePatchwork if source.sparse_bytes else Patchwork
                 stores.append(kind(source, [(corner, next(inputs)) for corner in places]))
                 continue
-            store = _open(source, source.address, stack)
-            opened.append((store, list(store.warnings)))
+            store = _open(source, source.address, stack, checks)
             _recognise(source, store)
             if stores and (stop - start) * store.row_bytes <= _SIDE_BYTES:
                 store = Patchwork(source, [((start, 0), store.rows(start, stop))])
             stores.append(store)
-        named: dict[str, Any] = dict(zip(sources, stores, strict=True))
-        rows = Rows(**named, scaling=scaling)
+        rows = recipe(**dict(zip(sources, stores, strict=True)))
         with blas_threads(1):
             values = (job.compute(rows, *span) for span in tasks)
             value = list(values) if job.streams else reduce(job.merge, values)
-        news = (note for store, before in opened for note in store.warnings if note not in before)
-        return Reply(value, warning=next(news, None))
+        return Reply(value, doubt=next(iter(checks.failed), None))
 
 
-def _open(source: Source, address: str, stack: ExitStack) -> Store:
+def _open(source: Source, address: str, stack: ExitStack, checks: Checks) -> Store:
     try:
-        # The caller has checked the source already.
-        workspace = Workspace(_WORKSPACE_BYTES, checks=Checks(as_is=True))
+        workspace = Workspace(_WORKSPACE_BYTES, checks=checks)
         store = stack.enter_context(open_source(address, source.name, workspace))
     except DamagedChunkError:
         raise
