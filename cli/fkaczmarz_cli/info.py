@@ -30,12 +30,15 @@ def info(source: str, as_json: bool, **keywords: Any) -> None:
     if as_json:
         click.echo(json.dumps(facts | ({"model": model} if model else {})))
         return
-    apart = "warnings", "factors"
+    apart = "warnings", "factors", "columns"
     rows = {
         name.replace("_", " "): _show(value) for name, value in facts.items() if value and name not in apart
     }
     if facts["bytes_on_disk"]:
         rows["bytes on disk"] = f"{facts['bytes_on_disk']} ({display.size(facts['bytes_on_disk'])})"
+    for column in facts["columns"]:
+        role = f"{column['role']} columns"
+        rows[role] = f"{rows[role]}, {column['name']}" if role in rows else column["name"]
     if model:
         notes = {f"warning {number}": note for number, note in enumerate(model["warnings"], 1)}
         before, after = (

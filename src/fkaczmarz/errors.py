@@ -71,12 +71,10 @@ class InputWarning(UserWarning):
 
     Examples
     --------
-    >>> import warnings, pandas as pd, fkaczmarz as fk
-    >>> table = pd.DataFrame({"dose": [0.5, 1.5, 2.0, 4.0], "site": ["a", "b", "a", "b"]})
-    >>> with warnings.catch_warnings(record=True, action="always", category=fk.InputWarning) as caught:
-    ...     model = fk.fit(table, [1, 3, 4, 8])
-    >>> model.names, str(caught[0].message)[:43]
-    (['dose'], "U: the text in the column 'site' is skipped")
+    >>> import warnings, fkaczmarz as fk
+    >>> with warnings.catch_warnings(action="error", category=fk.InputWarning):
+    ...     fk.fit([[0.5], [1.5], [2.0], [4.0]], [1, 3, 4, 8]).rows
+    4
     """
 
 

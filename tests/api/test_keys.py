@@ -126,13 +126,13 @@ SAVED = {
 
 @pytest.mark.parametrize("form", SAVED)
 def test_a_shared_column_of_distinct_values_is_the_key_and_is_not_fitted(form):
-    u = SAVED[form](FRAME.assign(seqn=KEY)[["a", "seqn", "b", "c"]], "u")
-    y = SAVED[form](pd.DataFrame({"y": Y, "seqn": KEY}).iloc[ORDER], "y")
-    assert "'seqn' = 'seqn'" in assert_right(u, y, v=np.eye(3), align=True)
-    assert_right(u, y, on="seqn")
-    with pytest.raises(fk.InputError, match=r"another order.*'seqn'.*`align=True`"):
+    u = SAVED[form](FRAME.assign(resp=KEY)[["a", "resp", "b", "c"]], "u")
+    y = SAVED[form](pd.DataFrame({"y": Y, "resp": KEY}).iloc[ORDER], "y")
+    assert "'resp' = 'resp'" in assert_right(u, y, v=np.eye(3), align=True)
+    assert_right(u, y, on="resp")
+    with pytest.raises(fk.InputError, match=r"another order.*'resp'.*`align=True`"):
         solved(u, y)
-    assert "as it is the key" in assert_right(u, SAVED[form](pd.DataFrame({"y": Y, "seqn": KEY}), "y"))
+    assert "as it is the key" in assert_right(u, SAVED[form](pd.DataFrame({"y": Y, "resp": KEY}), "y"))
 
 
 def test_a_shared_column_stays_a_feature_beside_a_real_key_or_if_it_is_named():

@@ -118,11 +118,11 @@ def test_keys_that_are_spelled_otherwise(name, ours, theirs):
 
 def test_a_key_among_other_shared_columns():
     keys = 5000 + 3 * ORDER
-    u, y = csv(D[F].assign(SEQN=keys), "u.csv"), csv(D[["rooms", "price"]].assign(SEQN=keys), "y.csv")
-    with refused("'SEQN' would be fitted.*`on='SEQN'`"):
+    u, y = csv(D[F].assign(RESP=keys), "u.csv"), csv(D[["rooms", "price"]].assign(RESP=keys), "y.csv")
+    with refused("'RESP' would be fitted.*`on='RESP'`"):
         fk.fit(u, f"{y}::price")
-    assert_right(fk.fit(u, f"{y}::price", on="SEQN"))
-    assert fk.fit(f"{u}::area,SEQN", f"{y}::price").names == ["area", "SEQN"]
+    assert_right(fk.fit(u, f"{y}::price", on="RESP"))
+    assert fk.fit(f"{u}::area,RESP", f"{y}::price").names == ["area", "RESP"]
 
 
 def test_rows_that_partitioning_regrouped():

@@ -60,15 +60,17 @@ def test_a_command_does_not_echo_a_secret(tmp_path, arguments):
 
 def test_names_are_shown_with_escapes(tmp_path):
     TABLE.assign(**{"site\x1b]0;hi\x07": ["p", "q"] * 20}).to_parquet(path := tmp_path / "t.parquet")
-    for arguments in (
-        ("fit", "--u", "t.parquet::-y", "--y", "t.parquet::y"),
-        ("info", "t.parquet"),
-        ("info", "model.h5"),
+    TABLE.assign(**{"site\x1b]0;hi\x07": [f"s{i}" for i in range(40)]}).to_parquet(tmp_path / "ids.parquet")
+    for code, *arguments in (
+        (2, "fit", "--u", "t.parquet::-y", "--y", "t.parquet::y"),
+        (0, "info", "t.parquet"),
+        (0, "fit", "--u", "ids.parquet::-y", "--y", "ids.parquet::y"),
+        (0, "info", "model.h5"),
     ):
-        done = fk(tmp_path, *arguments)
+        done = fk(tmp_path, *arguments, code=code)
         assert r"site\x1b]0;hi\x07" in done.stdout + done.stderr
         assert (done.stdout + done.stderr).replace("\n", "").isprintable()
-    with pytest.warns(fkaczmarz.InputWarning, match=r"site\\x1b"):
+    with pytest.raises(fkaczmarz.InputError, match=r"site\\x1b"):
         fkaczmarz.fit(f"{path}::-y", TABLE.y.to_numpy())
 
 
@@ -76,5 +78,5 @@ def test_a_suggested_source_is_one_word_for_a_shell(tmp_path):
     TABLE.assign(**{"Sr No; echo hi": range(1, 41)}).iloc[:, [3, 0, 1, 2]].to_csv(
         tmp_path / "t.csv", index=False
     )
-    said = fk(tmp_path, "fit", "--u", "t.csv::-y", "--y", "t.csv::y").stderr
+    said = fk(tmp_path, "fit", "--u", "t.csv::-y", "--y", "t.csv::y", code=2).stderr
     assert shlex.split(said.partition("as in ")[2].partition(". ")[0]) == ["t.csv::-y,-Sr No; echo hi"]

@@ -87,7 +87,7 @@ def test_dask_frames_of_every_shape():
         assert (store.vector, store.rows(0, 5)[:, 0].tolist()) == (True, [4, 5, 6, 7, 8])
     with opened(frame[frame["a"] < 7]) as store:
         assert (store.shape, store.column_names()) == ((7, 2), ["a", "b"])
-    with pytest.raises(InputError, match=r"from its row 6 on, has a missing value .* at row 1"):
+    with pytest.raises(InputError, match=r"has a missing value .* at row 7"):
         read(frame)
     with pytest.raises(InputError, match="empty"):
         read(frame[frame["a"] < 0])

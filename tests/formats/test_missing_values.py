@@ -94,5 +94,7 @@ def test_anndata_nullable_column(tmp_path):
     ids=["masked", "masked rows", "dask", "pandas"],
 )
 def test_objects(source):
-    with pytest.raises(InputError, match=r"U has a (masked entry|missing value \(NA\)) at row 7, column 2"):
+    with pytest.raises(
+        InputError, match=r"U has a (masked entry|missing value \(null\)) at row 7.* column '?2"
+    ):
         read(source)

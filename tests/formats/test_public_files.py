@@ -90,10 +90,11 @@ def test_wine_and_bike(data):
         np.testing.assert_array_equal(
             read(f"{data}/bike/hour.csv::{selection}"), bike.loc[:, "season":"windspeed"]
         )
-    with opened(data / "bike/hour.csv") as store:
-        assert store.column_names() == list(bike.columns.drop("dteday"))
+    with pytest.raises(InputError, match=r"'instant' counts up by one.*hour\.csv::-instant"):
+        read(data / "bike/hour.csv")
+    with opened(f"{data}/bike/hour.csv::-instant") as store:
+        assert store.column_names() == list(bike.columns.drop(["instant", "dteday"]))
         assert "'dteday' is taken as row labels" in store.notes[0]
-        assert "hour.csv::-instant" in " ".join(store.reported)
 
 
 def test_sparse_word_counts(data):

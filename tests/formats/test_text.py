@@ -6,6 +6,7 @@ import scipy.io
 import scipy.sparse
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.storage.scratch import Workspace
 from saved_forms import opened, read
 
 TABLE = [[1.5, -2.0], [3.0, 40.25], [5.0, 6.0]]
@@ -81,7 +82,11 @@ def test_whatever_is_skipped_is_said(save, text, warning):
 )
 def test_encodings_and_names_in_any_case(save, encoding):
     path = save("Größe;Stadt;b\n1,5;Köln;1\n3;Bonn;2\n", encoding=encoding)
-    assert read(f"{path}::GRÖßE").tolist() == [[1.5], [3]]
+    if encoding != "utf-8-sig":
+        with pytest.raises(InputError, match=r"is not text in UTF-8 .*`encoding="):
+            read(f"{path}::GRÖßE")
+    workspace = Workspace(2**26, encoding=None if encoding == "utf-8-sig" else encoding)
+    assert read(f"{path}::GRÖßE", workspace).tolist() == [[1.5], [3]]
 
 
 @pytest.mark.parametrize(
@@ -124,12 +129,12 @@ def test_values(save, text, expected):
         ("1.5,2\n" * 400 + "3,4,5\n", "3 cells on line 401"),
         ("a,b\n1,2\na,b\n3,4\n5,6\n", "'a' on line 3"),
         ("a,b\n1_0,2\n3,4\n", "'1_0' on line 2"),
-        ("a,b\n5%,2\n6%,4\n", "'5%' on line 2"),
-        ('a,b\n"1,234.5",2\n3,4\n', "thousands"),
-        ('a,b\n"1,234",2\n3,4\n', "ambiguous: the comma in '1,234' on line 2"),
-        ("a;b\n1,5;1.234\n2,5;4\n", r"mixes points \('1.234' on line 2\)"),
+        ("a,b\n5%,2\n6,4\n", "'6' on line 3.* in another unit"),
+        ("a,b\n$5,2\n€6,4\n", "'€6' on line 3.* in another unit"),
+        ('a,b\n"1,234",2\n3,4\n', "'1,234' on line 2.* ambiguous.*`decimal="),
+        ("a;b\n1,5;1.25\n2,5;4\n", r"'1,5' on line 2.* mixes points and commas"),
         ('a,b\n1,2\n3,"4\n5,6\n', "quote on line 3"),
-        ("a,kind,b\n1,x,2\n3,x,4\n", "'x' on line 2, in column 2 .*t.csv::b"),
+        ("y\n\n1\n2\n3\n\n", "an empty cell on line 2"),
         ("a,b\n", "holds no numbers"),
         ("Data\n1,2.5\n2,3.5\n", "ambiguous: line 1 has 1 cell"),
         ("a,b,c\n1,2\n4,5\n", "ambiguous: line 1 has 3 cell"),
@@ -162,15 +167,8 @@ def test_a_stray_semicolon_or_control_code_in_a_label(save):
     assert read(save("name,y\nA &amp; B 2; 3,1.5\n\x1b[1mC,2\nD,3\n") + "::y").tolist() == [[1.5], [2], [3]]
 
 
-def test_blank_line_in_a_single_column_is_reported(save):
-    with opened(save("y\n\n1\n2\n\n")) as store:
-        assert store.shape == (2, 1)
-        assert "1 empty or comment rows in the table are skipped, from line 2" in store.warnings[0]
-
-
 def test_thousands_in_a_picked_column_are_told_by_the_others(save):
-    with pytest.raises(InputError, match="mixes points"):
-        read(save("a;b\n1,5;1.234\n2,5;4\n") + "::b")
+    assert read(save("a;b\n1,5;1.234\n2,5;4\n") + "::b").tolist() == [[1234], [4]]
 
 
 @pytest.mark.parametrize("listed", [True, False])

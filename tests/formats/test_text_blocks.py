@@ -1,4 +1,4 @@
-"""The libraries that parse plain blocks of text read what the line-by-line parser does, and hide no fault."""
+"""pyarrow reads the regular blocks of a text as the csv module would, and hides no fault."""
 
 import random
 import subprocess
@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.text import file, plain
+from fkaczmarz.formats import matrix_market
+from fkaczmarz.formats.text import delimited, parsing
 from fkaczmarz.storage.scratch import Workspace
 from saved_forms import opened
 
@@ -23,22 +24,19 @@ ODD = [
 
 @pytest.fixture
 def parse_with(monkeypatch):
-    """Chooses the library, in blocks of a few lines, and counts the blocks that it takes."""
-    taken, parse = Counter(), plain._parse
-    monkeypatch.setattr(file, "_FIRST_BLOCK", 100)
-    for name in ("_LEAST_BLOCK", "_LEAST_ARROW_BLOCK", "_MOST_BLOCK"):
-        monkeypatch.setattr(plain, name, 150)
-    monkeypatch.setattr(plain, "_COLUMN_CHARACTERS", 1)
-    monkeypatch.setattr(plain, "_WORTH_ARROW", 0)
+    """Chooses whether pyarrow is tried, on blocks of a few lines, and counts the blocks that it takes."""
+    taken = Counter()
+    for name in ("_LEAST_BLOCK", "_MOST_BLOCK"):
+        monkeypatch.setattr(parsing, name, 150)
 
     def choose(library):
         def counted(*arguments):
-            parsed = parse(*arguments) if library else None
+            parsed = parsing.parse_regular(*arguments) if library else None
             taken[library] += parsed is not None
             return parsed
 
-        monkeypatch.setattr(plain, "_ARROW_BYTES", 0 if library == "pyarrow" else 10**15)
-        monkeypatch.setattr(plain, "_parse", counted)
+        for module in delimited, matrix_market:
+            monkeypatch.setattr(module, "parse_regular", counted)
         return taken
 
     return choose
@@ -90,50 +88,32 @@ def test_every_parser_gives_the_same_values_labels_and_messages(tmp_path, parse_
     for odd in [*ODD, *[None] * 8] * repeats:
         path.write_text(make(generator, odd), newline=generator.choice(["\n", "\r\n"]))
         lenient, found = generator.random() < 0.5, []
-        for library in (None, "pyarrow", "numpy"):
+        for library in (None, "pyarrow"):
             taken = parse_with(library)
             found.append(outcome(path, lenient))
-        assert found[0] == found[1] == found[2], odd
+        assert found[0] == found[1], odd
         refused[isinstance(found[0], str)] += 1
-    assert min(taken["pyarrow"], taken["numpy"]) > 60
+    assert taken["pyarrow"] > 60
     assert min(refused.values()) > 3
 
 
-@pytest.mark.parametrize("library", ["pyarrow", "numpy"])
-def test_digits_round_trip_and_lines_are_counted_through_quoted_line_breaks(tmp_path, parse_with, library):
+def test_digits_round_trip_and_lines_are_counted_through_quoted_line_breaks(tmp_path, parse_with):
     values = np.random.default_rng(0).standard_normal((200, 2)) * [1e-200, 1e200]
     names = [f"row\n{i}\n" + "more\n" * 60 + "end" if i % 50 == 49 else f"row {i}" for i in range(200)]
     text = "name,a,b\n" + "".join(
         f'"{n}",{a!r},{b!r}\n' for n, (a, b) in zip(names, values.tolist(), strict=True)
     )
-    path, taken = tmp_path / "t.csv", parse_with(library)
+    path, taken = tmp_path / "t.csv", parse_with("pyarrow")
     path.write_text(text)
     with opened(path, Workspace(10**8, threads=3)) as store:
         np.testing.assert_array_equal(store.rows(0, 200), values)
         assert store.row_names() == names
-    assert taken[library] > 30
+    assert taken["pyarrow"] > 30
     path.write_text(text + "last,1.5,oops\n")
     assert f"'oops' on line {text.count(chr(10)) + 1}, column 3" in outcome(path, False)
 
 
-LOADS = """
-import sys
-from fkaczmarz.formats.sources import open_source
-from fkaczmarz.formats.text import plain
-from fkaczmarz.storage.scratch import Workspace
-
-plain._WORTH_ARROW = 10**5
-for path, role, memory in ("small", "matrix", 1e8), ("tall", "matrix", 2e7), ("tall", "vector", 1e8), (
-    "wide", "matrix", 1e8), ("tall", "matrix", 1e8):
-    open_source(path, "U", Workspace(int(memory)), role)
-    print("pyarrow" in sys.modules, "pandas" in sys.modules)
-"""
-
-
-def test_pyarrow_is_loaded_only_where_it_pays_and_the_cap_has_room(tmp_path):
-    for name, (height, width) in {"small": (5000, 3), "tall": (20_000, 3), "wide": (30, 2000)}.items():
-        (tmp_path / name).write_text((",".join(["1.5"] * width) + "\n") * height)
-    found = subprocess.run(
-        [sys.executable, "-c", LOADS], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
-    assert found.stdout.splitlines() == [*["False False"] * 4, "True False"]
+def test_reading_text_does_not_load_pandas(tmp_path):
+    (tmp_path / "t.csv").write_text('id,a,b\n# note\nx,1.5,"$1,200.5"\ny,2,3\n')
+    script = "import sys, fkaczmarz as fk; fk.info('t.csv', verify=True); print('pandas' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True) == "False\n"

@@ -61,25 +61,23 @@ def test_names_with_digits_are_a_header(names, index):
     "first",
     [
         ["1.5", "2nd", "3"],
-        ["1,234.5", "2,345.5", "3"],
-        ["$4", "$5", "6"],
         ["0.5", "5%", "6%"],
         ["1", "5%", "5%"],
     ],
 )
 def test_a_faulty_first_row_is_no_header(first):
-    with pytest.raises(InputError, match="on line 1"):
+    with pytest.raises(InputError, match=r"on line [12]"):
         read(save("u.txt", first, U.T))
 
 
 @pytest.mark.parametrize("delimiter", "\t ,")
-@pytest.mark.parametrize(("labels", "doubts"), [(np.arange(1, M + 1), 0), (IDS, 1)])
-def test_r_writes_row_names_without_a_name_or_quotes(delimiter, labels, doubts):
+@pytest.mark.parametrize("labels", [np.arange(1, M + 1), IDS])
+def test_r_writes_row_names_without_a_name_or_quotes(delimiter, labels):
     with opened(save("u.txt", ["a", "b", "c"], [labels, *U.T], delimiter)) as store:
         np.testing.assert_array_equal(store.rows(0, M), U)
         assert (store.column_names(), store.row_names()) == (["a", "b", "c"], list(map(str, labels)))
         assert any("R's row names" in note for note in store.reported)
-        assert len(store.warnings) == doubts
+        assert not store.warnings
 
 
 def test_one_name_above_two_columns_is_an_r_vector_only_for_y():
@@ -113,16 +111,16 @@ def test_plink_ids_are_labels_and_minus_nine_is_missing(path, header):
     assert any("as PLINK reads it (4 in all)" in note for note in model.warnings)
 
 
-def test_minus_nine_is_a_number_unless_the_table_is_surely_plinks():
+def test_minus_nine_is_a_number_unless_the_table_is_laid_out_as_plinks():
     ids, y = [f"per{i}" for i in range(M)], np.where(KNOWN, Y, -9)
     with opened(save("y.tsv", ["id", "y"], [ids, y])) as store:
         assert (store.rows(0, M)[:, 0] == y).all()
         assert not any("PLINK" in note for note in store.reported)
     path = save("y.txt", None, [[f"fam{i // 2}" for i in range(M)], ids, y]) + "::3"
-    with opened(path) as store:
-        assert (store.rows(0, M)[:, 0] == y).all()
-        assert "pass `na=-9`" in store.warnings[-1]
-    assert_fits(fk.fit(U, None, path, na=-9, missing="drop"), KNOWN)
+    with pytest.raises(InputError, match=r"-9, which PLINK writes .*drop"):
+        fk.fit(U, None, path)
+    assert_fits(fk.fit(U, None, path, missing="drop"), KNOWN)
+    assert fk.fit(U, None, path, as_is=True).rows == M
 
 
 def test_a_number_given_as_na_is_refused_with_its_line():
@@ -132,10 +130,30 @@ def test_a_number_given_as_na_is_refused_with_its_line():
     assert_fits(fk.fit(U, None, path, na=[-1, -999.9], missing="drop"), KNOWN)
 
 
-@pytest.mark.parametrize(("codes", "warns"), [([0, 1, 2], True), ([1, 2], False), ([0, 1, 2, 3], False)])
-def test_a_zero_among_plinks_cases_and_controls_is_pointed_out(codes, warns):
-    with opened(save("y.tsv", ["#IID", "ill"], [IDS, np.resize(codes, M)]) + "::ill", role="vector") as store:
-        assert any("case/control" in warning for warning in store.warnings) == warns
+@pytest.mark.parametrize(
+    ("codes", "classes"),
+    [
+        ([0, 1, 2], [1, 2]),
+        ([1, 2, -9], [1, 2]),
+        ([0, 1], [0, 1]),
+        ([0, 1, 2, 3], [0, 1, 2, 3]),
+        (["A", "NONE", "B"], ["A", "B"]),
+    ],
+)
+def test_plinks_codes_for_a_missing_class(codes, classes):
+    y = save("y.tsv", ["#IID", "ill"], [IDS, np.resize(codes, M)])
+    assert fk.fit(U, y, family="logistic", ridge=1, missing="drop").classes.tolist() == classes
+
+
+def test_plinks_pedigree_is_no_feature():
+    zeros, header = (
+        np.zeros(M, int),
+        ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE", "rs1_A", "rs2_C", "rs3_A"],
+    )
+    path = save("g.raw", header, [IDS, IDS, zeros, zeros, 1 + IDS % 2, Y, *U.T], " ")
+    assert_fits(fk.fit(path, f"{path}::PHENOTYPE"))
+    assert_fits(fk.fit(U, save("g.fam", None, [IDS, IDS, zeros, zeros, 1 + IDS % 2, Y], " ")))
+    assert read(f"{path}::SEX,rs1_A").shape == (M, 2)
 
 
 @pytest.mark.parametrize(
@@ -166,6 +184,7 @@ def test_a_part_with_only_its_header_has_no_rows():
     ("text", "classes"),
     [
         ("type\nCD4 T cell\nB\nCD4 T cell\nB\n", ["CD4 T cell", "B", "CD4 T cell", "B"]),
+        (",type\n0,ill\n1,well\n2,ill\n", ["ill", "well", "ill"]),
         ("cat\ndog\ncat\n", ["cat", "dog", "cat"]),
         (",type\nAAC,T 1\nAAG,B\nACT,T 1\n", ["T 1", "B", "T 1"]),
         ("id type\ns1 ill\ns2 well\ns3 ill\ns4 ill\n", ["ill", "well", "ill", "ill"]),

@@ -61,7 +61,7 @@ TARGETS = {
         (
             [
                 *forms("savetxt", "pandas csv", "pandas tsv"),
-                text('sep=;\n"";"a b";"c"\n"r1";1,5;2\n\n# note\n"r2";-3,25;4D+01\n', "utf-16"),
+                text('sep=;\n"";"a b";"c"\n"r1";1,5;2\n\n# note\n"r2";-3,25;4D+01\n', "utf-8-sig"),
                 text("id,x,y\r\n" + "".join(f"s{i},({i}+2j),TRUE\r\n" for i in range(400))),
                 within(text("id,features\n" + "".join(f'{i},"[{i}.5, 2]"\n' for i in range(9))), "features"),
                 within(

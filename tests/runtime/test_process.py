@@ -143,13 +143,3 @@ def test_a_header_from_python_2_is_read_without_a_warning(tmp_path):
     np.save(path, np.arange(6.0).reshape(3, 2))
     path.write_bytes(path.read_bytes().replace(b"(3, 2), }  ", b"(3L, 2L), }"))
     assert b"2L" in path.read_bytes() and fk.predict(path, beta=[1, 0]).tolist() == [0, 2, 4]
-
-
-@pytest.mark.parametrize("old_numpy", [False, True])
-@pytest.mark.parametrize("cell", ["7", "7.5", "7_0", "9" * 20])
-def test_a_block_is_plain_only_if_its_integers_are(cell, old_numpy, monkeypatch):
-    from fkaczmarz.formats.text import plain
-
-    monkeypatch.setattr(plain, "_NUMPY_TRUNCATES", old_numpy or plain._NUMPY_TRUNCATES)
-    parsed = plain._parse(f"0.5,1\n1.5,{cell}\n", plain.Dialect(",", ["float", "integer"]), plain._with_numpy)
-    assert (parsed and parsed.integers.tolist()) == ([[1], [7]] if cell == "7" else None)

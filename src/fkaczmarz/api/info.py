@@ -23,6 +23,7 @@ from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Container, SeveralArraysError
+from fkaczmarz.storage.faults import CategoryError
 from fkaczmarz.storage.packed import PackedStore
 from fkaczmarz.storage.sparse.store import SparseStore
 from fkaczmarz.storage.staging import stage_rows, staging_bytes
@@ -44,6 +45,7 @@ def info(options: InfoOptions) -> dict[str, Any]:
         - ``bytes_on_disk``: of the whole file or folder, or None for a URL or an array in memory.
         - ``packed``, ``format_version``: whether ``pack`` wrote it, and the version of a format of this package.
         - ``arrays``, ``parts``: the shapes, by name, of the numeric arrays in a container and in a packed store.
+        - ``columns``: for a table in files, the ``name`` and ``role`` of each column.
         - ``packing_advice``, ``warnings``, ``verified``.
         - ``model`` or ``factors``: only for a model file or a factor store, its report.
         - ``updatable``, ``holds_training_rows``: only for a model: whether it has the summary that an update
@@ -80,6 +82,10 @@ def info(options: InfoOptions) -> dict[str, Any]:
                 store = open_within(container, path, name, "any")
             except SeveralArraysError:
                 store = None
+            except CategoryError:
+                # Its columns are listed, so that the user can choose among them.
+                if name is not None:
+                    raise
         if store is not None and store is not source:
             stack.enter_context(store)
         packed = store if isinstance(store, PackedStore) and not isinstance(store, FactorArray) else None
@@ -104,6 +110,9 @@ def info(options: InfoOptions) -> dict[str, Any]:
             "format_version": packed and packed.manifest["format_version"],
             "parts": {key: list(part.shape) for key, part in packed.parts.items()} if packed else {},
             "arrays": {key: list(map(int, shape)) for key, shape in arrays.items() if key},
+            "columns": [{"name": key, "role": role} for key, role in container.column_roles()]
+            if container
+            else [],
             "packing_advice": _advice(store),
             "warnings": [
                 *budget.warnings,
@@ -165,6 +174,7 @@ def _own_file(
         "format_version": version,
         "parts": {},
         "arrays": {},
+        "columns": [],
         "packing_advice": None,
         "warnings": [],
         "verified": verify,
@@ -236,7 +246,7 @@ def _advice(store: Store | None) -> str:
         return "Packing would not help: a vector is read in one sweep."
     if isinstance(store, SparseStore):
         return f"Packing would make it dense, {show_bytes(store.nbytes)} a copy, so it helps only with `gram=True`."
-    if store.format in ("text", "matrix market"):
+    if store.format in ("text", "matrix market", "json lines", "excel"):
         return "Packing would help: text is parsed again on every run."
     if store.format == "parquet":
         return "Packing would help: Parquet is decoded again on every run."

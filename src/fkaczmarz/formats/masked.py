@@ -95,8 +95,11 @@ def _as_read(mark: float, store: Store) -> Array:
 
 
 def _rounded(value: float, epsilon: float) -> float:
-    """The nearest number in a binary floating type with that ``epsilon``, which is 0 for an exact type."""
-    if not epsilon or not np.isfinite(value):
+    """The nearest number in a binary floating type with that ``epsilon``, which is 0 for an exact type.
+
+    An ``epsilon`` that is no power of two is that of printed digits, which were read in double precision.
+    """
+    if np.frexp(epsilon)[0] != 0.5 or not np.isfinite(value):
         return value
     fraction, exponent = np.frexp(value)
     return float(np.ldexp(np.round(2 * fraction / epsilon) * epsilon / 2, exponent))

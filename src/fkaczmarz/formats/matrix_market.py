@@ -1,20 +1,24 @@
 """Matrix Market files, a block of lines at a time, since ``scipy.io.mmread`` can only load one whole."""
 
+import io
 import math
 import os
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from fkaczmarz.arrays import KB, Array
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.text.file import blocks_of, lines_in, lines_of, open_bytes, open_text
-from fkaczmarz.formats.text.plain import BlockParser, Dialect, Parsed, Wanted
+from fkaczmarz.formats.tables.cells import cells_of
+from fkaczmarz.formats.text.file import blocks_of, lines_of, open_bytes, open_text
+from fkaczmarz.formats.text.parsing import parse_regular, parsed_ahead, plan_blocks
 from fkaczmarz.storage.base import Store, Transposed
 from fkaczmarz.storage.container import Container
 from fkaczmarz.storage.faults import reading, unreadable
@@ -34,12 +38,23 @@ _LONGEST_LINE = 64 * KB
 _BATCH_LINES = 2**11
 
 
+@dataclass(frozen=True)
+class Parsed:
+    """Some entries: a row for each, of its numbers and of its indices."""
+
+    floats: Array
+    integers: Array
+
+    def __len__(self) -> int:
+        return len(self.floats)
+
+
 class MatrixMarketContainer(Container):
     format = "matrix market"
 
     def __init__(self, path: str, workspace: Workspace) -> None:
         super().__init__(path, workspace)
-        with reading(path, _KIND), open_text(path) as text:
+        with reading(path, _KIND), open_text(path, workspace.encoding) as text:
             lines = enumerate(lines_of(path, text, _LONGEST_LINE), 1)
             banner = next(line for _, line in lines if line.strip()).lower().split()
             if len(banner) != 5 or banner[1] != "matrix" or banner[2] not in ("coordinate", "array"):
@@ -92,21 +107,32 @@ class MatrixMarketContainer(Container):
 
     def _batches(self) -> Generator[Parsed]:
         """The indices and the numbers of the entries. A library parses the blocks that hold nothing else."""
-        columns: list[Wanted] = ["integer", "integer"] if self._is_coordinate else []
-        columns += ["float"] * self._numbers
-        parser = BlockParser(self.path, len(columns), self.workspace, may_load=min(self._shape) > 1)
-        dialect = Dialect(None, columns)
+        indices = 2 if self._is_coordinate else 0
+        types = dict(enumerate([pa.int64()] * indices + [pa.float64()] * self._numbers))
+
+        def parse(block: str) -> Parsed | None:
+            # pyarrow would also read quoted cells and hexadecimal integers.
+            if any(letter in block for letter in '"xX'):
+                return None
+            if (batch := parse_regular(block, None, len(types), types)) is None:
+                return None
+            columns = [cells_of(array).values for array in batch.columns]
+            return Parsed(
+                np.array(columns[indices:]).reshape(-1, len(batch)).T, np.array(columns[:indices]).T
+            )
+
+        size, threads = plan_blocks(self.workspace)
         line, done = self._size_line, 0
-        with open_text(self.path) as text:
+        with open_text(self.path, self.workspace.encoding) as text:
             deque(islice(lines_of(self.path, text, _LONGEST_LINE), line), 0)
-            blocks = blocks_of(self.path, text, parser.size, _LONGEST_LINE)
-            with closing(parser.parse(blocks, lambda: dialect)) as results:
+            blocks = blocks_of(self.path, text, size, _LONGEST_LINE)
+            with closing(parsed_ahead(parse, blocks, threads)) as results:
                 for block, parsed in results:
-                    if parsed is not None and '"' not in block:
+                    if parsed is not None:
                         yield self._checked(parsed, range(line + 1, line + 1 + len(parsed)))
                         line, done = line + len(parsed), done + len(parsed)
                         continue
-                    lines = _content(enumerate(lines_in(block), line + 1))
+                    lines = _content(enumerate(io.StringIO(block), line + 1))
                     while batch := list(islice(lines, _BATCH_LINES)):
                         yield self._checked(self._parse(batch), [number for number, _ in batch])
                         done += len(batch)
@@ -128,7 +154,7 @@ class MatrixMarketContainer(Container):
 
     def _parse(self, batch: list[tuple[int, str]]) -> Parsed:
         indices, numbers = zip(*(self._parse_line(*entry) for entry in batch), strict=True)
-        return Parsed(np.array(numbers, float), np.array(indices, np.int64), {})
+        return Parsed(np.array(numbers, float), np.array(indices, np.int64))
 
     def _parse_line(self, number: int, line: str) -> tuple[list[int], list[float]]:
         # Fortran writes the exponent of a double with a D.

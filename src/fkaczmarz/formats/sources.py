@@ -13,7 +13,6 @@ from fkaczmarz.formats.factors import factor_array
 from fkaczmarz.formats.masked import MaskedAsNan, with_missing_marks
 from fkaczmarz.formats.netcdf import read_missing_as_nan
 from fkaczmarz.formats.objects.dispatch import group_source, object_path, object_store
-from fkaczmarz.formats.parts.keyed import with_keys
 from fkaczmarz.formats.parts.listing import (
     Listing,
     cell_ranger_matrix,
@@ -25,7 +24,6 @@ from fkaczmarz.formats.parts.listing import (
 from fkaczmarz.formats.parts.stacked import StackedStore
 from fkaczmarz.formats.sniff import sniff
 from fkaczmarz.formats.tables.annotated import choose_variable, open_annotated
-from fkaczmarz.formats.tables.decoded import TableStore
 from fkaczmarz.storage.base import ABSURD_BYTES, Store
 from fkaczmarz.storage.container import Container, Role
 from fkaczmarz.storage.faults import reading
@@ -33,6 +31,9 @@ from fkaczmarz.storage.packed import PackedStore
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.store import SparseStore
 from fkaczmarz.storage.urls import is_url
+
+#: The formats that ``sniff`` finds which are tables.
+_TABLES = ("text", "parquet", "arrow", "jsonl", "xlsx")
 
 
 class Handle:
@@ -46,6 +47,7 @@ def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any
     """Open a path, a ``PATH::NAME``, a list of them or a Python object. ``label`` names an object in messages."""
     if isinstance(source, Store):
         return source
+    workspace = replace(workspace, observations=label != "V")
     with ExitStack() as unfinished:
         store = unfinished.enter_context(_open_prepared(source, label, workspace, role))
         # The codes of classes are not the user's numbers.
@@ -106,7 +108,7 @@ def open_within(container: Container, path: str, name: str | None, role: Role) -
     if (
         store.in_place
         if isinstance(store, SparseStore)
-        else container.lazy and not isinstance(store, TableStore | MaskedAsNan)
+        else container.lazy and not store.table and not isinstance(store, MaskedAsNan)
     ):
         store.address = _absolute(path) + (f"::{name}" if name else "")
     return _plausible(store)
@@ -119,9 +121,8 @@ class _Parts(Container):
 
     def __init__(self, path: str, listing: Listing, workspace: Workspace, role: Role) -> None:
         sharers = workspace.sharers * len(listing.paths)
-        # Partition keys go among the columns, which origins would not follow.
-        origins = workspace.allow_origins and not listing.keys
-        super().__init__(path, replace(workspace, sharers=sharers, allow_origins=origins))
+        # Each part would get an origin of its own.
+        super().__init__(path, replace(workspace, sharers=sharers, allow_origins=False))
         self._listing, self._role = listing, role
 
     def arrays(self) -> dict[str, tuple[int, ...]]:
@@ -132,28 +133,17 @@ class _Parts(Container):
 
     def open(self, name: str, *, complete: bool = False) -> Store:
         listing = self._listing
-        store = (
-            with_keys(listing, name, self._stacked, self.workspace.missing_as_nan)
-            if listing.keys
-            else self._stacked(name)
-        )
-        store.table, store.notes, store.warnings = (
-            self.path,
-            store.notes + listing.notes,
-            store.warnings + listing.warnings,
-        )
-        if isinstance(store, StackedStore) and all(isinstance(part, SparseStore) for part in store.parts):
-            return store.as_sparse(self.workspace)
-        return store
-
-    def _stacked(self, name: str) -> StackedStore:
         store = StackedStore(
             self.label(name),
-            self._listing.paths,
-            f"::{name}" * bool(name),
+            listing.paths,
+            f"::{name}" if name else "",
             lambda part: _open_prepared(part, part, self.workspace, self._role),
         )
         self.format, self.lazy = store.format, all(part.address for part in store.parts)
+        store.regrouped_by = listing.regrouped_by
+        store.notes += listing.notes
+        if all(isinstance(part, SparseStore) for part in store.parts):
+            return store.as_sparse(self.workspace)
         return store
 
 
@@ -168,27 +158,17 @@ def _open_list(sources: list[str], workspace: Workspace, role: Role) -> Store:
 
 
 def _open_parts(title: str, listing: Listing, workspace: Workspace, role: Role) -> Container:
-    """Parquet or Arrow files are one table, whose columns are chosen once and whose parts are decoded side by side."""
+    """Tables in one format are one table, whose columns are chosen once."""
     formats = (sniff(path) if os.path.isfile(path) else "" for path in listing.paths)
-    if (first := next(formats)) in ("parquet", "arrow") and all(found == first for found in formats):
+    if (first := next(formats)) in _TABLES and first != "xlsx" and all(found == first for found in formats):
         return _open_table(first, title, listing, workspace, role)
     return _Parts(title, listing, workspace, role)
 
 
 def _open_table(found: str, title: str, listing: Listing, workspace: Workspace, role: Role) -> Container:
-    try:
-        from fkaczmarz.formats.spark import parquet_container
-        from fkaczmarz.formats.tables.files import TableContainer
-        from fkaczmarz.formats.tables.ipc import IpcTable
-        from fkaczmarz.formats.tables.parquet import ParquetTable
-    except ImportError as error:
-        raise InputError(
-            f"{title} is {found.title()}, which is read through pyarrow ({error}). Install it with: "
-            "pip install 'fkaczmarz[parquet]'"
-        ) from None
-    if found == "arrow":
-        return TableContainer(IpcTable(title, listing, workspace), workspace, role)
-    return parquet_container(ParquetTable(title, listing, workspace), workspace, role)
+    from fkaczmarz.formats.tables.files import open_table
+
+    return open_table(found, title, listing, workspace, role)
 
 
 def _listed(source: Any) -> list[str]:
@@ -270,11 +250,8 @@ def _open_file(path: str, workspace: Workspace, role: Role) -> Container:
         from fkaczmarz.formats.npy import NpyContainer
 
         return NpyContainer(path, workspace)
-    if found in ("parquet", "arrow"):
+    if found in _TABLES:
         return _open_table(found, path, Listing([path]), workspace, role)
-    if found in ("xlsx", "jsonl"):
-        title = "an Excel workbook" if found == "xlsx" else "JSON Lines"
-        raise InputError(f"{path} is {title}, and is not read. Save the table as Parquet or CSV.")
     if found == "safetensors":
         from fkaczmarz.formats.safetensors import SafetensorsContainer
 
@@ -295,10 +272,6 @@ def _open_file(path: str, workspace: Workspace, role: Role) -> Container:
         from fkaczmarz.formats.matrix_market import MatrixMarketContainer
 
         return MatrixMarketContainer(path, workspace)
-    if found == "text":
-        from fkaczmarz.formats.text.container import TextContainer
-
-        return TextContainer(path, workspace, role)
     from fkaczmarz.formats.hdf5.container import Hdf5Container
 
     container = Hdf5Container(path, workspace)

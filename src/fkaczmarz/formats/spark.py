@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from fkaczmarz.arrays import Array, show_bytes
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.tables.arrow import cells_of
-from fkaczmarz.formats.tables.files import TableContainer
-from fkaczmarz.formats.tables.parquet import ParquetTable
+from fkaczmarz.formats.tables.base import Table
+from fkaczmarz.formats.tables.cells import cells_of
+from fkaczmarz.formats.tables.opening import TableContainer
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.container import Container, Role
 from fkaczmarz.storage.faults import reading
@@ -19,11 +19,11 @@ from fkaczmarz.storage.scratch import Workspace
 _FIELDS = {"type", "numRows", "numCols", "colPtrs", "rowIndices", "values", "isTransposed"}
 
 
-def parquet_container(table: ParquetTable, workspace: Workspace, role: Role) -> Container:
+def parquet_container(table: Table, workspace: Workspace, role: Role) -> Container:
     """The matrices of a saved model, or else the table."""
     matrices = {
-        table.schema.titles[j]: j
-        for j, type_ in enumerate(table.arrow_types)
+        table.titles[j]: j
+        for j, type_ in enumerate(table.schema.types)
         if pa.types.is_struct(type_) and {field.name for field in type_} == _FIELDS
     }
     if matrices and table.heights == [1]:
@@ -32,11 +32,9 @@ def parquet_container(table: ParquetTable, workspace: Workspace, role: Role) -> 
 
 
 class _ModelContainer(TableContainer):
-    def __init__(
-        self, table: ParquetTable, matrices: dict[str, int], workspace: Workspace, role: Role
-    ) -> None:
+    def __init__(self, table: Table, matrices: dict[str, int], workspace: Workspace, role: Role) -> None:
         super().__init__(table, workspace, role)
-        self._parquet, self._matrices = table, matrices
+        self._matrices = matrices
 
     def arrays(self) -> dict[str, tuple[int, ...]]:
         return {name: self._matrix(name).shape for name in self._matrices} | super().arrays()
@@ -55,8 +53,8 @@ class _ModelContainer(TableContainer):
 
     def _matrix(self, name: str) -> Array:
         with reading(self.label(name), "Spark matrix"):
-            self._require_room(name, *self._parquet.reader_bytes([self._matrices[name]]))
-            cell = self._parquet.whole_column(self._matrices[name])
+            self._require_room(name, *self.table.reader_bytes([self._matrices[name]]))
+            cell = next(self.table.batches([self._matrices[name]])).column(0)
             found: dict[str, Any] = {key: cells_of(cell.field(key)).values for key in _FIELDS}
             by_rows = bool(found["isTransposed"][0])
             lines, length = (int(found[key][0]) for key in ("numCols", "numRows")[:: -1 if by_rows else 1])

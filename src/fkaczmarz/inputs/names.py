@@ -13,7 +13,7 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.anndata import text
 from fkaczmarz.formats.sniff import sniff
 from fkaczmarz.formats.sources import open_container, split_source
-from fkaczmarz.formats.text.file import open_text, readings
+from fkaczmarz.formats.text.file import open_text
 from fkaczmarz.inputs.matching import same_names
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.faults import reading
@@ -58,7 +58,7 @@ def read_names(source: Any, workspace: Workspace) -> list[str]:
     with reading(path, "list of names"):
         found = sniff(path) if os.path.isfile(path) else ""
         if found == "text":
-            return _from_text(path, name)
+            return _from_text(path, name, workspace.encoding)
         if found in ("npy", "npz"):
             return _from_numpy(path, name)
         with closing(open_container(path, workspace)) as container:
@@ -67,9 +67,9 @@ def read_names(source: Any, workspace: Workspace) -> list[str]:
             return _from_node(container.node(name or ""), container.label(name or ""))
 
 
-def _from_text(path: str, column: str | None) -> list[str]:
-    with open_text(path) as file:
-        lines = [readings(line.rstrip("\n"))[0] for line in file]
+def _from_text(path: str, column: str | None, encoding: str | None) -> list[str]:
+    with open_text(path, encoding) as file:
+        lines = [line.rstrip("\n") for line in file]
     while lines and not lines[-1].strip():
         lines.pop()
     if column is None:

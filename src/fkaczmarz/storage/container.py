@@ -38,6 +38,10 @@ class Container(ABC):
     def open(self, name: str, *, complete: bool = False) -> Store:
         """Open one array. With ``complete``, an absent chunk is damage rather than the fill value."""
 
+    def column_roles(self) -> list[tuple[str, str]]:
+        """For a table: the name or number of each column, and what it is taken for."""
+        return []
+
     def manifest(self) -> Any:
         """What ``fk pack`` recorded at the root, or None."""
         return None

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from fkaczmarz.errors import InputError, TextError
-from fkaczmarz.storage.base import EmptyError
 
 #: What a wrong path or a wild offset in a damaged file gives. Any other number is the machine's fault.
 _OF_INPUT = {
@@ -24,12 +23,8 @@ class MissingValueError(InputError):
         return "{}. {}.".format(*self.args)
 
 
-class NoRowsError(EmptyError):
-    """A text file has no line of numbers. ``names`` are the cells of its only other line, which may be a header."""
-
-    def __init__(self, message: str, names: list[str] | None = None) -> None:
-        super().__init__(message)
-        self.names = names
+class CategoryError(TextError):
+    """A column among the features of a table holds categories."""
 
 
 def passes_through(error: Exception) -> bool:

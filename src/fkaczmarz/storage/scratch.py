@@ -37,6 +37,8 @@ class Workspace:
     decimal: str | None = None
     #: Whether the first row of a text file or a sheet names the columns. None takes what the file shows.
     header: bool | None = None
+    #: The rows are observations, so none may be a total of others. Those of V are not.
+    observations: bool = True
     #: The caller centres the columns and reads ``Store.origins``. So a table may subtract an origin from a column
     #: of integers that the type of its matrix would round.
     allow_origins: bool = False

@@ -122,12 +122,9 @@ def test_partition_keys(form):
     rows = np.argsort(GROUP, kind="stable")
     np.testing.assert_array_equal(read("t::a,treated,b:c"), np.c_[MATRIX[:, 0], GROUP, MATRIX[:, 1:]][rows])
     np.testing.assert_array_equal(read(f"t/**/*.{form.replace('ipc', 'arrow')}::treated")[:, 0], GROUP[rows])
-    with opened("t") as store, opened("t::-treated") as confirmed:
-        assert store.shape == confirmed.shape == (60, 3) and not confirmed.warnings
-        assert (
-            re.search(r"partitioned by .*treated.* left out", store.warnings[0])
-            and "site" not in store.warnings[0]
-        )
+    with pytest.raises(InputError, match="partitioned by the column 'treated', which"):
+        read("t")
+    np.testing.assert_array_equal(read("t::-treated"), MATRIX[rows])
     with pytest.raises(InputError, match=r"'site'.* holds text"):
         read("t::a,site")
     y = MATRIX @ [1, 2, 3] + 4 * GROUP
@@ -140,8 +137,9 @@ def test_partition_keys(form):
 
 def test_the_advice_on_a_partition_key_reads_it():
     FRAME.assign(y=1.5, treated=GROUP).to_parquet("t", partition_cols=["treated"])
-    with opened("t::-y") as store:
-        named, confirmed = re.findall(r"t::\S+(?=\.)", store.warnings[0])
+    with pytest.raises(InputError) as refusal:
+        read("t::-y")
+    named, confirmed = re.findall(r"t::\S+(?=\.)", str(refusal.value))
     with opened(named) as wide, opened(confirmed) as narrow:
         assert (wide.column_names(), narrow.column_names()) == (["a", "b", "c", "treated"], ["a", "b", "c"])
         assert not wide.warnings + narrow.warnings
@@ -179,8 +177,10 @@ def test_a_damaged_arrow_file_is_refused():
     save_stream("t.arrow", pa.table({"e": as_lists(MATRIX[:2])}))
     whole, offsets = Path("t.arrow").read_bytes(), np.array([0, 3, 6], "i4").tobytes()
     Path("t.arrow").write_bytes(whole[:-8])
-    with opened("t.arrow") as store:
-        assert "cut short after row 2" in store.warnings[0]
+    with pytest.raises(InputError, match="cut short after row 2"):
+        read("t.arrow")
+    with fk.open("t.arrow", as_is=True) as matrix:
+        np.testing.assert_array_equal(matrix.rows(0, 2), MATRIX[:2])
     for damaged in whole[:-30], whole.replace(offsets, np.array([0, 2**30, 6], "i4").tobytes()):
         Path("t.arrow").write_bytes(damaged)
         with pytest.raises(InputError, match="not a readable Arrow file"):

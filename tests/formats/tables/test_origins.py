@@ -1,4 +1,4 @@
-"""Integers beyond 2^53 lose no digit where an origin may be subtracted, and are warned of elsewhere."""
+"""Integers beyond 2^53 lose no digit where an origin may be subtracted, and rounding is reported elsewhere."""
 
 from contextlib import ExitStack
 
@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from fkaczmarz.formats.text.container import TextContainer
+from fkaczmarz.formats.text.delimited import TextTable
 from fkaczmarz.inputs.opening import Opener
 from fkaczmarz.storage.scratch import Workspace
 from saved_forms import opened
@@ -47,18 +47,18 @@ def test_an_origin_is_subtracted_exactly(form, tmp_path):
         assert store.origins.tolist() == [0, float(NANOSECONDS[0]), 0]
         values = np.vstack([block.copy() for _, block in store.scan(0, M, 70)])
         np.testing.assert_array_equal(values, FRAME.assign(ns=NANOSECONDS - int(store.origins[1])))
-        assert not any("2^53" in warning for warning in store.warnings)
+        assert not any("2^53" in warning for warning in store.reported)
         if "csv" not in form:
             assert store.epsilons.tolist() == [2.0**-23, 0, 2.0**-52]
 
 
 @pytest.mark.parametrize("form", TABLES)
-def test_without_origins_rounding_is_warned_of_if_it_happens(form, tmp_path):
+def test_without_origins_rounding_is_reported_if_it_happens(form, tmp_path):
     for integers, rounded in (NANOSECONDS, True), (NANOSECONDS // 256 * 256, False):
         with opened(TABLES[form](FRAME.assign(ns=integers), tmp_path)) as store:
             assert store.origins is None
             np.testing.assert_array_equal(store.rows(0, M)[:, 1], integers.astype(float))
-            assert any("'ns' has integers beyond 2^53" in warning for warning in store.warnings) == rounded
+            assert any("'ns' has integers beyond 2^53" in warning for warning in store.reported) == rounded
             assert store.epsilons[1] == 2.0**-52 or not rounded
 
 
@@ -92,16 +92,17 @@ def test_only_u_as_it_is_stored_gets_origins():
 
 @pytest.mark.parametrize("form", ["csv", "csv parts"])
 def test_u_y_and_weights_from_one_text_file_are_parsed_in_one_sweep(form, tmp_path, monkeypatch):
-    sweeps, batches = [], TextContainer._batches
+    sweeps, batches = [], TextTable._batches
     monkeypatch.setattr(
-        TextContainer, "_batches", lambda self, *rest: sweeps.append(self.path) or batches(self, *rest)
+        TextTable, "_batches", lambda self, *rest: sweeps.append(self.name) or batches(self, *rest)
     )
     frame = FRAME.assign(w=FRAME["z"] + 1, t=NANOSECONDS + 1, id=[f"s{i}" for i in range(M)])
     path = TABLES[form](frame, tmp_path)
     with ExitStack() as stack:
         opener = Opener(stack, Workspace(10**7, allow_origins=True))
         inputs = opener.system(f"{path}::z,ns", None, f"{path}::x", f"{path}::w", False, False)
-        assert len(sweeps) == len(set(sweeps))
+        # The first rows of a table in parts are looked at beforehand.
+        assert sweeps.count(sweeps[-1]) == 1
         found = np.hstack([each.rows(0, M) for each in (inputs.u, inputs.y, inputs.weights)])
         expected = frame.assign(ns=NANOSECONDS - int(inputs.u.origins[1]))[["z", "ns", "x", "w"]]
         np.testing.assert_array_equal(found, expected)

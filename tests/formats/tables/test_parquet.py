@@ -1,7 +1,6 @@
 """Parquet files and folders, and the same columns in objects."""
 
 import decimal
-import sys
 
 import numpy as np
 import pandas as pd
@@ -75,7 +74,7 @@ def test_vectors_of_spark_mllib(save):
 def test_parts_may_differ_in_type_and_in_the_order_of_columns(save, tmp_path):
     save({"a": np.array([0.5], "f4"), "b": np.array([1], "i1")}, "t/year=9/0.parquet")
     save({"b": [0.1], "a": [2**30 + 1]}, "t/year=10/0.parquet")
-    with opened(tmp_path / "t") as store:
+    with opened(tmp_path / "t::-year") as store:
         assert (store.rows(0, 2).tolist(), store.epsilon) == ([[0.5, 1], [2**30 + 1, 0.1]], 2**-23)
 
 
@@ -103,9 +102,12 @@ def test_nulls_are_missing_values(save, kind, cells, expected):
     [
         ({"a": [1.5, 2.5], "b": pa.nulls(2, pa.float32())}, r"the column 'b' is empty.*t\.parquet::-b"),
         ({"a": [1.5, 2.5], "b": pa.nulls(2)}, "the column 'b' is empty"),
-        ({"x": [[1.0, 2.0], [1.0], [1.0, 2.0, 3.0]]}, "a list of 1 at row 1 .* the first has 2"),
+        ({"x": [[1.0, 2.0], [1.0], [1.0, 2.0, 3.0]]}, "a list of 1 at row 1 .* has a list of 2"),
         ({"x": [[1.0, 2.0], []]}, "a list of 0 at row 1"),
-        ({"a": [1.5, 2.5], "b": ["0.5", "1.5"]}, "The column 'b' of .* holds string, not numbers"),
+        (
+            {"a": [1.5, 2.5], "b": ["0.5", "1.5"]},
+            "The column 'b' of .* holds text such as '0.5', not numbers",
+        ),
         ({"x": [[[1.0]], [[2.0]]]}, "holds list<element: list"),
         ({"a": pa.array([], pa.float32())}, "is empty"),
     ],
@@ -119,7 +121,7 @@ def test_a_bad_part_is_named(save, tmp_path):
     save({"x": as_lists(MATRIX)}, "t/part-1.parquet")
     for columns, message in [
         ({"x": as_lists(MATRIX[:, :2].copy())}, "a list of 2 at row 0"),
-        ({"z": [1]}, "'x'"),
+        ({"z": [1]}, "'z'"),
     ]:
         save(columns, "t/part-2.parquet")
         with pytest.raises(InputError, match=f"part-2.parquet has .*{message}"):
@@ -161,14 +163,6 @@ def test_a_footer_too_large_for_the_cap(save):
     path = save({f"f{j}": np.ones(400) for j in range(50)}, row_group_size=1)
     with pytest.raises(InputError, match="so many columns and row groups"):
         read(path, Workspace(2**22))
-
-
-def test_without_pyarrow(save, monkeypatch):
-    path = save({"x": [1.5]})
-    monkeypatch.delitem(sys.modules, "fkaczmarz.formats.tables.parquet", raising=False)
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=r"pip install 'fkaczmarz\[parquet\]'"):
-        read(path)
 
 
 def test_a_damaged_description_of_a_column_is_refused_without_a_crash(tmp_path):

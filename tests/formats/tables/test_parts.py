@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 
+import commands
 import fkaczmarz as fk
 from fkaczmarz.errors import DamagedChunkError, InputError
 from saved_forms import opened, read
@@ -72,11 +73,38 @@ def test_tables_keep_their_labels_and_must_agree_in_their_columns(tmp_path):
     (tmp_path / "part-00003.csv").touch()
     with opened(tmp_path) as store:
         assert (store.row_names(), store.column_names()) == (list(map(str, frame.index)), list("abc"))
-        assert len(store.notes) == 1 and "The same holds for 2 more parts" in store.notes[0]
+        assert len(store.notes) == 1
     frame[16:][list("acb")].to_csv(tmp_path / "part-00002.csv")
-    with pytest.raises(InputError, match=r"part-00002\.csv has the column 'c' where earlier parts have 'b'"):
+    np.testing.assert_array_equal(read(tmp_path), MATRIX)
+    frame[16:].rename(columns={"b": "z"}).to_csv(tmp_path / "part-00002.csv")
+    with pytest.raises(InputError, match=r"part-00002\.csv has .* only one of them has 'z'"):
         read(tmp_path)
-    np.testing.assert_array_equal(read(f"{tmp_path}::a,b,c"), MATRIX)
+
+
+@pytest.mark.parametrize("name", [None, "id"])
+@pytest.mark.parametrize("whole", [0, 1])
+def test_a_part_may_lack_the_index_of_pandas(tmp_path, name, whole):
+    frame = pd.DataFrame(MATRIX, pd.RangeIndex(24, name=name), list("abc"))
+    parts = [frame[:12], frame[12:]]
+    parts[1 - whole] = parts[1 - whole].iloc[[0, 1, 5, 7]]
+    for number, part in enumerate(parts):
+        part.to_parquet(tmp_path / f"{number}.parquet")
+    with opened(tmp_path) as store:
+        np.testing.assert_array_equal(store.rows(0, 16), pd.concat(parts))
+        assert store.row_names() == list(map(str, pd.concat(parts).index))
+    parts[whole].to_parquet(tmp_path / f"{whole}.parquet", index=False)
+    np.testing.assert_array_equal(read(tmp_path), pd.concat(parts))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="measures the peak memory")
+def test_a_thousand_small_files_stay_within_the_cap(tmp_path):
+    rows = np.random.default_rng(0).standard_normal((1000, 20, 3))
+    for number, part in enumerate(rows):
+        np.savetxt(tmp_path / f"p{number}.csv", part, delimiter=",", header="a,b,y", comments="")
+    found = commands.report(tmp_path, "--u", "p*.csv::a,b", "--y", "p*.csv::y", "--memory", "200MB")
+    whole = rows.reshape(-1, 3)
+    assert found["peak_memory_bytes"] < 200e6
+    np.testing.assert_allclose(np.load(tmp_path / "beta.npy"), np.linalg.lstsq(whole[:, :2], whole[:, 2])[0])
 
 
 def test_sparse_parts_stay_sparse(tmp_path):

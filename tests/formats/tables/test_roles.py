@@ -45,6 +45,8 @@ def table(header, row):
         ("index,f1,f2", "{0}0,{1}", "10"),
         ("date,f1,f2", "2024-01-0{0},{1}", "2024-01-01"),
         ("when,f1,f2", "0{0}.01.2024 10:30,{1}", "01.01.2024 10:30"),
+        ("f1,f2,when", "{1},01 Jan 2024", "01 Jan 2024"),
+        ("code,f1,f2", "# {0},{1}", "# 1"),
         ("date,f1,f2", "2024010{0},{1}", "20240101"),
         ("date,f1,f2", "4530{0},{1}", "45301"),
         ("X,f1,f2", "{0}.0,{1}", "1.0"),
@@ -79,36 +81,44 @@ def test_a_whole_number_feature_stays_one(save, title):
         assert (store.rows(0, 3)[:, 0].tolist(), store.warnings) == ([3, 2, 3], [])
 
 
+def counted(save, header, first=1):
+    return save(header + "".join(f"{first + i},{i * i}.5,{i % 3}.25\n" for i in range(8)))
+
+
+@pytest.mark.parametrize("title", ["S.No", "Sr. No.", "Lfd. Nr.", "#", "序号", "user"])
+def test_a_counter_is_no_feature(save, title):
+    with opened(counted(save, f"{title},a,b\n")) as store:
+        assert (store.column_names(), store.row_names()[:2]) == (["a", "b"], ["1", "2"])
+
+
 @pytest.mark.parametrize(
-    ("header", "row"),
-    [
-        ("n,f1,f2", "{0},{1}"),
-        ("X,Y,Z", "{0},{1}"),
-        ("age,f1,f2", "{0}7,{1}"),
-        ("f1,f2,user", "{1},{0}7"),
-        ("", "{0},{1}"),
-    ],
+    ("title", "first"), [("t", 0), ("week", 1), ("Jahr", 1990), ("sales_to_date", 45000.5)]
 )
-def test_a_doubt_names_the_selections_that_settle_it(save, header, row):
-    with opened(save(table(header, row))) as store:
-        assert store.shape == (3, 3)
-        (note,) = store.warnings
-    without, whole = re.findall(r"as in (\S+)\.(?: |$)", note)
+def test_a_trend_is_a_feature(save, title, first):
+    assert read(counted(save, f"{title},a,b\n", first)).shape == (8, 3)
+
+
+@pytest.mark.parametrize(("header", "first"), [("", 1), ("Woche,a,b\n", 1), ("ticket,a,b\n", 501)])
+def test_a_doubt_names_the_selections_that_settle_it(save, header, first):
+    with pytest.raises(InputError, match="counts up by one") as refusal:
+        read(counted(save, header, first))
+    without, whole = re.findall(r"as in (\S+)\.(?: |$)", str(refusal.value))
     with opened(without) as store:
-        assert (store.rows(0, 3).tolist(), store.warnings, len(store.row_names())) == (ROWS, [], 3)
-    with opened(whole) as store:
-        assert (store.shape, store.warnings) == ((3, 3), [])
+        assert (store.shape, len(store.row_names())) == ((8, 2), 8)
+    assert read(whole).shape == (8, 3)
 
 
-def test_text_that_repeats_is_skipped_only_at_the_edges(save):
-    with opened(save(table("f1,f2,note", "{1},ok"))) as store:
-        assert store.rows(0, 3).tolist() == ROWS
-        assert "the text in the column 'note' is skipped" in store.warnings[0]
-    with pytest.raises(InputError, match=r"Encode that column as numbers, or leave it out, as in .*::-sex\."):
-        read(save("a,sex,b\n1.5,f,2\n3.5,f,4\n"))
+@pytest.mark.parametrize(("header", "row"), [("f1,f2,sex", "{1},f"), ("sex,f1,f2", "f,{1}")])
+@pytest.mark.parametrize("selection", ["", "::-f1"])
+def test_a_category_is_refused_by_name_wherever_it_stands(save, header, row, selection):
+    with pytest.raises(
+        InputError, match=r"'sex' .* holds text such as 'f'.* Encode it as numbers"
+    ) as refusal:
+        read(save(table(header, row)) + selection)
+    assert read(re.search(r"as in (\S+)\.$", str(refusal.value))[1])[:, -1].tolist() == [1.5, 3.5, 5.5]
 
 
-@pytest.mark.parametrize("cell", ["{0}.5 kg", "{0}kg", "USD {0}.50", "about {0}.5", "{0}%"])
+@pytest.mark.parametrize("cell", ["{0}.5 kg", "{0}kg", "USD {0}.50", "about {0}.5", "~{0}.5"])
 def test_measures_are_not_taken_for_labels(save, cell):
     with pytest.raises(InputError, match=r"on line 2, column 1 \('w'\), which is not a number"):
         read(save(table("w,f1,f2", cell + ",{1}")))
@@ -148,7 +158,7 @@ def test_selection(tmp_path, extension, selection, names):
         ("a,a:b", "selects the column 'a' twice"),
         ("-z", "no column named 'z'. Its columns are: name, a, b"),
         ("-name:b", "leaves no column"),
-        ("name,a", "That column holds text: encode it as numbers, or leave it out, as in .*t.csv::a"),
+        ("name,a", "'name' .* holds text .* Encode it as numbers, or leave it out, as in .*t.csv::a"),
     ],
 )
 def test_bad_selections(save, selection, message):

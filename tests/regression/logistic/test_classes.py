@@ -121,7 +121,7 @@ def test_a_class_of_weight_zero_is_no_class():
         (np.where(CODES == 1, np.nan, CODES), {}, "NaN.*missing='drop'"),
         ([None, *WORDS[1:].tolist()], {}, "missing value at index 0"),
         (np.array([1, *WORDS[1:].tolist()], object), {}, "all numbers or all text"),
-        (FRAME.assign(other=WORDS), {}, "may be any of the columns 'type' and 'other'"),
+        (FRAME.assign(other=WORDS), {}, "several arrays: the columns 'type' and 'other'"),
         (CODES, {"weights": np.zeros(60)}, "Every weight is zero"),
         (CODES, {"weights": -np.ones(60)}, "negative"),
         (CODES, {"errors": "robust"}, "needs two classes"),

@@ -14,10 +14,9 @@ from fkaczmarz.formats.anndata import open_encoded
 from fkaczmarz.formats.categories import coded, require_vector
 from fkaczmarz.formats.masked import MaskedAsNan
 from fkaczmarz.formats.netcdf import read_missing_as_nan
-from fkaczmarz.formats.objects.lazy import DaskStore, VariableStore, dask_frame_store
+from fkaczmarz.formats.objects.indexes import index_labels
+from fkaczmarz.formats.objects.lazy import DaskStore, VariableStore, compute_partitions
 from fkaczmarz.formats.objects.mapped import mapped_store
-from fkaczmarz.formats.tables.decoded import table_store
-from fkaczmarz.formats.tables.frames import PolarsTable, index_labels, pandas_store
 from fkaczmarz.storage.base import ArrayStore, Store, Transposed, array_store, bfloat16, numeric_type
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError, place, reading
@@ -25,6 +24,11 @@ from fkaczmarz.storage.labels.base import sliced
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.layouts import compressed_store
 from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
+
+_FRAMES = {
+    **dict.fromkeys(("pandas", "polars", "dask.dataframe"), ("DataFrame", "Series")),
+    "pyarrow": ("Table", "RecordBatch", "Array", "ChunkedArray"),
+}
 
 
 def object_store(source: Any, name: str, workspace: Workspace, role: Role = "any") -> Store:
@@ -37,16 +41,8 @@ def object_store(source: Any, name: str, workspace: Workspace, role: Role = "any
         return _xarray_store(source, name, workspace)
     if _is(source, "dask.array", "Array"):
         return DaskStore(name, source, workspace)
-    if _is(source, "dask.dataframe", "DataFrame", "Series"):
-        return dask_frame_store(name, source, role, workspace)
-    if _is(source, "pandas", "DataFrame", "Series"):
-        return pandas_store(name, source, role, workspace)
-    if _is(source, "polars", "DataFrame", "Series"):
-        return table_store(PolarsTable(name, source), "", role, workspace)
-    if _is(source, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
-        from fkaczmarz.formats.tables.arrow import ArrowTable
-
-        return table_store(ArrowTable(name, source), "", role, workspace)
+    if any(_is(source, module, *classes) for module, classes in _FRAMES.items()):
+        return _frame_store(source, name, workspace, role)
     if _is(source, "polars", "LazyFrame") or _is(source, "pyarrow.dataset", "Dataset"):
         raise InputError(
             f"{name} is a query that has not been run. Pass its result, or the path of its files."
@@ -95,6 +91,27 @@ def object_path(source: Any) -> str | None:
 
 def _is(source: Any, module: str, *classes: str) -> bool:
     return any(isinstance(source, getattr(sys.modules.get(module), name, ())) for name in classes)
+
+
+def _frame_store(source: Any, name: str, workspace: Workspace, role: Role) -> Store:
+    """pyarrow is loaded only for a table."""
+    from fkaczmarz.formats.tables import frames
+    from fkaczmarz.formats.tables.opening import table_store
+
+    if _is(source, "pandas", *_FRAMES["pandas"]):
+        return table_store(frames.PandasTable(name, source, workspace), "", role, workspace)
+    if _is(source, "polars", *_FRAMES["polars"]):
+        return table_store(frames.PolarsTable(name, source), "", role, workspace)
+    if _is(source, "pyarrow", *_FRAMES["pyarrow"]):
+        return table_store(frames.ArrowTable(name, source), "", role, workspace)
+    with ExitStack() as unfinished:
+        table = frames.ComputedTable(name, workspace)
+        unfinished.callback(table.close)
+        compute_partitions(source, table.append, workspace)
+        table.finish()
+        store = table_store(table, "", role, workspace)
+        store.on_close(unfinished.pop_all().close)
+    return store
 
 
 def _anndata_store(data: Any, name: str, workspace: Workspace) -> Store:

@@ -12,9 +12,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, DType, show_bytes, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.objects.graphs import client_of, compute_in_order, shares_work
-from fkaczmarz.formats.tables.partitioned import PartitionedFrame
 from fkaczmarz.storage.base import Store, epsilon_of, numeric_type
-from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.faults import MissingValueError, place
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.spool import Spool
@@ -131,18 +129,14 @@ class VariableStore(SlicedStore):
             return self._variable[box]
 
 
-def dask_frame_store(name: str, frame: Any, role: Role, workspace: Workspace) -> Store:
-    """A dask DataFrame or Series, computed once into memory or a scratch file."""
-    with PartitionedFrame(name, role, workspace) as copy:
-        if (client := client_of(frame)) is not None:
-            for partition in client.persist(frame).partitions:
-                copy.append(partition.compute(scheduler=client))
-        else:
-            # The size of a partition is unknown, so only one is computed at a time.
-            compute_in_order(frame, copy.append, replace(workspace, memory=workspace.memory // 8, threads=1))
-        store = copy.store()
-    store.format = "dask"
-    return store
+def compute_partitions(frame: Any, take: Callable[[Any], None], workspace: Workspace) -> None:
+    """Compute a dask DataFrame or Series once, and pass its partitions to ``take`` in order."""
+    if (client := client_of(frame)) is not None:
+        for partition in client.persist(frame).partitions:
+            take(partition.compute(scheduler=client))
+    else:
+        # The size of a partition is unknown, so only one is computed at a time.
+        compute_in_order(frame, take, replace(workspace, memory=workspace.memory // 8, threads=1))
 
 
 def _with_nan(name: str, dtype: Any) -> DType:

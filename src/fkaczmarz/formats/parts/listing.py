@@ -53,7 +53,6 @@ class Listing:
     #: For each partition key, as in the folder year=2024, its value for each part. None is a missing one.
     keys: dict[str, list[str | None]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     #: The parts of a table lie in several folders that name no key, as pyarrow's directory partitioning leaves them.
     in_plain_folders: bool = False
 

@@ -1,4 +1,4 @@
-"""Parts in any format, presented as one matrix."""
+"""Arrays in parts, or parts in several formats, presented as one matrix."""
 
 import resource
 from bisect import bisect_right
@@ -13,9 +13,7 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.tables.matrix import with_origins
 from fkaczmarz.storage.base import Csr, EmptyError, Store
-from fkaczmarz.storage.faults import NoRowsError
 from fkaczmarz.storage.labels.base import Axis, sliced
 from fkaczmarz.storage.scratch import Workspace
 from fkaczmarz.storage.sparse.sorting import Entries, batch_size, sparse_store
@@ -43,7 +41,6 @@ class StackedStore(Store):
         self._held: set[int] = set()
         with ExitStack() as stack:
             names = self._open_all(name, files, stack)
-            origins = _first_origins(self.parts)
             parts, heights = self.parts, [part.shape[0] for part in self.parts]
             # Reads are planned for the part that is hardest to read.
             lead = max(parts, key=lambda part: (part.decoded, part.scan_bytes))
@@ -52,7 +49,6 @@ class StackedStore(Store):
             self.on_close(stack.pop_all().close)
         self.tops, self._band = list(accumulate(heights, initial=0)), lead.band_rows
         self.format = ", ".join(dict.fromkeys(part.format for part in parts))
-        self.origins = origins
         self.vector = all(part.vector for part in parts)
         self.note_column_types(reduce(np.maximum, (part.epsilons for part in parts)))
         self.decoded, self.column_major = lead.decoded, lead.column_major
@@ -150,14 +146,11 @@ class StackedStore(Store):
     def _open_all(self, name: str, files: list[str], stack: ExitStack) -> list[str] | None:
         """Open each part that has rows, and check it against the first. Returns the names of the columns."""
         names = None
-        headers: list[EmptyError] = []
-        unnamed: list[int] = []
         for file in files:
             with ExitStack() as opened:
                 try:
                     part = opened.enter_context(self._open_part(file + self._suffix))
-                except EmptyError as error:
-                    headers.append(error)
+                except EmptyError:
                     continue
                 self.parts.append(part)
                 self.files.append(file)
@@ -174,10 +167,7 @@ class StackedStore(Store):
                         "stacked as they are: give them the same columns, or select those by name."
                     )
                 names, part.column_labels = names or found, ()
-                if part.format == "text" and part.shape[0] == 1 and not found:
-                    unnamed.append(len(self.parts) - 1)
-                else:
-                    self._note_levels(part)
+                self._note_levels(part)
                 if part.address is None or part.remote or len(files) <= _MOST_OPEN:
                     self._held.add(len(self.parts) - 1)
                     stack.push(opened.pop_all())
@@ -186,23 +176,11 @@ class StackedStore(Store):
             raise EmptyError(
                 f"{name} is empty: none of its {len(files)} parts has a row. Check how it was saved."
             )
-        # Alone in a file, pandas' header 0,1,2 looks like a row.
-        for index in reversed(unnamed):
-            if names == [f"{value:g}" for value in self.parts[index].rows(0, 1)[0]]:
-                del self.parts[index], self.files[index]
-                self._held = {held - (held > index) for held in self._held - {index}}
-            else:
-                self._note_levels(self.parts[index])
-        for fault in headers:
-            # One line of text that is not the header of the other parts may be all that a failed job wrote.
-            line = " ".join(fault.names or ()) if isinstance(fault, NoRowsError) else ""
-            if line and not (names and all(each.partition("[")[0] in line for each in names)):
-                raise fault
         return names
 
     def _part(self, index: int) -> AbstractContextManager[Store]:
         if index in self._held:
-            return nullcontext(with_origins(self.parts[index], self.origins))
+            return nullcontext(self.parts[index])
         described = self.parts[index]
         part = self._open_part(described.address or self.files[index] + self._suffix)
         if (part.shape, part.dtype) != (described.shape, described.dtype):
@@ -210,7 +188,7 @@ class StackedStore(Store):
             raise InputError(
                 f"{described.name} changed while it was being read. Run again once it is complete."
             )
-        return with_origins(part, self.origins)
+        return part
 
     def _pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
         """For each part that has some of rows [start, stop): its index, its first row, and its own span of them."""
@@ -246,12 +224,6 @@ class StackedStore(Store):
         self._common &= selectors
         shorter, self._longest = sorted((part, self._longest), key=lambda each: each.shape[0])
         shorter.other_columns = ()
-
-
-def _first_origins(parts: list[Store]) -> Array | None:
-    """For each column, the origin of the first part that has one."""
-    found = [part.origins for part in parts if part.origins is not None]
-    return reduce(lambda first, later: np.where(first != 0, first, later), found) if found else None
 
 
 def _once_each(said: list[tuple[Store, str]]) -> list[str]:

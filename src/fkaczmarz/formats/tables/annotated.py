@@ -8,7 +8,7 @@ import posixpath
 import re
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,15 +16,15 @@ from fkaczmarz.arrays import Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.anndata import encoding, text
 from fkaczmarz.formats.categories import coded
-from fkaczmarz.formats.tables.decoded import table_store
-from fkaczmarz.formats.tables.schema import Kind
 from fkaczmarz.formats.tables.titles import names_index
-from fkaczmarz.formats.tables.typed import Cells, SlicedTable
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Container, Role, SeveralArraysError
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.labels.base import BATCH, Axis, Labels, as_text, sliced
 from fkaczmarz.storage.labels.times import decode_times
+
+if TYPE_CHECKING:
+    from fkaczmarz.formats.tables.base import Table
 
 #: For the places in an AnnData file: the frames whose indices name the rows and the columns of what is there.
 _AXES = {
@@ -47,7 +47,9 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
     """
     path, _, selection = name.strip("/").partition("::")
     if _is_frame(container, path):
-        return table_store(_FrameTable(container, path), selection, role, container.workspace)
+        from fkaczmarz.formats.tables.opening import table_store
+
+        return table_store(_frame_table(container, path), selection, role, container.workspace)
     axes = _axes(container, path)
     if container.workspace.codebook is not None and _holds_classes(container, path):
         store = coded(container.label(path), _labels(container, path), container.workspace)
@@ -57,7 +59,10 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
         store.row_labels, store.column_labels = (*axes, ())[:2]
     store.features_by_rows |= re.fullmatch(r"(raw/)?varm/[^/]+", path) is not None
     if container.workspace.keys and (frame := _frame_of_rows(container, path)):
-        store.other_columns = _FrameTable(container, frame).columns_as_labels()
+        from fkaczmarz.formats.tables.opening import columns_as_labels
+
+        table = _frame_table(container, frame)
+        store.other_columns = columns_as_labels(table, list(range(len(table.titles))))
     return store
 
 
@@ -157,10 +162,9 @@ def _labels(container: Container, path: str) -> Iterator[Array]:
     with reading(container.label(path), "array of names"):
         node = container.node(path)
         for low, high in spans(0, _length(node), 8 * BATCH):
-            cells = _cells(node, low, high)
-            values = cells.values
-            if cells.missing is not None and cells.missing.any():
-                values = np.where(cells.missing, "", values.astype(object))
+            values, missing = _cells(node, low, high)
+            if missing is not None and missing.any():
+                values = np.where(missing, "", values.astype(object))
             # NetCDF may hold a string as a row of characters.
             yield values if values.ndim == 1 else values.view(f"S{values.shape[1]}")[:, 0]
 
@@ -178,48 +182,32 @@ def _length(node: Any) -> int:
     return int(_values(node).shape[0])
 
 
-def _cells(node: Any, low: int, high: int) -> Cells:
+def _cells(node: Any, low: int, high: int) -> tuple[Array, Array | None]:
+    """Rows [low, high) of a column, and which of them are missing."""
     values, missing = np.asarray(_values(node)[low:high]), None
     if encoding(node.attrs) == "categorical":
         values, missing = np.asarray(_values(node["categories"])[:])[values], values < 0
     elif not hasattr(node, "shape"):
         missing = np.asarray(node["mask"][low:high])
-    return Cells(np.array(as_text(values), object) if values.dtype.kind in "OT" else values, missing)
+    return np.array(as_text(values), object) if values.dtype.kind in "OT" else values, missing
 
 
-class _FrameTable(SlicedTable):
-    def __init__(self, container: Container, path: str) -> None:
-        self.format, self._name = container.format, container.label(path)
-        with reading(self._name, "data frame"):
-            group = container.node(path)
-            titles = list(map(text, group.attrs["column-order"]))
-            self._nodes = [group[title] for title in titles]
-            heights = set(map(_length, self._nodes))
-            kinds = list(map(self._kind, self._nodes))
-        if len(heights) > 1:
-            raise InputError(f"{self._name} is damaged: its columns differ in length. Save it again.")
-        super().__init__(self._name, titles, kinds, list(heights), is_object=False)
-        self.row_labels = _index(container, path)
+def _frame_table(container: Container, path: str) -> "Table":
+    """pyarrow is loaded only for a data frame."""
+    from fkaczmarz.formats.tables.frames import StoredFrame
 
-    def cells(self, column: int, low: int, high: int) -> Cells:
-        with reading(self._name, "data frame"):
-            return _cells(self._nodes[column], low, high)
-
-    def columns_as_labels(self) -> Axis:
-        return tuple(
-            Labels(
-                title, partial(self.labels, j), weak=True, use="unread", sample=partial(self.schema.sample, j)
-            )
-            for j, title in enumerate(self.schema.titles)
-        )
-
-    def type_name(self, column: int) -> str:
-        return "categories or strings"
-
-    @staticmethod
-    def _kind(node: Any) -> Kind:
-        if "categories" in node.attrs:
-            # The codes of AnnData 0.7.
-            return "other"
-        numeric = encoding(node.attrs) != "categorical" and _values(node).dtype.kind in "biufc"
-        return "numbers" if numeric else "text"
+    name = container.label(path)
+    with reading(name, "data frame"):
+        group = container.node(path)
+        titles = list(map(text, group.attrs["column-order"]))
+        nodes = [group[title] for title in titles]
+        heights = set(map(_length, nodes))
+        # AnnData 0.7 keeps the categories in an attribute.
+        are_codes = [encoding(node.attrs) == "categorical" or "categories" in node.attrs for node in nodes]
+    if len(heights) > 1:
+        raise InputError(f"{name} is damaged: its columns differ in length. Save it again.")
+    table = StoredFrame(
+        name, titles, are_codes, sum(heights), lambda j, low, high: _cells(nodes[j], low, high)
+    )
+    table.format, table.row_labels = container.format, _index(container, path)
+    return table

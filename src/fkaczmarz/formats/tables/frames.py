@@ -1,229 +1,287 @@
-"""Data frames that the caller holds: those of pandas and polars, and their single columns."""
+"""Data frames: those of pyarrow, polars, pandas and dask with their single columns, and AnnData's in a file."""
 
-from collections.abc import Sequence
-from functools import partial
+import json
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
+from itertools import accumulate
 from typing import Any
-from uuid import UUID
 
 import numpy as np
+import pyarrow as pa
 
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.tables.decoded import TableStore, classes_store
-from fkaczmarz.formats.tables.matrix import EXACT_INTEGERS, LongIntegers
-from fkaczmarz.formats.tables.roles import Roles
-from fkaczmarz.formats.tables.schema import SAMPLE_ROWS, Kind
-from fkaczmarz.formats.tables.titles import names_id, names_index
-from fkaczmarz.formats.tables.typed import Cells, SlicedTable, empty_column, numeric_roles
-from fkaczmarz.storage.base import ArrayStore, Store, epsilon_of
-from fkaczmarz.storage.container import Role
-from fkaczmarz.storage.faults import MissingValueError, place
-from fkaczmarz.storage.labels.base import Axis, sliced
+from fkaczmarz.formats.objects.indexes import index_labels
+from fkaczmarz.formats.tables.base import SAMPLE_ROWS, KeptBatches, Table
+from fkaczmarz.formats.tables.cells import array_of, batch_of, kind_of
+from fkaczmarz.formats.tables.titles import names_index
+from fkaczmarz.storage.base import ArrayStore, Store
+from fkaczmarz.storage.faults import reading
+from fkaczmarz.storage.labels.base import BATCH, Axis, Labels
 from fkaczmarz.storage.scratch import Workspace
 
 
-def pandas_store(name: str, source: Any, role: Role, workspace: Workspace) -> Store:
-    """A DataFrame or a Series."""
-    table = PandasTable(name, source)
-    store = classes_store(table, "", workspace) or frame_store(
-        table, numeric_roles(table, "", role, workspace), workspace
-    )
-    return store.loaded(workspace) if isinstance(store, FrameStore) else store
+class ArrowTable(Table):
+    """A table, a record batch or a single column of pyarrow."""
+
+    format = "arrow"
+
+    def __init__(self, name: str, table: Any) -> None:
+        table = table if hasattr(table, "schema") else pa.Table.from_arrays([table], [""])
+        self._table = table if isinstance(table, pa.Table) else pa.Table.from_batches([table])
+        super().__init__(name, table.schema, [table.num_rows], is_object=True)
+        apply_metadata(self, [(pandas_range(table.schema), table.num_rows)])
+
+    def read(
+        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
+    ) -> Iterator[Any]:
+        return (batch for batch in self._table.select(columns).to_batches(rows) if len(batch))
 
 
-def frame_store(table: "PandasTable", roles: Roles, workspace: Workspace) -> Store:
-    store: Store
-    if any(table.schema.kinds[j] == "lists" for j in roles.data):
-        store = TableStore(table, roles, workspace)
-    else:
-        store = FrameStore(table, roles, workspace)
-    if not index_labels(table.frame.columns):
-        store.column_labels = ()
-    return store
-
-
-def index_labels(index: Any) -> Axis:
-    """The levels of a pandas index. The default one, which only counts, is no label."""
-    if type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == (0, 1, None):
-        return ()
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    titles = ["" if title is None or names_index(str(title)) else str(title) for title in index.names]
-    return tuple(
-        sliced(title, _in_utc(level), of_object=True, weak=not title and level.dtype.kind in "iu")
-        for title, level in zip(titles, levels, strict=True)
-    )
-
-
-def _in_utc(values: Any) -> Any:
-    """An index or a series, with any time zone taken out, as Parquet holds its times."""
-    return getattr(values, "dt", values).tz_convert(None) if getattr(values.dtype, "tz", None) else values
-
-
-class PandasTable(SlicedTable):
-    format = "pandas"
-
-    def __init__(self, name: str, source: Any) -> None:
-        self.is_series = source.ndim == 1
-        self.frame = frame = source.to_frame() if self.is_series else source
-        self.dtypes = list(frame.dtypes)
-        titles = [
-            " ".join(map(str, title)) if isinstance(title, tuple) else str(title) for title in frame.columns
-        ]
-        kinds = [self._kind(j, title) for j, title in enumerate(titles)]
-        super().__init__(name, titles, kinds, [len(frame)], is_object=True)
-        self.row_labels = index_labels(frame.index)
-
-    def cells(self, column: int, low: int, high: int) -> Cells:
-        series = _in_utc(self.frame.iloc[low:high, column])
-        missing = np.asarray(series.isna())
-        if self.schema.kinds[column] == "lists":
-            return list_cells(
-                f"{self.schema.name}['{self.schema.titles[column]}']", series.to_numpy(), missing
-            )
-        if self.schema.kinds[column] == "numbers" and not isinstance(series.dtype, np.dtype):
-            return Cells(series.to_numpy(numpy_type(series.dtype), na_value=0), missing)
-        return Cells(series.to_numpy(), missing if missing.any() else None)
-
-    def type_name(self, column: int) -> str:
-        return str(self.dtypes[column])
-
-    def may_start_long(self, column: int) -> bool:
-        """Whether the first value of a column is an integer that a double may round, or is missing. It is quick."""
-        if self.dtypes[column].kind not in "iu" or numpy_type(self.dtypes[column]).itemsize < 8:
-            return False
-        first = self.frame.iat[0, column]
-        return not isinstance(first, int | np.integer) or abs(int(first)) >= EXACT_INTEGERS
-
-    def _kind(self, column: int, title: str) -> Kind:
-        dtype = self.dtypes[column]
-        if dtype.kind in "biufc" and numpy_type(dtype).kind in "biufc":
-            return "numbers"
-        if dtype.kind == "M" or dtype.name.startswith("period"):
-            return "dates"
-        found = self.frame.iloc[:SAMPLE_ROWS, column].dropna().tolist()
-        if found and all(isinstance(cell, list | tuple | np.ndarray) for cell in found):
-            return "lists"
-        if found and all(hasattr(cell, "isoformat") for cell in found) and dtype.kind != "m":
-            return "dates"
-        return (
-            "text"
-            if names_id(title) or (found and all(isinstance(cell, str | bytes | UUID) for cell in found))
-            else "other"
-        )
-
-
-class PolarsTable(SlicedTable):
+class PolarsTable(Table):
     format = "polars"
 
     def __init__(self, name: str, frame: Any) -> None:
-        self._frame = frame = frame.to_frame() if len(frame.shape) == 1 else frame
-        super().__init__(name, frame.columns, list(map(self._kind, frame)), [frame.height], is_object=True)
+        self._frame = frame.to_frame() if len(frame.shape) == 1 else frame
+        super().__init__(name, self._arrow(self._frame.head(0)).schema, [len(frame)], is_object=True)
 
-    def cells(self, column: int, low: int, high: int) -> Cells:
-        series, lengths = self._frame.to_series(column).slice(low, high - low), None
-        kind = self.schema.kinds[column]
-        if kind == "lists":
-            series = series.arr.to_list() if hasattr(series.dtype, "size") else series
-            lengths = series.list.len().cast(int).fill_null(-1).to_numpy()
-            series = series.filter(lengths > 0).explode()
-        exact = partial(_objects, series) if series.dtype.is_decimal() and kind != "lists" else None
-        series = series.cast(float) if series.dtype.is_decimal() else series
-        if not series.null_count():
-            return Cells(series.to_numpy(), None, lengths, exact)
-        filled = series.fill_null(strategy="zero") if kind in ("numbers", "lists") else series
-        return Cells(filled.to_numpy(), series.is_null().to_numpy(), lengths, exact)
-
-    def type_name(self, column: int) -> str:
-        return str(self._frame.dtypes[column])
+    def read(
+        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
+    ) -> Iterator[Any]:
+        frame = self._frame[:, list(columns)]
+        for low, high in spans(0, len(frame), rows):
+            yield from self._arrow(frame.slice(low, high - low)).combine_chunks().to_batches()
 
     @staticmethod
-    def _kind(series: Any) -> Kind:
-        dtype = series.dtype
-        inner, title = getattr(dtype, "inner", dtype), str(dtype.base_type())
-        if inner.is_numeric() or str(inner) == "Boolean":
-            return "lists" if title in ("List", "Array") else "numbers"
-        if title in ("Date", "Datetime", "Time"):
-            return "dates"
-        return "text" if title in ("String", "Categorical", "Enum", "Binary") else "other"
+    def _arrow(frame: Any) -> Any:
+        """Arrow has no integers of 128 bits, but its decimals hold 38 digits."""
+        import polars
+
+        wide = {
+            name: polars.Decimal(38, 0) for name, dtype in frame.schema.items() if "Int128" in str(dtype)[:7]
+        }
+        return (frame.cast(wide) if wide else frame).to_arrow()
 
 
-def _objects(series: Any) -> Array:
-    return np.fromiter(series.to_list(), object, len(series))
-
-
-def numpy_type(dtype: Any) -> Any:
-    """NumPy's type for one of pandas' own, which may be nullable or sparse."""
-    return getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
-
-
-def list_cells(name: str, lists: Sequence[Any], absent: Array) -> Cells:
-    """Lists or arrays of numbers. Those marked ``absent`` are missing, and so is an entry that is None."""
-    try:
-        held = [np.asarray(cell) for cell, gone in zip(lists, absent, strict=True) if not gone]
-        values = np.concatenate(held) if held else np.empty(0, bool)
-        missing = np.equal(values, np.array(None)) if values.dtype == object else None
-        if missing is not None:
-            values = np.array(np.where(missing, 0, values).tolist())
-    except (ValueError, TypeError):
-        values = np.empty((0, 0))
-    if values.ndim != 1:
-        raise InputError(f"{name} has a cell that is not a flat list of numbers. Give every row such a list.")
-    lengths = np.full(len(lists), -1)
-    lengths[~absent] = list(map(len, held))
-    return Cells(values, missing, lengths)
-
-
-class FrameStore(Store):
-    """The columns of numbers in a pandas frame, which may differ in type, read from the frame itself."""
-
+class PandasTable(Table):
     format = "pandas"
+
+    def __init__(self, name: str, source: Any, workspace: Workspace) -> None:
+        self._frame = frame = source.to_frame() if source.ndim == 1 else source
+        self._room, self._dtypes = workspace.memory // 3, list(frame.dtypes)
+        plain: dict[Any, Any] = {}
+        fields = []
+        for j, (title, dtype) in enumerate(zip(frame.columns, self._dtypes, strict=True)):
+            if not _is_plain(dtype) or dtype not in plain:
+                plain[dtype] = _from_pandas(frame.iloc[:SAMPLE_ROWS, j]).type
+            fields.append(
+                (" ".join(map(str, title)) if isinstance(title, tuple) else str(title), plain[dtype])
+            )
+        super().__init__(name, pa.schema(fields), [len(frame)], is_object=True)
+        self.row_labels, self.names_columns = index_labels(frame.index), bool(index_labels(frame.columns))
+
+    def read(
+        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
+    ) -> Iterator[Any]:
+        series = [self._frame.iloc[:, j] for j in columns]
+        for low, high in spans(0, len(self._frame), rows):
+            yield batch_of([_from_pandas(each.iloc[low:high]) for each in series])
+
+    def types(self, column: int) -> Collection[Any]:
+        """Python's numbers may be whole in the first rows only."""
+        found = super().types(column)
+        return (
+            [*found, pa.float64()]
+            if self._dtypes[column].kind == "O" and "float" not in str(found)
+            else found
+        )
+
+    def in_place(self, columns: Sequence[int], name: str) -> Store | None:
+        if not all(_is_plain(self._dtypes[j]) for j in columns):
+            return None
+        store = _FrameStore(name, self._frame, columns, np.result_type(*{self._dtypes[j] for j in columns}))
+        # A copy is quicker to slice.
+        return ArrayStore(name, store.rows(0, store.shape[0])) if store.nbytes <= self._room else store
+
+
+class _FrameStore(Store):
+    """Columns of NumPy's numbers in a pandas frame."""
+
     in_memory = True
     overhead = 3 * MB
 
-    def __init__(self, table: PandasTable, roles: Roles, workspace: Workspace) -> None:
-        self._table, self._frame, self._columns = table, table.frame, np.array(roles.data)
-        self._integers = LongIntegers(roles, [j for j in roles.data if table.may_start_long(j)], workspace)
-        types = {numpy_type(table.dtypes[j]) for j in roles.data}
-        nullable = [j for j in roles.data if not isinstance(table.dtypes[j], np.dtype)]
-        gaps = [j for j in nullable if self._frame.iloc[:, j].hasnans]
-        dtype = np.result_type(*types, *[np.float16] * bool(gaps), *[float] * bool(self._integers.origins))
-        # What is left of a table of labels and one column is a vector, as it would be in a file.
-        vector = table.is_series or (len(roles.data) == 1 and len(table.dtypes) > 1)
-        super().__init__(roles.name, (len(self._frame), len(roles.data))[: 2 - vector], dtype)
-        self.row_labels, self._gaps = table.row_labels, bool(gaps)
-        self.note_column_types(np.array([epsilon_of(numpy_type(table.dtypes[j])) for j in roles.data]))
-        roles.annotate(self, [1] * len(roles.data), table.labels)
-        for j in self._integers.columns:
-            for cells in table.column(j):
-                self._integers.convert(j, cells.present())
-        self._integers.record(self, [1] * len(roles.data))
-        if gaps and not workspace.missing_as_nan:
-            missing = np.asarray(self._frame.iloc[:, gaps[0]].isna())
-            if missing.all():
-                raise empty_column(roles, gaps[0])
-            raise MissingValueError(
-                f"{self.name} has a missing value (NA) at {place(int(missing.argmax()), gaps[0], self.vector)}",
-                "Remove those rows with dropna, or fill them in",
-            )
+    def __init__(self, name: str, frame: Any, columns: Sequence[int], dtype: Any) -> None:
+        super().__init__(name, (len(frame), len(columns)), dtype)
+        self._frame, self._columns = frame, list(columns)
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         columns = self._columns[column : column + out.shape[1]]
-        options = {"na_value": np.nan} if self._gaps else {}
-        for low, high in spans(0, out.shape[0], max(1, MB // (out.shape[1] * self.dtype.itemsize))):
+        for low, high in spans(0, len(out), max(1, MB // (out.shape[1] * self.dtype.itemsize))):
             piece = self._frame.iloc[row + low : row + high]
-            piece = piece if len(columns) == piece.shape[1] else piece.iloc[:, columns]
-            out[low:high] = piece.to_numpy(self.dtype, **options)
-            for j in self._integers.origins.keys() & columns.tolist() if self.origins is not None else ():
-                cells = self._table.cells(j, row + low, row + high)
-                values = self._integers.convert(j, cells.values)
-                values = values if cells.missing is None else np.where(cells.missing, np.nan, values)
-                out[low:high, columns == j] = values[:, None]
+            out[low:high] = (
+                piece if columns == list(range(piece.shape[1])) else piece.iloc[:, columns]
+            ).to_numpy(self.dtype)
 
-    def loaded(self, workspace: Workspace) -> Store:
-        """The same values as one NumPy array, which is quicker to slice, if there is room for a copy."""
-        if self.nbytes > workspace.memory // 3:
-            return self
-        store = ArrayStore(self.name, self.rows(0, self.shape[0]))
-        store.format = self.format
-        store.stand_for(self)
-        return store
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _from_pandas(series: Any) -> Any:
+    """A pandas Series as an Arrow array. Objects of mixed types, which Arrow has no type for, become their text."""
+    series = (
+        series.sparse.to_dense() if hasattr(series.dtype, "subtype") and series.dtype.kind != "O" else series
+    )
+    if _is_plain(series.dtype):
+        return array_of(series.to_numpy())
+    if series.dtype.name.startswith("period"):
+        series = series.dt.to_timestamp()
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        array = pa.array(series, from_pandas=True)
+        array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+        if not pa.types.is_dictionary(array.type) or kind_of(array.type.value_type) != "other":
+            return array
+    with suppress(ValueError, TypeError):
+        # Arrow takes no lists of complex numbers.
+        if (entries := np.concatenate(series.tolist())).dtype.kind == "c":
+            ends = np.cumsum([0, *map(len, series)], dtype=np.int64)
+            return pa.LargeListArray.from_arrays(array_of(ends), array_of(entries))
+    return array_of(series.to_numpy(object), series.isna().to_numpy())
+
+
+class ComputedTable(Table):
+    """The partitions of a dask frame, kept as they are computed. Their index becomes the first columns."""
+
+    format = "dask"
+
+    def __init__(self, name: str, workspace: Workspace) -> None:
+        self.name, self._workspace, self._kept = name, workspace, KeptBatches(workspace)
+        self._heights: list[int] = []
+        self._types: list[dict[Any, None]] = []
+        self._titles: list[str] = []
+        self._levels, self._labelled = 0, True
+
+    def append(self, partition: Any) -> None:
+        if not len(partition):
+            return
+        part, index = PandasTable(self.name, partition, self._workspace), partition.index
+        titles = ["" if title is None else str(title) for title in index.names] + part.titles
+        if not self._heights:
+            self._titles, self._levels, self._types = titles, index.nlevels, [{} for _ in titles]
+            self.names_columns = part.names_columns
+        # If the index of any partition only counts, the index is no label.
+        self._labelled = self._labelled and bool(part.row_labels)
+        levels = [index.get_level_values(level).to_series() for level in range(index.nlevels)]
+        for batch in part.batches(range(len(part.titles)), max(1, MB // 8 // len(titles))):
+            arrays = [_from_pandas(level.iloc[: len(batch)]) for level in levels] + batch.columns
+            levels = [level.iloc[len(batch) :] for level in levels]
+            for types, array in zip(self._types, arrays, strict=False):
+                types[array.type] = None
+            kinds = [
+                {kind_of(each) for each in types if each != pa.null()}
+                for types in self._types[self._levels :]
+            ]
+            if titles != self._titles or max(map(len, kinds)) > 1:
+                raise InputError(
+                    f"{self.name} has partitions that differ in their columns. Unify them with astype."
+                )
+            self._kept.append(batch_of(arrays))
+            self._heights.append(len(batch))
+
+    def finish(self) -> None:
+        """Make it a table of the partitions so far."""
+        self._first = 0 if self._labelled else self._levels
+        known = [next((each for each in types if each != pa.null()), pa.null()) for types in self._types]
+        fields = list(zip(self._titles, known, strict=True))[self._first :]
+        super().__init__(self.name, pa.schema(fields), self._heights, is_object=True)
+        self.index = list(range(self._levels - self._first))
+
+    def read(
+        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
+    ) -> Iterator[Any]:
+        yield self._kept[segment].select([self._first + j for j in columns])
+
+    def types(self, column: int) -> Collection[Any]:
+        return self._types[self._first + column]
+
+    def close(self) -> None:
+        self._kept.close()
+
+
+class StoredFrame(Table):
+    """Columns that are arrays in HDF5 or Zarr. ``cells`` gives rows [low, high) of one, and which are missing."""
+
+    def __init__(
+        self,
+        name: str,
+        titles: list[str],
+        are_codes: list[bool],
+        height: int,
+        cells: Callable[[int, int, int], tuple[Array, Array | None]],
+    ) -> None:
+        self._cells = cells
+        with reading(name, "data frame"):
+            types = [array_of(*cells(j, 0, 0)).type for j in range(len(titles))]
+        types = [
+            pa.dictionary(pa.int32(), each) if coded else each
+            for each, coded in zip(types, are_codes, strict=True)
+        ]
+        super().__init__(name, pa.schema(list(zip(titles, types, strict=True))), [height])
+
+    def read(
+        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
+    ) -> Iterator[Any]:
+        with reading(self.name, "data frame"):
+            for low, high in spans(0, self.heights[0] or 0, rows):
+                yield batch_of([array_of(*self._cells(j, low, high)) for j in columns])
+
+
+def apply_metadata(table: Table, ranges: list[tuple[tuple[str, range] | None, int]]) -> None:
+    """Apply what pandas and Hugging Face recorded in the schema. ``ranges`` has each part's range and height."""
+    with suppress(KeyError, TypeError, ValueError):
+        titles = json.loads(table.schema.metadata[b"pandas"])["index_columns"]
+        table.index = [j for j, title in enumerate(table.titles) if title in titles]
+    with suppress(KeyError, TypeError, ValueError, AttributeError):
+        features = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"]
+        for j, title in enumerate(table.titles):
+            if isinstance(features.get(title), dict) and features[title].get("_type") == "ClassLabel":
+                table.producer, table.missing_codes[j] = "Hugging Face", (-1,)
+    table.row_labels = () if table.regrouped_by else _range_labels(ranges, of_object=table.is_object)
+
+
+def pandas_range(schema: Any) -> tuple[str, range] | None:
+    """The name and the values of a frame's RangeIndex, which pandas keeps in the metadata and not as a column."""
+    with suppress(KeyError, TypeError, ValueError, OverflowError):
+        (index,) = json.loads(schema.metadata[b"pandas"])["index_columns"]
+        name, values = index["name"], range(index["start"], index["stop"], index["step"])
+        if len(values) >= 0 and name not in schema.names:
+            return "" if name is None or names_index(str(name)) else str(name), values
+    return None
+
+
+def _range_labels(parts: list[tuple[tuple[str, range] | None, int]], *, of_object: bool = False) -> Axis:
+    """The labels of a table whose parts each have a ``pandas_range`` and a number of rows.
+
+    There are none if rows were since added or removed, or if an index without a name only counts from 0.
+    """
+    indices, heights = [index for index, height in parts if height], [height for _, height in parts if height]
+    found = [index for index in indices if index]
+    if len(found) < len(indices) or len({title for title, _ in found}) != 1:
+        return ()
+    title, ranges = found[0][0], [values for _, values in found]
+    if len(set(ranges)) == 1 and len(ranges[0]) == sum(heights):
+        # One frame was cut into files that each kept its metadata.
+        ranges = ranges[:1]
+    elif list(map(len, ranges)) != heights:
+        return ()
+    tops = accumulate(heights, initial=0)
+    counts = all(each.step == 1 and each.start in (0, top) for each, top in zip(ranges, tops, strict=False))
+    if counts and not title:
+        return ()
+
+    def read() -> Iterator[Array]:
+        for values in ranges:
+            for low, high in spans(0, len(values), BATCH):
+                yield values.start + values.step * np.arange(low, high)
+
+    return (Labels(title, read, of_object, weak=not title),)

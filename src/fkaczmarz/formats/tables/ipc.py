@@ -7,18 +7,16 @@ header, as laid out in Arrow's Message.fbs and File.fbs.
 
 import mmap
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import pyarrow as pa
 
 from fkaczmarz.arrays import spans
-from fkaczmarz.formats.parts.listing import Listing
-from fkaczmarz.formats.tables.arrow import cells_of
-from fkaczmarz.formats.tables.decoded import require_decodable
-from fkaczmarz.formats.tables.files import FileTable
-from fkaczmarz.formats.tables.typed import Cells, Reader
+from fkaczmarz.formats.tables.base import Table
+from fkaczmarz.formats.tables.frames import apply_metadata, pandas_range
+from fkaczmarz.formats.tables.matrix import require_decodable
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.scratch import Workspace
 
@@ -27,70 +25,58 @@ _MAGIC = b"ARROW1"
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
-class IpcTable(FileTable):
-    """Each file is one segment."""
+class IpcTable(Table):
+    """One file, which is one segment."""
 
     format = "arrow"
 
-    def __init__(self, name: str, listing: Listing, workspace: Workspace) -> None:
-        self._workspace = workspace
+    def __init__(self, path: str, workspace: Workspace) -> None:
+        self._workspace, height = workspace, 0
         #: The most rows and decoded bytes in a compressed batch.
         self._compressed = (0, 0)
-        self._compressed_files: set[str] = set()
-        super().__init__(name, listing)
-
-    def describe(self, path: str) -> tuple[Any, list[int]]:
-        height = 0
         with _mapped(path) as (data, release):
             for message in _messages(data):
                 if message.type == "record batch":
                     rows, size = _batch_size(message)
                     height += rows
                     if size:
-                        self._compressed_files.add(path)
                         self._compressed = max(self._compressed[0], rows), max(self._compressed[1], size)
                 release()
             if not _is_file(data) and data[-len(_END_OF_STREAM) :].to_pybytes() != _END_OF_STREAM:
-                self.listing.warnings.append(
-                    f"{path} lacks the mark that ends an Arrow stream, and may be cut short after row {height}."
+                workspace.checks.refuse(
+                    f"{path} lacks the mark that ends an Arrow stream, and may be cut short after row {height}",
+                    "Save it again, and close the writer",
                 )
             schema = _open(data).schema
             # Names are decoded only when they are asked for, and damaged ones must fail here.
             str([(field.name, field.type) for field in schema])
-            return schema, [height] * (height > 0)
+        super().__init__(path, schema, [height])
+        self.require_distinct_titles()
+        apply_metadata(self, [(pandas_range(schema), height)])
 
-    @contextmanager
-    def stored_reader(self, segment: int) -> Iterator[Reader]:
-        def read(columns: list[int], rows: int) -> Iterator[list[Cells]]:
-            # Even a look at the first rows decodes a whole batch.
-            require_decodable(
-                self.schema,
-                dict(zip(columns, self.stored_reader_bytes(columns), strict=True)),
-                self._workspace,
-            )
-            titles = [self.schema.titles[j] for j in columns]
-            file = _open(data)
+    def read(
+        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
+    ) -> Iterator[Any]:
+        # Even a look at the first rows decodes a whole batch.
+        require_decodable(self, dict(zip(columns, self.reader_bytes(columns), strict=True)), self._workspace)
+        titles = [self.titles[j] for j in columns]
+        with _mapped(self.name) as (data, release):
             # Asking for some fields spares decoding the others, but makes pyarrow copy the batch out of the map.
-            if path in self._compressed_files:
-                file = _open(data, sorted(map(file.schema.get_field_index, titles)))
+            file = _open(data, sorted(columns) if self._compressed[1] else None)
             random_access = hasattr(file, "get_batch")
             for batch in map(file.get_batch, range(file.num_record_batches)) if random_access else file:
                 batch.validate()
                 for low, high in spans(0, batch.num_rows, rows):
-                    piece = batch.slice(low, high - low)
+                    piece = batch.slice(low, high - low).select(titles)
                     # Unlike Parquet's, these offsets and indices come from the file unchecked.
                     piece.validate(full=True)
-                    yield [cells_of(piece.column(title)) for title in titles]
+                    yield piece
                     release()
 
-        path = self.place(segment, 0)[0]
-        with _mapped(path) as (data, release):
-            yield read
-
-    def stored_reader_bytes(self, columns: list[int]) -> list[int]:
+    def reader_bytes(self, columns: Sequence[int]) -> list[int]:
         rows, size = self._compressed
         # The next batch is decoded before the last is let go.
-        return [2 * (size if self.schema.kinds[j] == "lists" else min(size, 16 * rows)) for j in columns]
+        return [2 * (size if self.kind(j) == "lists" else min(size, 16 * rows)) for j in columns]
 
 
 @contextmanager

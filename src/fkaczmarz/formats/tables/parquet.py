@@ -1,11 +1,11 @@
-"""Parquet, through pyarrow: one file, or the parts of one table.
+"""Parquet, through pyarrow.
 
 pyarrow reads a column page by page, so a row group may be of any size.
 """
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,10 +14,8 @@ import pyarrow.parquet as pq
 
 from fkaczmarz.arrays import KB, MB, ceil_div, show_bytes, spans
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.parts.listing import Listing
-from fkaczmarz.formats.tables.arrow import cells_of
-from fkaczmarz.formats.tables.files import FileTable
-from fkaczmarz.formats.tables.typed import Cells, Reader
+from fkaczmarz.formats.tables.base import Table
+from fkaczmarz.formats.tables.frames import apply_metadata, pandas_range
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.scratch import Workspace
 
@@ -28,62 +26,42 @@ _USUAL_PAGE = 1 * MB
 _PAGE_COPIES = 3
 #: A parsed footer takes about this many times its size in the file.
 _FOOTER_COPIES = 10
-#: Enough segments to keep the threads evenly busy. Each parses its file's footer again.
-_SEGMENTS_PER_THREAD = 4
 
 
-class ParquetTable(FileTable):
-    """A segment is consecutive row groups of a file."""
+class ParquetTable(Table):
+    """One file, in about so many ``segments`` of consecutive row groups."""
 
     format = "parquet"
 
-    def __init__(self, name: str, listing: Listing, workspace: Workspace) -> None:
-        self._workspace = workspace
-        #: The row groups of each segment.
-        self._groups: list[list[int]] = []
-        #: The size, the file and the number of the largest row group.
-        self._largest = (-1, "", 0)
-        super().__init__(name, listing)
-
-    def describe(self, path: str) -> tuple[Any, list[int]]:
-        self.opening_bytes = max(self.opening_bytes, _footer_bytes(path, self._workspace))
-        wanted, heights = (
-            ceil_div(_SEGMENTS_PER_THREAD * self._workspace.threads, len(self.listing.paths)),
-            [],
-        )
+    def __init__(self, path: str, workspace: Workspace, segments: int = 1) -> None:
+        self.opening_bytes = _footer_bytes(path, workspace)
         with _opened(path) as file:
-            groups = [file.metadata.row_group(i) for i in range(file.metadata.num_row_groups)]
-            for low, high in spans(0, len(groups), max(1, ceil_div(len(groups), wanted))):
-                if height := sum(group.num_rows for group in groups[low:high]):
-                    self._groups.append(list(range(low, high)))
-                    heights.append(height)
-            for number, group in enumerate(groups):
-                if group.num_rows and group.total_byte_size > self._largest[0]:
-                    self._largest = group.total_byte_size, path, number
-            return file.schema_arrow, heights
+            self._metadata, schema = file.metadata, file.schema_arrow
+            groups = list(map(self._metadata.row_group, range(self._metadata.num_row_groups)))
+            filled = [number for number, group in enumerate(groups) if group.num_rows]
+            self._largest = max(filled, key=lambda number: groups[number].total_byte_size, default=0)
+            step = max(1, ceil_div(len(filled), segments))
+            self._groups = [filled[low:high] for low, high in spans(0, len(filled), step)]
+            heights = [sum(groups[number].num_rows for number in each) for each in self._groups]
+            super().__init__(path, schema, heights)
+        self.require_distinct_titles()
+        apply_metadata(self, [(pandas_range(schema), sum(heights))])
 
-    @contextmanager
-    def stored_reader(self, segment: int) -> Iterator[Reader]:
-        def read(columns: list[int], rows: int) -> Iterator[list[Cells]]:
-            titles = [self.schema.titles[j] for j in columns]
+    def read(
+        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
+    ) -> Iterator[Any]:
+        titles = [self.titles[j] for j in columns]
+        with _opened(self.name, self._metadata) as file:
             for batch in file.iter_batches(rows, self._groups[segment], titles, use_threads=False):
-                yield [cells_of(batch.column(title)) for title in titles]
+                yield batch.select(titles)
 
-        with _opened(self.place(segment, 0)[0]) as file:
-            yield read
-
-    def whole_column(self, column: int) -> Any:
-        """A column of the first file, as one Arrow array."""
-        with _opened(self.place(0, 0)[0]) as file:
-            return file.read([self.schema.titles[column]], use_threads=False).column(0).combine_chunks()
-
-    def stored_reader_bytes(self, columns: list[int]) -> list[int]:
+    def reader_bytes(self, columns: Sequence[int]) -> list[int]:
         """Judged by the largest row group."""
-        _, path, number = self._largest
-        costs = {self.schema.titles[j]: 0 for j in columns}
-        with _opened(path) as table, open(path, "rb", buffering=0) as file:
-            _require_sound_columns(path, table.metadata, number)
-            group = table.metadata.row_group(number)
+        path, number = self.name, self._largest
+        costs = {self.titles[j]: 0 for j in columns}
+        with reading(path, "Parquet file"), open(path, "rb", buffering=0) as file:
+            _require_sound_columns(path, self._metadata, number)
+            group = self._metadata.row_group(number)
             for chunk in map(group.column, range(group.num_columns)):
                 title = chunk.path_in_schema
                 while title not in costs and "." in title:
@@ -96,11 +74,15 @@ class ParquetTable(FileTable):
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def _opened(path: str, metadata: Any = None) -> Iterator[Any]:
     # A file is passed rather than its path, which pyarrow might take for a URL.
     with reading(path, "Parquet file"), pa.OSFile(path) as file:
         yield pq.ParquetFile(
-            file, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+            file,
+            metadata=metadata,
+            buffer_size=_BUFFER_BYTES,
+            pre_buffer=False,
+            page_checksum_verification=True,
         )
 
 

@@ -1,28 +1,46 @@
-"""Which columns of a table are data and which are row labels. Whatever is assumed is said in a note or a warning."""
+"""The one step that gives each column of a table its role. No column that may be a feature is left out unasked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
-from typing import TypeAlias
+from itertools import pairwise
+from typing import Any, Literal, TypeAlias
 
-from fkaczmarz.arrays import Array
-from fkaczmarz.formats.tables.natures import Nature, is_index, nature_of
-from fkaczmarz.formats.tables.schema import Schema, Selection, select, select_named
-from fkaczmarz.formats.tables.titles import names_index
-from fkaczmarz.storage.base import Store
+from fkaczmarz.errors import InputError
+from fkaczmarz.formats.tables.base import Table
+from fkaczmarz.formats.tables.schema import Selection, select
+from fkaczmarz.formats.tables.titles import (
+    is_unnamed,
+    may_name_labels,
+    names_counter,
+    names_date,
+    names_id,
+    names_index,
+    names_variable,
+)
+from fkaczmarz.formats.text.numbers import is_value
 from fkaczmarz.storage.container import Role, SeveralArraysError
-from fkaczmarz.storage.labels.base import Labels, sliced
+from fkaczmarz.storage.faults import CategoryError
 from fkaczmarz.storage.scratch import Workspace
 
-ColumnReader: TypeAlias = Callable[[int], Iterator[Array]]
-#: A key that nobody named is looked for among so many columns at each edge, as each takes about 1 kB to describe.
-_KEY_REACH = 256
+#: What a column is by itself. A 'counter' counts the rows, but may also be a trend. 'pedigree' is PLINK's.
+ColumnRole: TypeAlias = Literal["data", "label", "category", "counter", "partition key", "pedigree"]
+
+#: Dates as numbers are at least this: a spreadsheet's days since 1900, 20240131, or seconds since 1970.
+_FIRST_DATE = 20_000
+#: Text is labels if at least this share of it is distinct, as a few people have the same name.
+_DISTINCT = 0.95
+#: Fewer whole numbers than this may count up by chance.
+_FEWEST_COUNTED = 5
+_PEDIGREE = {"PAT", "MAT", "SEX"}
 
 
 @dataclass
 class Roles:
-    schema: Schema
+    """What is read of ``table`` for a user who selected ``selection``."""
+
+    table: Table
     selection: str
+    #: The columns of the matrix, in order.
     data: list[int] = field(default_factory=list)
     #: The columns of labels, each with whether it may be no label at all.
     labels: dict[int, bool] = field(default_factory=dict)
@@ -31,200 +49,235 @@ class Roles:
     keys: set[int] = field(default_factory=set)
     no_keys: set[int] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
-        return self.schema.name + (f"::{self.selection}" if self.selection else "")
+        return self.table.name + (f"::{self.selection}" if self.selection else "")
 
+    @property
     def is_vector(self) -> bool:
-        return len(self.data) == 1 and self.schema.kinds[self.data[0]] != "lists"
-
-    def annotate(
-        self, store: Store, widths: list[int], read: ColumnReader, read_other: ColumnReader | None = None
-    ) -> Store:
-        """Give ``store`` its labels and notes. ``widths`` go with ``data``.
-
-        ``read`` yields a column of labels, and any other column too unless ``read_other`` does.
-        """
-        schema = self.schema
-        store.notes[:0], store.warnings[:0] = self.notes, self.warnings
-        store.table = "" if schema.is_object else schema.name
-
-        def level(j: int) -> Labels:
-            return Labels(
-                schema.titles[j],
-                partial(read if j in self.labels else read_other or read, j),
-                schema.is_object,
-                name=schema.key(j),
-                excluded=j in self.no_keys,
-            )
-
-        store.row_labels += tuple(
-            replace(level(j), title="" if _unnamed(schema, j) else schema.titles[j], weak=weak)
-            for j, weak in self.labels.items()
-        )
-        data = set(self.data)
-        others = [j for j in schema.columns if j not in self.labels and schema.kinds[j] != "lists"]
-        store.other_columns = tuple(
-            replace(
-                level(j),
-                weak=True,
-                use="unread" if j not in data else "named" if j in self.named else "data",
-                sample=cache(partial(schema.sample, j)),
-            )
-            for place, j in enumerate(others)
-            if min(place, len(others) - 1 - place) < _KEY_REACH or j in self.keys
-        )
-        if any(schema.titles[j] for j in self.data):
-            names = [
-                f"{schema.key(j)}[{i}]" if schema.kinds[j] == "lists" else schema.key(j)
-                for j, width in zip(self.data, widths, strict=True)
-                for i in range(width)
-            ]
-            store.column_labels = (sliced("", names, of_object=schema.is_object),)
-        return store
+        return len(self.data) == 1 and self.table.kind(self.data[0]) != "lists"
 
 
-def assign_roles(schema: Schema, text: str, role: Role, workspace: Workspace | None = None) -> Roles:
-    """The roles of the columns, for a user who selected ``text``. A column that is named is always data.
+def column_roles(table: Table) -> list[ColumnRole]:
+    """The role of each column, by its name, its type and its first values. Only those in doubt are read."""
+    table.look([j for j in range(len(table.titles)) if table.notation or _may_be_labels(table, j)])
+    return [_role(table, j) for j in range(len(table.titles))]
+
+
+def assign_roles(table: Table, text: str, role: Role, workspace: Workspace) -> Roles:
+    """The roles of the columns under the selection ``text``. A column that is named is always data.
 
     The workspace's ``keys`` are labels, and its ``columns`` stand in for a selection where there is none.
     """
-    wanted = select_named(schema, workspace.columns) if workspace and not text else None
-    selection = wanted or select(schema, text)
-    roles = Roles(schema, text, named=selection.named)
-    roles.keys = keys = {j for name in (workspace.keys if workspace else ()) for j in schema.find(name)[:1]}
-    natures: dict[int, Nature] = {
-        j: "label"
-        if j in keys
-        else "data"
-        if j in schema.partition_keys
-        else nature_of(schema, j, j in selection.excluded)
-        for j in schema.columns
-    }
-    if wanted and not any(natures[j] == "data" for j in set(schema.columns) - wanted.asked):
+    wanted = None if text else _select_named(table, workspace.columns)
+    selection, own = wanted or select(table, text), column_roles(table)
+    keys = {j for name in workspace.keys for j in table.find(name)[:1]}
+    own = ["label" if j in keys else each for j, each in enumerate(own)]
+    others = [j for j, each in enumerate(own) if j not in selection.asked and each != "label"]
+    if wanted and not any(own[j] == "data" for j in others):
         # Nothing is picked out, so another order is for the caller to see.
         selection = replace(wanted, columns=sorted(wanted.columns))
-    roles.data = [
-        j
-        for j in selection.columns
-        if j in selection.named
-        or natures[j] in ("data", "doubtful")
-        or (j in selection.asked and j not in keys and schema.kinds[j] == "numbers")
-    ]
-    # A table of nothing but labels is read as it is, and so refused if they are not numbers.
-    roles.data = roles.data or [j for j in selection.columns if j not in schema.index] or selection.columns
-    if not selection.asked:
-        _choose_among_lists(roles, natures, role)
-    read, first = set(roles.data), min(roles.data)
-    for j, nature in natures.items():
-        if j not in read and (nature in ("label", "doubtful") or (nature == "remarks" and j < first)):
-            roles.labels[j] = nature != "label" or not schema.titles[j] or is_index(schema, j)
+    roles = Roles(table, text, named=selection.named, keys=keys)
+    roles.data = _data(roles, selection, own, role, workspace)
+    read = set(roles.data)
+    for j, each in enumerate(own):
+        left_out = j in selection.excluded and each == "data" and _are_distinct_integers(table, j)
+        if j not in read and (
+            each in ("label", "counter") or left_out or (each == "category" and j < min(read))
+        ):
+            roles.labels[j] = each != "label" or (j not in keys and is_unnamed(table.titles[j]))
     if selection.asked:
         # These would be left unread anyway, so excluding them can only say that they are not the key.
-        idle = [j for j in selection.excluded - selection.asked - keys if j in natures]
-        roles.no_keys = {j for j in idle if j not in roles.labels or nature_of(schema, j, False) != "data"}
-    _explain(roles, selection, natures, role)
-    if wanted and (others := [j for j in schema.columns if j not in read and j not in roles.labels]):
-        roles.notes.append(
-            f"{schema.name}: only the model's columns are used as features, and not {schema.called(others)}."
-        )
+        idle = selection.excluded - selection.asked - keys
+        roles.no_keys = {j for j in idle if j not in roles.labels or own[j] != "data"}
+    skipped = [j for j in selection.columns if j not in read and j not in table.index]
+    if labels := [j for j in skipped if own[j] == "label"]:
+        roles.notes.append(_taken_as_labels(table, labels))
+    if rest := (others if wanted else [j for j in skipped if own[j] != "label"]):
+        why = "the model has no such feature" if wanted else "name a column to read it"
+        roles.notes.append(f"{table.name} is read without {table.called(rest)}: {why}.")
     return roles
 
 
-def _unnamed(schema: Schema, column: int) -> bool:
-    """Whether a column of labels has only the name that a program gives any index."""
-    title = schema.titles[column]
-    return names_index(title) or (schema.kinds[column] == "numbers" and is_index(schema, column))
+def _data(
+    roles: Roles, selection: Selection, own: list[ColumnRole], role: Role, workspace: Workspace
+) -> list[int]:
+    table = roles.table
 
-
-def _choose_among_lists(roles: Roles, natures: dict[int, Nature], role: Role) -> None:
-    """A column of lists is a matrix in itself, so it is not joined to other columns unasked."""
-    schema = roles.schema
-    lists = [j for j in roles.data if schema.kinds[j] == "lists"]
-    if not lists or len(roles.data) == 1:
-        return
-    scalars = [j for j in roles.data if schema.kinds[j] == "numbers" and natures[j] == "data"]
-    fitting = scalars if role == "vector" and scalars else lists
-    if len(fitting) > 1:
-        remedy = (
-            "Pass one" if schema.is_object else f"Name one, as in {schema.source([schema.key(fitting[0])])}"
+    def is_asked(j: int) -> bool:
+        return j in selection.named or (
+            j in selection.asked and j not in roles.keys and table.kind(j) == "numbers"
         )
-        raise SeveralArraysError(f"{schema.name} holds several arrays: {schema.called(fitting)}. {remedy}.")
-    others = [j for j in roles.data if j != fitting[0]]
-    roles.data = fitting
-    roles.notes.append(
-        f"{schema.name}: {schema.called(fitting)} is read, and not {schema.called(others)}."
-        + f" To say which, name it, as in {schema.source([schema.key(fitting[0])])}." * (not schema.is_object)
+
+    data = [j for j in selection.columns if own[j] in ("data", "counter") or is_asked(j)]
+    categories = [j for j in selection.columns if own[j] == "category" and j not in selection.named]
+    if role == "vector" and not selection.asked:
+        # One column is wanted, so a counter or a category beside it is no feature that could be lost.
+        data = [j for j in data if own[j] == "data"] or data
+        if workspace.codebook is not None:
+            data = sorted(data + categories) or selection.columns[-1:]
+    # A table of nothing but labels is read as it is, and so refused if they are not numbers.
+    data = data or categories or [j for j in selection.columns if j not in table.index] or selection.columns
+    lists = [j for j in data if table.kind(j) == "lists"]
+    if lists and not selection.asked:
+        # A column of lists is a matrix in itself, so it is not joined to other columns unasked.
+        scalars = [j for j in data if table.kind(j) != "lists"]
+        return [only_one(table, scalars if role == "vector" and scalars else lists)]
+    if role != "vector":
+        if categories:
+            raise not_numbers(roles, categories)
+        if keys := [j for j in selection.columns if own[j] == "partition key" and j not in data]:
+            _refuse_partition_keys(roles, [j for j in keys if len(set(table.head(j))) > 1], data)
+    for j in data if len(data) > 1 else ():
+        if own[j] == "counter" and j not in selection.asked:
+            keep = f"name the columns, as in {table.source(_ranges(table, data))}"
+            workspace.checks.refuse(
+                f"{table.name}: {table.called([j])} counts up by one, so it may number the rows or be a feature",
+                f"If it numbers them, {table.leave_out([j], roles.selection)}. If it is a feature, "
+                + ("pass a NumPy array" if table.is_object else keep),
+            )
+    return data
+
+
+def only_one(table: Table, columns: list[int]) -> int:
+    if len(columns) > 1:
+        example = table.source([table.key(columns[-1])])
+        remedy = "Pass one" if table.is_object else f"Name one, as in {example}"
+        raise SeveralArraysError(f"{table.name} holds several arrays: {table.called(columns)}. {remedy}.")
+    return columns[0]
+
+
+def not_numbers(roles: Roles, columns: list[int]) -> InputError:
+    """For ``columns`` among the data that hold categories, dates or the like."""
+    table, first = roles.table, columns[0]
+    kind = table.kind(first)
+    what = {"text": "text", "codes": "categories", "dates": "dates"}.get(kind) or table.schema.field(
+        first
+    ).type
+    if kind == "text":
+        what += "".join(f" such as {str(cell)[:40]!r}" for cell in table.head(first)[:1])
+    subject = f"{table.called(columns)} of {table.name} {'holds' if len(columns) == 1 else 'hold'}"
+    return (CategoryError if kind in ("text", "codes") else InputError)(
+        f"{subject[0].upper()}{subject[1:]} {what}, not numbers. Encode it as numbers, or "
+        f"{table.leave_out(columns, roles.selection)}."
     )
 
 
-def _explain(roles: Roles, selection: Selection, natures: dict[int, Nature], role: Role) -> None:
-    schema, read = roles.schema, set(roles.data)
-    skipped = [j for j in selection.columns if j not in read and j not in schema.index]
-    if labels := [j for j in skipped if natures[j] == "label"]:
-        roles.notes.append(_taken_as_labels(schema, labels))
-    if remarks := [j for j in skipped if natures[j] == "remarks"]:
-        # Among the features it is probably one of them, and a fit without it would be another model.
-        first, last = min(read), max(read)
-        if inner := [j for j in remarks if first < j < last]:
-            raise _text_among_numbers(roles, inner[0], role)
-        (roles.notes if role == "vector" else roles.warnings).append(
-            f"{schema.name}: the text in {schema.called(remarks)} is skipped. To fit categories, encode them "
-            "as numbers first."
+def _refuse_partition_keys(roles: Roles, keys: list[int], data: list[int]) -> None:
+    table = roles.table
+    if keys:
+        numeric = [j for j in keys if table.kind(j) == "numbers"]
+        named = (
+            f"To read it, name it, as in {table.source(_ranges(table, data + numeric))}. " if numeric else ""
         )
-    if len(read) > 1:
-        doubtful = [j for j in roles.data if natures[j] == "doubtful" and j not in selection.asked]
-        roles.warnings += [_doubt(roles, j) for j in doubtful]
-    unread = [j for j in schema.partition_keys if j not in selection.excluded and j not in roles.labels]
-    unread = [j for j in unread if len(set(schema.sample(j))) > 1]
-    if unread and not selection.asked:
-        (roles.notes if role == "vector" else roles.warnings).append(_keys_left_out(roles, unread))
+        raise SeveralArraysError(
+            f"{table.name} is partitioned by {table.called(keys)}, which may be a feature or only sort the files. "
+            f"{named}If it is no feature, {table.leave_out(keys, roles.selection)}."
+        )
 
 
-def _keys_left_out(roles: Roles, keys: list[int]) -> str:
-    schema, data = roles.schema, roles.data
-    names = [schema.key(j) for j in data]
-    names = [f"{names[0]}:{names[-1]}"] if len(data) > 2 and data[-1] - data[0] < len(data) else names[:20]
-    numeric = [schema.key(j) for j in keys if schema.kinds[j] == "numbers"]
-    without = schema.source([f"-{schema.key(j)}" for j in keys], roles.selection)
-    return (
-        f"{schema.name} is partitioned by {schema.called(keys)}, which the files do not hold and which is left "
-        + (f"out. To read it, name it, as in {schema.source(names + numeric)}. " if numeric else "out. ")
-        + f"To confirm that it is no feature, write {without}."
-    )
+def _ranges(table: Table, columns: list[int]) -> list[str]:
+    """The items of a selection of ``columns``."""
+    cuts = [0, *(place + 1 for place, (a, b) in enumerate(pairwise(columns)) if b != a + 1), len(columns)]
+    ends = [(table.key(columns[low]), table.key(columns[high - 1])) for low, high in pairwise(cuts)]
+    return [first if first == last else f"{first}:{last}" for first, last in ends]
 
 
-def _taken_as_labels(schema: Schema, columns: list[int]) -> str:
+def _select_named(table: Table, names: Sequence[str]) -> Selection | None:
+    """The columns whose entries are called ``names``, in that order. None if one of them is absent."""
+    columns: dict[int, None] = {}
+    for name in names:
+        lists = [j for j in table.find(name.rpartition("[")[0]) if table.kind(j) == "lists"]
+        if len(found := table.find(name) or lists) != 1:
+            return None
+        columns[found[0]] = None
+    return Selection(list(columns), set(columns), set(columns), set()) if columns else None
+
+
+def _taken_as_labels(table: Table, columns: list[int]) -> str:
     verb = "is" if len(columns) == 1 else "are"
-    note = f"{schema.name}: {schema.called(columns)} {verb} taken as row labels and skipped."
-    if not any(schema.titles):
+    note = f"{table.name}: {table.called(columns)} {verb} taken as row labels and skipped."
+    if not any(table.titles):
         return f"{note} The table is read as having no header."
-    if any(schema.kinds[j] == "numbers" for j in columns):
-        return f"{note} To read it as data, {'pass a NumPy array' if schema.is_object else 'name it'}."
+    if any(table.kind(j) == "numbers" for j in columns):
+        return f"{note} To read it as data, {'pass a NumPy array' if table.is_object else 'name it'}."
     return note
 
 
-def _text_among_numbers(roles: Roles, column: int, role: Role) -> SeveralArraysError:
-    schema = roles.schema
-    message = (
-        f"{schema.name} has {schema.sample(column)[0][:40]!r} {schema.top}in column {column + 1} "
-        f"('{schema.key(column)}'), which is not a number. Encode that column as numbers, or "
-        f"{schema.leave_out(column, roles.selection)}."
-    )
-    if role == "vector" and not schema.is_object:
-        message += f" To read one column, name it, as in {schema.source([schema.key(roles.data[-1])])}."
-    return SeveralArraysError(message)
+def _may_be_labels(table: Table, column: int) -> bool:
+    """Whether the role of a column depends on its values."""
+    title, kind = table.titles[column], table.kind(column)
+    if kind != "numbers" or column in table.index:
+        return kind in ("text", "codes") and column not in table.index and not names_id(title)
+    at_edge = column < 3 + len(table.index) or column == len(table.titles) - len(table.partition_keys) - 1
+    return at_edge or title == "X" or may_name_labels(title) or names_date(title) or names_counter(title)
 
 
-def _doubt(roles: Roles, column: int) -> str:
-    schema, first, last = roles.schema, roles.data[0], roles.data[-1]
-    note = (
-        f"{schema.name}: {schema.called([column])} is read as data, but its whole numbers may be row labels. "
-        f"If they are, {schema.leave_out(column, roles.selection)}."
-    )
-    if schema.is_object or last - first + 1 != len(roles.data):
-        return note
-    whole = schema.source([f"{schema.key(first)}:{schema.key(last)}"])
-    return f"{note} If it is data, name the columns, as in {whole}."
+def _role(table: Table, column: int) -> ColumnRole:
+    title, kind = table.titles[column], table.kind(column)
+    if column in table.index or kind == "dates":
+        return "label"
+    if table.producer == "PLINK" and title in _PEDIGREE and _PEDIGREE.issubset(table.titles[:6]):
+        return "pedigree"
+    if table.producer == "PLINK" and title == "PHENOTYPE" and column < len(table.titles) - 1:
+        # In a table of genotypes.
+        return "pedigree"
+    if kind != "numbers" and kind != "lists" and names_id(title):
+        return "label"
+    if column in table.partition_keys:
+        return "label" if names_id(title) or names_date(title) else "partition key"
+    if not _may_be_labels(table, column):
+        return "data"
+    if kind == "numbers":
+        return _role_of_numbers(table, column)
+    values = table.head(column)
+    # Numbers that were saved as strings are a fault to mend, and no labels.
+    are_strings = [isinstance(value, str) and is_value(value) for value in values]
+    if 2 * sum(are_strings) > len(values) and not may_name_labels(title):
+        return "category"
+    distinct = len(set(values)) >= _DISTINCT * len(values) and len(values) > 1
+    return "label" if distinct and (kind == "text" or isinstance(values[0], str)) else "category"
+
+
+def _role_of_numbers(table: Table, column: int) -> ColumnRole:
+    title, values = table.titles[column], table.sample(column)
+    if names_id(title) and values and all(isinstance(value, str) or _is_whole(value) for value in values):
+        # 'has_id' is a feature, while PLINK's FID is often 0 throughout.
+        is_flag = set(values) <= {0, 1} and len(values) > 2 and len(title.strip("#")) > len("FID")
+        return "data" if is_flag else "label"
+    if not values or not all(map(_is_whole, values)):
+        return "data"
+    further_level = bool(table.index) and not any(table.titles[: column + 1])
+    if further_level or (names_date(title) and min(values) >= _FIRST_DATE):
+        return "label"
+    if not _are_distinct_integers(table, column):
+        return "data"
+    last_unnamed = column == len(table.titles) - 1 and not title and any(table.titles)
+    if last_unnamed or names_index(title) or names_counter(title):
+        return "label"
+    if title == "X":
+        # R calls its index X, and so does whoever plots X against Y or fits its powers.
+        is_variable = "Y" in table.titles or ("X2" in table.titles and "X1" not in table.titles)
+        return "label" if values[0] in (0, 1) and _counts_up(values) and not is_variable else "data"
+    if names_variable(title) or (table.is_object and (title.isdigit() or not title)):
+        return "data"
+    if may_name_labels(title) and not names_date(title):
+        return "label"
+    counted = len(values) >= _FEWEST_COUNTED and _counts_up(values) and not 1800 <= values[0] <= 2100
+    return "counter" if counted else "data"
+
+
+def _are_distinct_integers(table: Table, column: int) -> bool:
+    values = table.sample(column) if table.kind(column) == "numbers" else []
+    return all(map(_is_whole, values)) and len(set(values)) == len(values) > 1
+
+
+def _is_whole(value: Any) -> bool:
+    return type(value) is int or (isinstance(value, float) and value.is_integer())
+
+
+def _counts_up(values: list[Any]) -> bool:
+    """Whether whole numbers rise, mostly by one: some rows may have been removed."""
+    steps = [high - low for low, high in pairwise(values)]
+    return min(steps, default=0) > 0 and 2 * steps.count(1) > len(steps)

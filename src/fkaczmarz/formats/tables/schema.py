@@ -1,48 +1,32 @@
-"""What is known about a table's columns before it is read, whatever its format, and selecting among them."""
+"""The names of a table's columns, and selecting among them."""
 
 import csv
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
 
 from fkaczmarz.errors import InputError
 
-#: 'lists' hold a list of numbers in each cell. 'blank' is a margin, which is no part of the table.
-Kind: TypeAlias = Literal["numbers", "lists", "text", "dates", "other", "blank"]
-#: How many rows decide what a column is.
-SAMPLE_ROWS = 300
 _LISTED = 50
 
 
-@dataclass
-class Schema:
-    """Columns are referred to by their position in ``titles``."""
+class ColumnNames:
+    """Columns are referred to by their position in ``titles``, which has '' for a column without a name."""
 
-    #: The path of the table, or what to call the object.
-    name: str
-    #: '' for a column without a name.
-    titles: list[str]
-    kinds: list[Kind]
-    #: The first values of a column that are not missing: an int only where one was saved, else float or str.
-    sample: Callable[[int], list[Any]]
-    #: The columns that the table itself marks as its index.
-    index: list[int] = field(default_factory=list)
-    #: A Python object, whose columns are not chosen with '::'.
-    is_object: bool = False
-    #: For messages: where the first row is, as in 'on line 2, '.
-    top: str = ""
-    #: Other ways in which the titles of some columns can be decoded.
-    spellings: dict[int, list[str]] = field(default_factory=dict)
-    #: Partition keys, whose values are in the names of folders. They are read only if the selection has them.
-    partition_keys: list[int] = field(default_factory=list)
+    #: The source itself names no column, so all can be selected by number too.
+    numbered = False
 
-    @property
-    def columns(self) -> list[int]:
-        return [j for j, kind in enumerate(self.kinds) if kind != "blank"]
+    def __init__(self, name: str, titles: list[str], *, is_object: bool = False) -> None:
+        #: The path of the table, or what to call the object.
+        self.name = name
+        self.titles = titles
+        #: A Python object, whose columns are not chosen with '::'.
+        self.is_object = is_object
+        #: The columns whose values are in the names of folders.
+        self.partition_keys: list[int] = []
 
     def key(self, column: int) -> str:
         """What selects a column: its name, or if it has none its number, counting from 1."""
@@ -51,8 +35,9 @@ class Schema:
     def called(self, columns: list[int]) -> str:
         """For messages: "the column 'id'", "the columns 'a' and 'b'" or "column 3"."""
         names = [f"'{self.titles[j]}'" if self.titles[j] else str(j + 1) for j in columns[:4]]
-        names += [f"{len(columns) - 4} more"] * (len(columns) > 4)
-        article = "the " * bool(self.titles[columns[0]])
+        if len(columns) > 4:
+            names.append(f"{len(columns) - 4} more")
+        article = "the " if self.titles[columns[0]] else ""
         if len(names) == 1:
             return f"{article}column {names[0]}"
         return f"{article}columns {', '.join(names[:-1])} and {names[-1]}"
@@ -61,15 +46,15 @@ class Schema:
         """The source that selects ``items`` and then ``selection``, quoted for a shell."""
         return shlex.quote(f"{self.name}::{','.join(filter(None, [joined_items(items), selection]))}")
 
-    def leave_out(self, column: int, selection: str = "") -> str:
-        """Advice on doing without a column, for a user who asked for ``selection``."""
+    def leave_out(self, columns: list[int], selection: str = "") -> str:
+        """Advice on doing without ``columns``, for a user who asked for ``selection``."""
         if self.is_object:
-            return "drop that column"
+            return "drop it from the table"
         items = [selection] if selection and self.find(selection) else items_of(selection)
-        others = [item for item in items if self.find(item) != [column]]
-        if len(others) < len(items):
-            return f"leave it out, as in {self.source(others)}" if others else "name another column"
-        return f"leave it out, as in {self.source([*items, f'-{self.key(column)}'])}"
+        named = {j: item for item in items for j in self.find(item) if j in columns}
+        items = [item for item in items if item not in named.values()]
+        items += [f"-{self.key(j)}" for j in columns if j not in named]
+        return f"leave it out, as in {self.source(items)}" if items else "name another column"
 
     def find(self, name: str) -> list[int]:
         """The columns of exactly that name, or else those of that name in any letter case."""
@@ -81,12 +66,11 @@ class Schema:
         exact: dict[str, list[int]] = {}
         folded: dict[str, list[int]] = {}
         taken = set(self.titles)
-        for j in self.columns:
-            names = set(self.spellings.get(j, [self.key(j)]))
-            if self.titles[j] or self.key(j) not in taken:
-                for index, keys in (exact, names), (folded, set(map(folded_name, names))):
-                    for key in keys:
-                        index.setdefault(key, []).append(j)
+        for j, title in enumerate(self.titles):
+            number = [str(j + 1)] if (self.numbered or not title) and str(j + 1) not in taken else []
+            for key in filter(None, [title, *number]):
+                exact.setdefault(key, []).append(j)
+                folded.setdefault(folded_name(key), []).append(j)
         return exact, folded
 
 
@@ -100,37 +84,25 @@ class Selection:
     excluded: set[int]
 
 
-def select(schema: Schema, text: str) -> Selection:
+def select(table: ColumnNames, text: str) -> Selection:
     """Parse a list of names, inclusive ranges ``a:b`` and exclusions ``-a``. With no name, all are taken."""
     included: list[int] = []
     named: set[int] = set()
     excluded: set[int] = set()
-    for item in [] if not text else [text] if schema.find(text) else items_of(text):
-        if item.startswith("-") and not schema.find(item):
-            excluded.update(_span(schema, item[1:]))
+    for item in [] if not text else [text] if table.find(text) else items_of(text):
+        if item.startswith("-") and not table.find(item):
+            excluded.update(_span(table, item[1:]))
         else:
-            span = _span(schema, item)
+            span = _span(table, item)
             included += span
             named.update((span[0], span[-1]))
     for column, count in Counter(included).most_common(1):
         if count > 1:
-            raise InputError(f"{schema.name}::{text} selects {schema.called([column])} twice. Name it once.")
-    stored = [j for j in schema.columns if j not in schema.partition_keys]
-    columns = [j for j in included or stored if j not in excluded]
+            raise InputError(f"{table.name}::{text} selects {table.called([column])} twice. Name it once.")
+    columns = [j for j in included or range(len(table.titles)) if j not in excluded]
     if not columns:
-        raise InputError(f"{schema.name}::{text} leaves no column to read. Exclude fewer.")
+        raise InputError(f"{table.name}::{text} leaves no column to read. Exclude fewer.")
     return Selection(columns, named, set(included), excluded)
-
-
-def select_named(schema: Schema, names: Sequence[str]) -> Selection | None:
-    """The columns whose entries are called ``names``, in that order. None if one of them is absent."""
-    columns: dict[int, None] = {}
-    for name in names:
-        lists = [j for j in schema.find(name.rpartition("[")[0]) if schema.kinds[j] == "lists"]
-        if len(found := schema.find(name) or lists) != 1:
-            return None
-        columns[found[0]] = None
-    return Selection(list(columns), set(columns), set(columns), set()) if columns else None
 
 
 def joined_items(items: Iterable[str]) -> str:
@@ -142,38 +114,38 @@ def items_of(text: str) -> list[str]:
     return [item for item in next(csv.reader(text.splitlines(), skipinitialspace=True), []) if item]
 
 
-def _span(schema: Schema, item: str) -> list[int]:
+def _span(table: ColumnNames, item: str) -> list[int]:
     """The columns that a name or a range stands for."""
-    cuts = [] if schema.find(item) else [at for at, character in enumerate(item) if character == ":"]
+    cuts = [] if table.find(item) else [at for at, character in enumerate(item) if character == ":"]
     if not cuts:
-        return [_only(schema, item)]
+        return [_only(table, item)]
     # Either end may have a colon in its name.
-    cut = next((at for at in cuts if schema.find(item[:at]) and schema.find(item[at + 1 :])), cuts[0])
-    first, last = _only(schema, item[:cut]), _only(schema, item[cut + 1 :])
+    cut = next((at for at in cuts if table.find(item[:at]) and table.find(item[at + 1 :])), cuts[0])
+    first, last = _only(table, item[:cut]), _only(table, item[cut + 1 :])
     if first > last:
         raise InputError(
-            f"{schema.name} has '{schema.key(last)}' before '{schema.key(first)}', so the range {item} is "
+            f"{table.name} has '{table.key(last)}' before '{table.key(first)}', so the range {item} is "
             "empty. Swap its ends."
         )
     return list(range(first, last + 1))
 
 
-def _only(schema: Schema, name: str) -> int:
-    found, columns = schema.find(name), schema.columns
+def _only(table: ColumnNames, name: str) -> int:
+    found, columns = table.find(name), range(len(table.titles))
     if len(found) > 1:
         raise InputError(
-            f"{schema.name} has {len(found)} columns named '{name}' (columns "
+            f"{table.name} has {len(found)} columns named '{name}' (columns "
             f"{', '.join(str(j + 1) for j in found)}). Rename all but one."
         )
     if found:
         return found[0]
-    if not any(schema.titles):
+    if not any(table.titles):
         raise InputError(
-            f"{schema.name} has no header, so it has no column named '{name}'. Leave out '::{name}', or "
-            f"give columns by number, from {columns[0] + 1} to {columns[-1] + 1}."
+            f"{table.name} has no header, so it has no column named '{name}'. Leave out '::{name}', or "
+            f"give columns by number, from 1 to {len(columns)}."
         )
-    titles = ", ".join(map(schema.key, columns[:_LISTED])) + " and more" * (len(columns) > _LISTED)
-    raise InputError(f"{schema.name} has no column named '{name}'. Its columns are: {titles}.")
+    titles = ", ".join(map(table.key, columns[:_LISTED])) + (" and more" if len(columns) > _LISTED else "")
+    raise InputError(f"{table.name} has no column named '{name}'. Its columns are: {titles}.")
 
 
 def folded_name(name: str) -> str:

@@ -13,14 +13,24 @@ _THINGS = (
     "user|item|sample|subject|customer|client|patient|person|participant|individual|member|product|movie|"
     "account|order|record|row|obs|observation|case|cell|gene|doc|document|node|entity|session|store|station"
 )
-#: 'id' must be a word of its own, as 'lipid' and 'humid' are features. PLINK has FID, IID and SID.
+#: 'id' must be a word of its own, as 'lipid' and 'humid' are features. PLINK has FID, IID and SID, and NHANES SEQN.
 _ID = re.compile(
-    rf"(.* )?(id|ids|uid|uuid|guid|identifier)|id .+|[fise]id|barcode|({_THINGS}) ?(id|key|no|nr|idx)"
+    rf"(.* )?(id|ids|uid|uuid|guid|identifier)|id .+|[fise]id|seqn|barcode|({_THINGS}) ?(id|key|no|nr|idx)"
+)
+#: A row's number in its sheet or survey, such as S.No, Sr. No. or Lfd. Nr.
+_COUNTER = re.compile(
+    r"(s|sl|sr|ser|serial|seq|sequence|lfd|line|entry|roll|row|rec|obs|case) ?(no|nr|num|number)|"
+    r"sn|sl|sr|lp|stt|serial|seq|sequence|no|nr|num|nro|nº|n°|№|row|obs|record|counter|序号|番号|번호"
+)
+#: What may count 1, 2, 3 and still be a feature.
+_VARIABLE = re.compile(
+    r"[a-z]\d*|(.* )?(time|trend|year|yr|quarter|month|week|day|hour|period|age|step|dose|degree|rank|level)s?( .*)?"
 )
 _ANY_KEY = re.compile(
     r"ids?|uid|uuid|guid|identifier|key|code|no|nr|number|(row|record|obs) ?(id|key|no|nr)?"
 )
-_DATE = re.compile(r"(.* )?(date|datetime)|day")
+#: 'sales to date' is an amount.
+_DATE = re.compile(r"(?!.*\b(to|till|until|by|per|at) date$)((.* )?(date|datetime)|day)")
 _MAYBE_LABEL = re.compile(rf"{_THINGS}|name|key|code|no|nr|number|date|time|timestamp|datetime")
 
 
@@ -30,6 +40,19 @@ def names_index(title: str) -> bool:
 
 def names_id(title: str) -> bool:
     return _ID.fullmatch(_words(title)) is not None
+
+
+def names_counter(title: str) -> bool:
+    return _COUNTER.fullmatch(_words(title) or title) is not None
+
+
+def is_unnamed(title: str) -> bool:
+    """Whether a column of labels has no name, or only one that any index or counter may have. R's is X."""
+    return title in ("", "X") or names_index(title) or names_counter(title)
+
+
+def names_variable(title: str) -> bool:
+    return _VARIABLE.fullmatch(_words(title)) is not None
 
 
 def names_any_key(title: str) -> bool:

@@ -1,15 +1,14 @@
 """Octave's own text format, which its ``save`` writes by default, whatever the extension."""
 
 import re
+from itertools import islice
 
-from fkaczmarz.arrays import MB
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.text.file import open_text
+from fkaczmarz.formats.text.file import open_bytes
 
 _VARIABLE = re.compile(r"^# name: .*\n# type: (?:global )?(.*)\n(# ndims)?", re.MULTILINE)
 #: These list their values as a table does. The others list indices, diagonals or columns.
 _TABLES = re.compile(r"(float |u?int\d+ )?(scalar|matrix)|bool( matrix)?")
-_NAME = "\n# name: "
 SAVE_AS_MAT = "Save it in Octave with: save -v7"
 
 
@@ -28,9 +27,5 @@ def is_octave_text(path: str, start: str) -> bool:
 
 
 def _several_variables(path: str) -> bool:
-    count, tail = 0, "\n"
-    with open_text(path) as text:
-        while count < 2 and (piece := text.read(MB // 4)):
-            count += (tail + piece).count(_NAME)
-            tail = (tail + piece)[1 - len(_NAME) :]
-    return count > 1
+    with open_bytes(path) as lines:
+        return len(list(islice((line for line in lines if line.startswith(b"# name: ")), 2))) > 1
