@@ -12,6 +12,7 @@ from fkaczmarz.methods.choose import SolveState
 from fkaczmarz.regression.fit import FitState
 from fkaczmarz.runtime.checkpoint.codec import from_plain
 from fkaczmarz.runtime.checkpoint.file import read_checkpoint, write_checkpoint
+from fkaczmarz.runtime.checkpoint.migration import migrate
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.limits import Tally
 from fkaczmarz.svd.state import SvdState
@@ -51,3 +52,24 @@ def test_a_tree_comes_back_with_its_types_and_its_orders_in_memory(tmp_path):
     assert (list(back.steps), back.steps[5], back.least, type(back.sums)) == ([4, 5], None, np.inf, tuple)
     assert np.array_equal(back.steps[4].residual, matrix) and np.isfortran(back.steps[4].residual)
     assert np.array_equal(back.sums[0], matrix) and not np.isfortran(back.sums[0]) and not back.sums[1].size
+
+
+def test_finished_fits_of_format_3_become_outcomes():
+    kept = {"beta": np.ones((3, 1)), "error": 1e-9, "residuals": np.full(1, 2.0)}
+    sections = {
+        "identity": {"--method": "fit", "--ridge": [1.0, 2.0], "--folds": 3},
+        "tally": {},
+        "cg.fitted.0": kept | {"converged": True},
+        "cg.search.stage": {"name": "again", "most_steps": 9},
+        "cg.search.position": {"beta": np.zeros((3, 1)), "left": np.ones(1)},
+        "cg.search.round": {"residuals": np.ones(1)},
+        "cg.search.best": dict(kept),
+    }
+    state = from_plain(FitState, migrate(sections, 3)["state"])
+    fitted, best = state.least_squares.cg.fitted[0], state.cg.search.best
+    assert (fitted.status, best.status, state.cg.search.position.round) == (
+        "converged",
+        "precision_limit",
+        None,
+    )
+    assert best.verdict.error == 1e-9 and np.array_equal(fitted.beta, kept["beta"])

@@ -10,7 +10,7 @@ from fkaczmarz.engine.outcome import RANK_IN_DOUBT, conclude
 from fkaczmarz.engine.rank_report import report_rank
 from fkaczmarz.engine.refinement import refine
 from fkaczmarz.engine.system import System
-from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank, levelled_solver, solve_uneven
+from fkaczmarz.engine.uneven_rows import UNEVEN, levelled_solver, recheck_rank_on_levelled_rows, solve_uneven
 from fkaczmarz.engine.verdict import Outcome, Verdict, judge_summary
 from fkaczmarz.linalg.solver import Solver
 
@@ -29,26 +29,28 @@ def answer(system: System, solver: Solver, found: tuple[Array, Verdict] | None =
     run.watch(lambda: quick_beta(run, solver.space, t))
     if found is None or not run.runtime.tally.history:
         run.record(verdict.error, verdict.residuals, system.targets)
-    hidden = None if solver.damping else hides_rank(system, solver)
+    levelled = None if solver.damping else recheck_rank_on_levelled_rows(system, solver)
     if not solver.damping and solver.directions is not system.factorization.rank(False):
         solver = Solver(system.factorization)
         t, verdict = solver.solution, judge_summary(solver, run.settings.tol, system.y_norms)
         if solver.factor.from_gram:
             verdict = replace(verdict, residuals=system.residuals(solver.space.times(t)))
-    if not hidden and verdict.at_floor:
+    if not levelled and verdict.at_floor:
         first, (t, verdict) = verdict, refine(system, solver, t, verdict)
         if verdict is not first:
             run.record(verdict.error, verdict.residuals, system.targets)
     unsure = verdict.hopeless or verdict.error > 1
-    if not hidden and unsure and not (run.settings.rcond or system.factorization.clearly_strong):
-        levelled = levelled_solver(system, solver)
-        hidden = levelled if levelled and levelled.rank >= solver.rank else None
-    if hidden and hidden.rank == solver.rank + 1 and np.any(solver.directions.mean_part):
+    if not levelled and unsure and not (run.settings.rcond or system.factorization.clearly_strong):
+        candidate = levelled_solver(system, solver)
+        levelled = candidate if candidate and candidate.rank >= solver.rank else None
+    if levelled and levelled.rank == solver.rank + 1 and np.any(solver.directions.mean_part):
         # What the levelled rows take for a direction may be the constant error of centring.
         return conclude(system, solver, t, verdict, RANK_IN_DOUBT)
-    if hidden:
+    if levelled:
         return (
-            solve_uneven(system, hidden) if system.readable else conclude(system, solver, t, verdict, UNEVEN)
+            solve_uneven(system, levelled)
+            if system.readable
+            else conclude(system, solver, t, verdict, UNEVEN)
         )
     report_rank(run, solver)
     failure = None if verdict.at_floor else "The answer overflows. Rescale the columns of U."

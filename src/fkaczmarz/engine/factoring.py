@@ -35,7 +35,7 @@ class Factorizer:
         self._held: tuple[System, Solver] | None = None
 
     def system(self) -> System:
-        """For the factor in hand."""
+        """The factor in hand, joined with V."""
         return self._joined()[0]
 
     def solver(self) -> Solver:
@@ -98,7 +98,7 @@ class Factorizer:
         return self.solver() if self._spans_all() else None
 
     def from_all_rows(self, *, by_qr: bool = False) -> Solver:
-        """Unless ``by_qr``, through a Gram matrix if a sample says that it will do."""
+        """A solver from all rows. Unless ``by_qr``, it uses a Gram matrix if a sample says that one will do."""
         run, state, (m, k, _) = self.run, self.state, self.run.problem.shape
         by_qr |= self.exact and rank_needs_qr(self.solver())
         if self.exact and not (by_qr and self.solver().factor.from_gram):
@@ -148,7 +148,7 @@ class Factorizer:
         return self.solver()
 
     def beta(self, t: Array) -> Array:
-        """Good enough to show progress. ``conclude`` forms the one that is returned."""
+        """A rough β (n × r) for the coordinates ``t``. ``conclude`` forms the one that is returned."""
         return quick_beta(self.run, self.space, t)
 
     def _joined(self) -> tuple[System, Solver]:
@@ -178,7 +178,7 @@ class Factorizer:
         return solver.factorization.count(solver.damping > 0) == solver.width
 
     def _ones(self) -> Constant:
-        """For the rows that the factor in hand stands for."""
+        """The sums with the column of ones, over the rows that the factor in hand stands for."""
         m = self.run.problem.shape[0]
         rows = self.sample(self.sampled_rows) if 0 < self.sampled_rows < m else self.run.problem.rows
         sums, share = sums_with_ones(self.run, rows), m / rows.matrix.shape[0]

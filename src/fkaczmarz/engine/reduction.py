@@ -97,7 +97,7 @@ class Summarizer:
         return self._state.by_qr
 
     def summarize(self, *, by_qr: bool = False) -> FoldSummaries:
-        """One pass, a second if a Gram matrix loses too much, and all again if a shift proves far from its mean."""
+        """The sums of each fold. A second pass follows if a Gram matrix loses too much, or a shift is far off."""
         state = self._state
         folds = None if state.by_qr or by_qr else self._by_gram()
         if folds is None and not state.by_qr:
@@ -165,11 +165,9 @@ class Summarizer:
 
     def _sweep(self, job: Summed, spans: list[Span]) -> list[Sums]:
         """The sums of ``job`` for each fold."""
-        runtime, count, done = (
-            self._run.runtime,
-            self._folds.count,
-            self._state.sums.setdefault(job.label, {}),
-        )
+        runtime = self._run.runtime
+        count = self._folds.count
+        done = self._state.sums.setdefault(job.label, {})
         for index in range(len(done), count):
             rows = self._rows() if count == 1 else replace(self._rows(), name=f"fold{index}")
             done[index] = runtime.sweep(job, *self._folds.select(rows, spans, [index]))

@@ -39,7 +39,7 @@ class RunState:
     """All that the engine must know to go on. A solve and a fit each add fields of their own."""
 
     #: Whether the rest is of the problem in the dimension of its rows. None until a run says.
-    turned: bool | None = None
+    in_row_space: bool | None = None
     row_space: RowSpace | None = None
     reduction: Reduction | None = None
     factoring: Factoring = field(default_factory=Factoring)
@@ -78,9 +78,9 @@ class Run:
     def restore(self, kind: type[S], usable: Callable[[S], bool] = lambda _: True) -> S:
         """Take up the saved state if it is ``usable`` and of this form of the problem, or else a fresh one."""
         self.state = state = self.runtime.restore(
-            kind, lambda saved: saved.turned in (None, self.plan.wide) and usable(saved)
+            kind, lambda saved: saved.in_row_space in (None, self.plan.wide) and usable(saved)
         )
-        state.turned = self.plan.wide
+        state.in_row_space = self.plan.wide
         return state
 
     def rng(self, *purpose: int) -> np.random.Generator:
@@ -92,12 +92,10 @@ class Run:
 
     def take_over(self, other: "Run") -> None:
         """Report what ``other`` has found, which is a run on another form of this problem."""
-        self.method, self.rank, self.spectrum, self._peek = (
-            other.method,
-            other.rank,
-            other.spectrum,
-            other._peek,
-        )
+        self.method = other.method
+        self.rank = other.rank
+        self.spectrum = other.spectrum
+        self._peek = other._peek
 
     @contextmanager
     def finishing(self) -> Iterator[None]:
@@ -111,7 +109,7 @@ class Run:
             yield
 
     def unfinished_beta(self) -> Array | None:
-        """None until a method has one."""
+        """A copy of the scaled β (n × r) so far, or None until a method has one."""
         with self.runtime.uninterrupted():
             return self._peek() if self._peek else None
 

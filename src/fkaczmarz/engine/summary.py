@@ -31,7 +31,7 @@ class WeightTotals:
 
     @classmethod
     def of(cls, rows: Rows, parts: list[Span] | None = None) -> "WeightTotals":
-        """Of the rows in ``parts``, or of all."""
+        """The totals of the weights of the rows in ``parts``, or of all rows."""
         parts = [(0, rows.matrix.shape[0])] if parts is None else parts
         if not rows.weighted:
             count = sum(high - low for low, high in parts)
@@ -103,7 +103,7 @@ class Summary:
 
     @property
     def typical_sizes(self) -> tuple[float, float]:
-        """Of the roots of the weights, and of the entries of U's largest column."""
+        """The typical root of a weight, and the typical entry of U's largest column."""
         largest = float(norms(self.factor.triangle[:, self.constant :]).max(initial=0.0))
         return self.mass.root / self.mass.rows**0.5, largest / self.mass.root
 
@@ -148,7 +148,7 @@ class Summary:
         return replace(self, factor=self.factor.merged(factor), mass=self.mass + other.mass, ones=ones)
 
     def rescaled(self, scaling: Scaling, power: int) -> "Summary":
-        """From the user's units to those of ``scaling`` with ``power`` 1, and back with −1."""
+        """This summary in the units of ``scaling`` with ``power`` 1, or back in the user's with −1."""
         matrix, target, weight = (scale**power for scale in (scaling.matrix, scaling.target, scaling.weight))
         factor, columns = self.factor, np.full(self.factor.triangle.shape[1], matrix * weight)
         columns[: self.constant] = weight

@@ -81,7 +81,7 @@ class System:
             return gradient, np.sqrt(energy[self.targets])
 
     def _coefficients(self, x: Array) -> Array:
-        """For the columns of ``rows`` and for all of y."""
+        """x (k × r) as coefficients of the columns of ``rows``, intercept included, for every column of y."""
         whole = np.zeros((len(x), self.rows.n_targets), x.dtype)
         whole[:, self.targets] = x
         return self.summary.with_intercept(whole)
@@ -149,7 +149,7 @@ def dead_in(run: Run, summary: Summary) -> Array:
 
 
 def sums_with_ones(run: Run, rows: Rows, spans: list[tuple[int, int]] | None = None) -> Constant:
-    """From one pass over ``rows``, which have no constant column of their own."""
+    """The products of the column of ones with itself, U and y, from one pass over ``rows``, which lack it."""
     weight, sums, _ = run.runtime.sweep(ColumnSums(), rows, spans)
     return Constant(float(weight[0]), sums[: rows.width, None].conj(), sums[rows.width :])
 

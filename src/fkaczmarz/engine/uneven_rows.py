@@ -111,11 +111,11 @@ def _evenly_weighted(summary: Summary, factor: Factor) -> Summary:
     return replace(summary, factor=factor, mass=WeightTotals(count, root, root / count**0.25))
 
 
-def hides_rank(system: System, solver: Solver) -> Solver | None:
-    """The levelled solver, if ``solver``, which has no ridge, left directions out only because of a few large rows.
+def recheck_rank_on_levelled_rows(system: System, solver: Solver) -> Solver | None:
+    """The solver of the levelled rows if they have directions that ``solver``, without a ridge, left out. Else None.
 
     If it left out the right number, it may still have missed that a column of only small rows takes part in a
-    dependency. So its factorization is then told to keep its answers within the span of the levelled rows.
+    dependency. So this then changes ``system.factorization``, to keep answers within the span of the levelled rows.
     """
     summary = system.summary
     if solver.complete or system.run.settings.rcond or solver.rank + summary.constant >= summary.mass.rows:

@@ -82,10 +82,8 @@ class Copier:
         tasks = list(
             spans(0, m, band * ceil_div(max(4 * u.band_rows, min(m // 16, 32 * MB // u.row_bytes)), band))
         )
-        job, rows = (
-            _WriteRebalanced(transform, copies, band, min(band, most)),
-            Rows(u, scaling=problem.rows.scaling),
-        )
+        job = _WriteRebalanced(transform, copies, band, min(band, most))
+        rows = Rows(u, scaling=problem.rows.scaling)
         with blas_threads(1), closing(runtime.stream(job, rows, tasks)) as written:
             for end, count in written:
                 runtime.count(count * u.row_bytes)

@@ -14,7 +14,7 @@ from fkaczmarz.engine.matrix_free.ranges import u_normal, v_normal
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.state.matrix_free import Range
 from fkaczmarz.engine.v_products import v_sizes
-from fkaczmarz.kaczmarz.examiners import Spectrum
+from fkaczmarz.kaczmarz.examiners import Conditioning
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.kaczmarz.transform import Transform
 from fkaczmarz.linalg.triangles import Operator, probes
@@ -31,7 +31,7 @@ _ROWS_PER_COLUMN = 4
 
 def rebalance_by_probes(
     run: Run, examiner: ProbeExaminer, steps: tuple[str, ...], trial: bool, transforms: dict[str, Transform]
-) -> Spectrum:
+) -> Conditioning:
     """Add to ``transforms`` one for each of "U" and "V" that needs it, and return the spectrum that they leave."""
     spectrum, problem, (m, k, n) = examiner.spectrum(steps), run.problem, run.problem.shape
     paired = len(steps) == 2 and problem.v_tall is not None

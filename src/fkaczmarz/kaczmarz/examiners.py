@@ -11,7 +11,7 @@ from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.outcome import checked, conclude
 from fkaczmarz.engine.rank_report import report_rank
 from fkaczmarz.engine.state.factored import FullCheck
-from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank
+from fkaczmarz.engine.uneven_rows import UNEVEN, recheck_rank_on_levelled_rows
 from fkaczmarz.engine.v_products import v_times
 from fkaczmarz.engine.verdict import Outcome, Verdict, judge
 from fkaczmarz.inputs.plan import works_in_coordinates
@@ -19,7 +19,7 @@ from fkaczmarz.linalg.triangles import operator_norm, rank_cut, scaled_extremes
 
 
 @dataclass
-class Spectrum:
+class Conditioning:
     """Estimates, which steer the steps and never decide a status."""
 
     #: How much a residual of U x = y, and one of V β = x, can move β.
@@ -35,7 +35,7 @@ class Examiner(Protocol):
     #: L, if iterates are coordinates rather than β itself.
     reduced: Array | None
 
-    def spectrum(self, steps: tuple[str, ...]) -> Spectrum: ...
+    def spectrum(self, steps: tuple[str, ...]) -> Conditioning: ...
 
     def beta(self, iterate: Array) -> Array: ...
 
@@ -65,7 +65,7 @@ class FactorExaminer:
         # Only a consistent system has the residual's tighter bound, for which few rows are enough.
         factorizer.from_sample(factorizer.few_rows() if steps[0] == "rk" else factorizer.many_rows())
 
-    def spectrum(self, steps: tuple[str, ...]) -> Spectrum:
+    def spectrum(self, steps: tuple[str, ...]) -> Conditioning:
         solver, right = self.factorizer.solver(), self.factorizer.space.matrix
         triangle, m = solver.factor.triangle, self._run.problem.shape[0]
         balanced = self._run.settings.schedule == "blocks"
@@ -96,11 +96,13 @@ class FactorExaminer:
             ** 2
         )
 
-    def gains(self) -> Spectrum:
+    def gains(self) -> Conditioning:
         """The spectrum without its timescales, which are all that a rebalancing changes."""
         solver = self.factorizer.solver()
         typical = float(norms(solver.u_scales[:, None])[0]) / len(solver.u_scales) ** 0.5
-        return Spectrum(solver.inverse_norm, solver.inverse_norm * typical, [], solver.factor.sample_ratio)
+        return Conditioning(
+            solver.inverse_norm, solver.inverse_norm * typical, [], solver.factor.sample_ratio
+        )
 
     def iterate_at(self, t: Array) -> Array:
         """The iterate whose coordinates are ``t``."""
@@ -111,7 +113,7 @@ class FactorExaminer:
 
     def conclude(self, iterate: Array, verdict: Verdict, failure: str | None, check: str) -> Outcome:
         system, solver = self.factorizer.system(), self.factorizer.solver()
-        if self.factorizer.exact and hides_rank(system, solver):
+        if self.factorizer.exact and recheck_rank_on_levelled_rows(system, solver):
             failure = f"{UNEVEN.removesuffix('.')}, or use `method='auto'`."
         if self._in_coordinates:
             return conclude(system, solver, iterate, verdict, failure, check)

@@ -10,7 +10,7 @@ from fkaczmarz.engine.rank_report import refuse_dead_columns
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.engine.verdict import Evidence, Outcome, Verdict, decide
-from fkaczmarz.kaczmarz.examiners import Spectrum
+from fkaczmarz.kaczmarz.examiners import Conditioning
 
 
 class ProbeExaminer:
@@ -45,7 +45,7 @@ class ProbeExaminer:
             weak and problem.v_tall is not None and not problem.damping
         )
 
-    def spectrum(self, steps: tuple[str, ...]) -> Spectrum:
+    def spectrum(self, steps: tuple[str, ...]) -> Conditioning:
         k = self._run.problem.shape[1]
         lows = [(side.low or side.high / 2 or 1.0) * side.divisors.min() for side in (self.u, self.v)]
         highs = [side.high * np.square(side.divisors).mean() ** 0.5 for side in (self.u, self.v)]
@@ -53,7 +53,9 @@ class ProbeExaminer:
         if len(steps) == 1:
             spreads = [min(1e200, math.prod(spreads))]
         u_gain = 1 / (lows[0] * lows[1])
-        return Spectrum(u_gain, u_gain * highs[0] / 2, [(k * s, k * s) for s in spreads], self.u.sample_ratio)
+        return Conditioning(
+            u_gain, u_gain * highs[0] / 2, [(k * s, k * s) for s in spreads], self.u.sample_ratio
+        )
 
     def beta(self, iterate: Array) -> Array:
         return iterate.copy()
@@ -83,8 +85,14 @@ class ProbeExaminer:
                 run.problem.y_norms > 0, norms(iterate) + by_residual.clip(max=1), 0.0
             )
             smallest = np.array(largest)
-        rounded = np.maximum(norms(iterate), ratio(norms(u.divisors * x), np.array(least * self.v.high)))
-        return verdict_from_range(run, iterate, estimate, bound, residuals, float(smallest), largest, rounded)
+        y_norms, size = run.problem.y_norms, norms(iterate)
+        # The size, in units of β, at which the iterate is rounded.
+        rounded = np.maximum(size, ratio(norms(u.divisors * x), np.array(least * self.v.high)))
+        spread = ratio(np.array(largest), smallest)
+        with np.errstate(all="ignore"):
+            floor = np.where(y_norms > 0, 2 * EPS * spread * (rounded + ratio(residuals, smallest)), 0.0)
+        natural = ratio(y_norms, np.array(largest))
+        return decide(Evidence(estimate, bound, floor, size, 0 * size, natural, residuals), run.settings.tol)
 
     def sharpen(self) -> bool:
         return False
@@ -95,24 +103,3 @@ class ProbeExaminer:
 
     def noise(self) -> Array | None:
         return None
-
-
-def verdict_from_range(
-    run: Run,
-    beta: Array,
-    estimate: Array,
-    bound: Array,
-    residuals: Array,
-    smallest: float,
-    largest: float,
-    rounded: Array,
-) -> Verdict:
-    """From bounds on the singular values of UV. ``rounded`` is the size, in units of β, at which it is rounded."""
-    y_norms, size = run.problem.y_norms, norms(beta)
-    spread = ratio(np.array(largest), np.array(smallest))
-    with np.errstate(all="ignore"):
-        floor = np.where(
-            y_norms > 0, 2 * EPS * spread * (rounded + ratio(residuals, np.array(smallest))), 0.0
-        )
-    natural = ratio(y_norms, np.array(largest))
-    return decide(Evidence(estimate, bound, floor, size, 0 * size, natural, residuals), run.settings.tol)

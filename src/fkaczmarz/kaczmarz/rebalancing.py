@@ -16,7 +16,7 @@ from fkaczmarz.arrays import Array, adjoint_times
 from fkaczmarz.engine.factoring import Factorizer
 from fkaczmarz.engine.run import Run
 from fkaczmarz.kaczmarz.deflation import rebalance_by_probes
-from fkaczmarz.kaczmarz.examiners import Examiner, FactorExaminer, Spectrum
+from fkaczmarz.kaczmarz.examiners import Conditioning, Examiner, FactorExaminer
 from fkaczmarz.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.kaczmarz.side import Map
 from fkaczmarz.kaczmarz.transform import Transform
@@ -39,7 +39,7 @@ _SAMPLED_SHARE, _FEWEST_PER_COLUMN = 1 / 4, 250
 
 
 @dataclass
-class _Choice:
+class _Changes:
     """What is to be rebalanced. It is kept before the sample grows, so that a resumed run chooses the same."""
 
     #: How U's columns are changed: "" for not at all, "scaled" or "mixed".
@@ -51,11 +51,11 @@ class _Choice:
 
 @dataclass
 class RebalancingState:
-    choice: _Choice | None = None
+    choice: _Changes | None = None
     #: T as "U", and as "columns" if the column steps have their own. S* as "V". From w to the coordinates as "UV".
     transforms: dict[str, Transform] = field(default_factory=dict)
     #: What the transforms leave. It is set once they are complete.
-    spectrum: Spectrum | None = None
+    spectrum: Conditioning | None = None
 
 
 @dataclass(frozen=True)
@@ -77,14 +77,14 @@ class Rebalancing:
 
     @property
     def summary(self) -> str:
-        """For the report. Empty if nothing is rebalanced."""
+        """A clause for the report that names the rebalanced factors. Empty if there are none."""
         names = [name for name, changed in (("U", self.u), ("V", self.solve_v or self.v)) if changed]
         return f"the factors were rebalanced for the steps on {' and '.join(names)}" if names else ""
 
 
 def rebalance(
     run: Run, examiner: Examiner, steps: tuple[str, ...], trial: bool, state: RebalancingState
-) -> tuple[Rebalancing, Spectrum]:
+) -> tuple[Rebalancing, Conditioning]:
     """The pair to step on, and its spectrum. They are chosen once, and ``state`` keeps them.
 
     If ``trial``, transforms that need a scratch copy are skipped. Steps that began without a rebalancing go on
@@ -118,13 +118,13 @@ def _paired(run: Run, steps: tuple[str, ...]) -> bool:
 
 def _by_factors(
     run: Run, examiner: FactorExaminer, steps: tuple[str, ...], trial: bool, state: RebalancingState
-) -> Spectrum:
+) -> Conditioning:
     """Put a choice and its transforms in ``state``. Returns the spectrum that they leave."""
     factorizer, spectrum = examiner.factorizer, examiner.spectrum(steps)
     if state.choice is None:
         # No rebalancing lets row steps alone past noise.
         hopeless = trial and examiner.noise() is not None
-        state.choice = _Choice() if hopeless else _choose(run, examiner, steps, spectrum)
+        state.choice = _Changes() if hopeless else _choose(run, examiner, steps, spectrum)
     choice, transforms = state.choice, state.transforms
     timescales = list(spectrum.timescales)
     if choice.u == "scaled":
@@ -175,17 +175,17 @@ def _invertible(solver: Solver, paired: bool) -> bool:
     return solver.factorization.u_has_full_rank if paired else solver.chained
 
 
-def _choose(run: Run, examiner: FactorExaminer, steps: tuple[str, ...], spectrum: Spectrum) -> _Choice:
+def _choose(run: Run, examiner: FactorExaminer, steps: tuple[str, ...], spectrum: Conditioning) -> _Changes:
     solver, paired, (_, k, n) = examiner.factorizer.solver(), _paired(run, steps), run.problem.shape
     unique = solver.complete and n <= k
     # RGS is left to miss the shortest of many answers, whatever the conditioning.
     unsuited = steps[-1 if paired else 0] == "rgs" and not unique
     if solver.rank == 0 or (unsuited and not paired):
-        return _Choice()
+        return _Changes()
     # By chance alone, a sample's smallest singular value is too low by this factor (Marchenko and Pastur).
     limit = _CRAWL * (k if paired else solver.rank) / (1 - _chance(solver)) ** 2
     by_rows, by_columns = spectrum.timescales[0]
-    choice = _Choice(uncorrelated=True)
+    choice = _Changes(uncorrelated=True)
     # Sweeps over groups of columns are also held back by a direction that many columns share, whatever τ is.
     shared = steps[0] != "rk" and examiner.strongest_direction(steps) > _CRAWL * (1 + _chance(solver)) ** 2
     if by_columns > limit or shared:

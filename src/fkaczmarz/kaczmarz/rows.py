@@ -31,7 +31,7 @@ class Operand:
         return self.rows.matrix
 
     def reading(self, store: Store) -> "Operand":
-        """The same, with its stored values taken from a copy or a transpose."""
+        """This operand, with its values read from ``store``: a copy or a transpose."""
         return replace(self, rows=replace(self.rows, matrix=store))
 
     def ready(self, indices: Array, stored: Array) -> Array:

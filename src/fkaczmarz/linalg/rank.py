@@ -214,13 +214,16 @@ def _left_singular_pairs(
     head = int(np.argmax(np.append(values, 0) <= _DIAGONAL_SLACK * weak))
     tail = adjoint(upper[head:, head:])
     if tail.size and np.hypot.reduce(norms(tail)) > absent:
-        rotation, values[head:], turn = lapack.svd(tail, driver="gesvd")
+        rotation, values[head:], in_row_space = lapack.svd(tail, driver="gesvd")
         left[:, head:] = left[:, head:] @ rotation
         if errors is not None and (count := int(np.count_nonzero(values[head:] > absent))):
             small = slice(head, head + count)
-            vectors = (right[:, head:] @ adjoint(turn[:count]))[np.argsort(order)] / values[small]
-            _, inverses, turn = lapack.svd(errors(vectors), driver="gesvd")
-            left[:, small], values[small] = left[:, small] @ adjoint(turn), 1 / np.maximum(inverses, EPS)
+            vectors = (right[:, head:] @ adjoint(in_row_space[:count]))[np.argsort(order)] / values[small]
+            _, inverses, in_row_space = lapack.svd(errors(vectors), driver="gesvd")
+            left[:, small], values[small] = (
+                left[:, small] @ adjoint(in_row_space),
+                1 / np.maximum(inverses, EPS),
+            )
     return left, values
 
 

@@ -27,7 +27,7 @@ class RowSpace:
 
     @classmethod
     def of(cls, factor: Factor, n: int) -> "RowSpace":
-        """From a factor of the plain transpose of V. Rank is judged with the rows of V scaled to one size."""
+        """The row space of V, from a factor of its plain transpose. Rank is judged with V's rows at one size."""
         triangle = factor.triangle
         k, sizes = len(triangle), norms(triangle)
         cut = rank_cut(n, k)
@@ -45,7 +45,7 @@ class RowSpace:
 
     @classmethod
     def pivoted(cls, upper: Array, rank: int, order: Array, noise: float) -> "RowSpace":
-        """From the first ``rank`` rows of the R of Vᵀ[:, order]."""
+        """The row space that the first ``rank`` rows of the R of Vᵀ[:, order] span."""
         matrix = np.empty(upper.shape[::-1], upper.dtype)
         matrix[order] = upper.T
         kept = matrix[:, :rank] * np.sign(upper.diagonal()[:rank].real)

@@ -40,7 +40,7 @@ class ScalingMetric:
         vectors = probes(k, _MOST_SPIKES + 2)
         for _ in range(4):
             vectors = np.linalg.qr(adjoint_times(triangle, triangle @ (vectors / scales)) / scales)[0]
-        _, values, turn = np.linalg.svd(triangle @ (vectors / scales), full_matrices=False)
+        _, values, in_row_space = np.linalg.svd(triangle @ (vectors / scales), full_matrices=False)
         chance = 1.1 * (k / rows) ** 0.5
         for spikes in range(_MOST_SPIKES + 1):
             level = (max(k - float(np.sum(values[:spikes] ** 2)), 0.0) / (k - spikes)) ** 0.5
@@ -56,7 +56,11 @@ class ScalingMetric:
         if inverse * level * (1 - chance) > 1:
             return None
         return cls(
-            solver.space, scales, vectors @ turn[:spikes].conj().T, level / values[:spikes, None], level
+            solver.space,
+            scales,
+            vectors @ in_row_space[:spikes].conj().T,
+            level / values[:spikes, None],
+            level,
         )
 
     def half_solve(self, gradient: Array, t: Array) -> Array:

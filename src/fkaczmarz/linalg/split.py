@@ -42,7 +42,7 @@ class Split:
 
     @classmethod
     def of(cls, sums: Sums, independent: float = _INDEPENDENT) -> "Split | None":
-        """From the result of a ``Gram`` pass. None if that is out of range, or P is still too ill-conditioned."""
+        """The split for the ``sums`` of a ``Gram`` pass. None if they are out of range, or P is ill-conditioned."""
         gram, products, _, live = sums
         if not in_range(gram, products, live > 0):
             return None
@@ -82,10 +82,8 @@ class Split:
             growth = np.where(new[rest] > 0, lengths / new[rest], _noise(k) ** 0.5 / EPS) * lengths / sizes
         free = np.setdiff1d(np.arange(k), rest)
         own = _condition(root, chosen[np.isin(chosen, free)], len(free) - int((live == 0).sum()))
-        terms, leftover = (
-            norms(norms(root[:, :k])[:, None] * self.combinations),
-            _leftover(root[:, k:], energy),
-        )
+        terms = norms(norms(root[:, :k])[:, None] * self.combinations)
+        leftover = _leftover(root[:, k:], energy)
         fitted = norms(
             norms(root[:, chosen])[:, None]
             * solve_upper(root[: len(chosen), chosen], root[: len(chosen), k:])
@@ -112,7 +110,7 @@ def plain_factor(sums: Sums) -> Factor:
 
 
 def _condition(root: Array, chosen: Array, expected: int) -> float:
-    """Of the ``chosen`` columns. It is infinite if the Gram matrix lost some, which may or may not be dependent."""
+    """The condition number of the ``chosen`` columns. Infinite if the Gram matrix lost some of them."""
     if len(chosen) < expected:
         return np.inf
     smallest, largest = scaled_extremes(root[: len(chosen), chosen], steps=2) if len(chosen) else (1.0, 1.0)

@@ -51,7 +51,7 @@ def try_cg(
 
 
 def solve_unfactored(run: Run, most_steps: float | None = None) -> Outcome:
-    """For a solve, which has one ridge and no intercept."""
+    """β by conjugate gradients for a solve, which has one ridge and no intercept."""
     normal = Normal.of(run)
     run.runtime.announce(ACTIVITY)
     outcome = solve_by_cg(normal, run.problem.damping, np.arange(normal.rows.n_targets), most_steps)

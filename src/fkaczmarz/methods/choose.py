@@ -46,7 +46,7 @@ _REASONS = {
 
 
 @dataclass
-class _Choice:
+class _AutoRoute:
     """The route that ``auto`` is on, and why. A resumed run goes on from there."""
 
     stage: str = "start"
@@ -62,7 +62,7 @@ class _Choice:
 class SolveState(RunState):
     """All that a solve must know to go on."""
 
-    auto: _Choice = field(default_factory=_Choice)
+    auto: _AutoRoute = field(default_factory=_AutoRoute)
     kaczmarz: KaczmarzState = field(default_factory=KaczmarzState)
 
 
@@ -103,7 +103,7 @@ def _without_factoring(run: Run) -> Outcome | None:
     return try_cg(run, attempt, run.problem.rows.n_targets, bool(run.problem.damping))
 
 
-def _without_factors(run: Run, choice: _Choice, kaczmarz: KaczmarzState) -> Outcome:
+def _without_factors(run: Run, choice: _AutoRoute, kaczmarz: KaczmarzState) -> Outcome:
     reason = "k × k matrices do not fit the memory cap"
     steps = choice.stage != "cg" and _plain(run) and not run.problem.u.sparse
     examiner = ProbeExaminer(run) if steps else None
@@ -118,7 +118,7 @@ def _without_factors(run: Run, choice: _Choice, kaczmarz: KaczmarzState) -> Outc
     return solve_unfactored(run)
 
 
-def _with_factors(factorizer: Factorizer, choice: _Choice, kaczmarz: KaczmarzState) -> Outcome:
+def _with_factors(factorizer: Factorizer, choice: _AutoRoute, kaczmarz: KaczmarzState) -> Outcome:
     run, forecast = factorizer.run, None
     if choice.stage == "start":
         choice.move(run, *_first_stage(factorizer))
@@ -126,7 +126,9 @@ def _with_factors(factorizer: Factorizer, choice: _Choice, kaczmarz: KaczmarzSta
         examiner = FactorExaminer(factorizer, _ROW_STEPS)
         if outcome := solve_interlaced(run, examiner, _ROW_STEPS, kaczmarz, trial=True):
             return outcome
-        choice.move(run, "passes", "rk-rk stalled" + " on a noisy y" * (examiner.noise() is not None))
+        choice.move(
+            run, "passes", "rk-rk stalled" if examiner.noise() is None else "rk-rk stalled on a noisy y"
+        )
     if choice.stage == "passes":
         if _has_stored_factor(run) or factorizer.exact:
             stage, reason = "direct", "a factor of all rows was at hand"
@@ -174,7 +176,7 @@ def _first_stage(factorizer: Factorizer) -> tuple[str, str]:
     return ("rk", "y fits exactly, so a sample of rows was enough") if sampled else ("passes", "")
 
 
-def _cheapest(factorizer: Factorizer, forecast: Forecast, choice: _Choice) -> tuple[str, str]:
+def _cheapest(factorizer: Factorizer, forecast: Forecast, choice: _AutoRoute) -> tuple[str, str]:
     """The stage that should be quickest, judged from the sample in hand, and the reason."""
     run = factorizer.run
     if forecast.ends_at_once(forecast.rows):

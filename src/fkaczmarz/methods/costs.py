@@ -24,13 +24,11 @@ _CACHE_RATE, _DISK_RATE, _DECODED_RATE, _REMOTE_RATE = 6e9, 5e8, 7e8, 1e8
 _LARGEST_CACHED = 16 * GB
 #: Multiplications a second: of a matrix with a vector, in a Gram matrix, in a factorization, and in SciPy's two
 #: sparse kernels.
-_VECTOR_RATE, _GRAM_RATE, _FACTORING_RATE, _SPARSE_VECTOR_RATE, _SPARSE_GRAM_RATE = (
-    4e9,
-    1.8e10,
-    1.2e10,
-    5e8,
-    7e7,
-)
+_VECTOR_RATE = 4e9
+_GRAM_RATE = 1.8e10
+_FACTORING_RATE = 1.2e10
+_SPARSE_VECTOR_RATE = 5e8
+_SPARSE_GRAM_RATE = 7e7
 #: The mean fourth power of a row's length over the square of its mean square, as is usual in real factors.
 _UNEVENNESS = 2.5
 #: Factoring a k × k matrix and checking the answer takes this many k³ multiplications.
@@ -106,7 +104,7 @@ def single_seconds(run: Run, solver: Solver, rates: Rates) -> float:
 
 
 @dataclass(frozen=True)
-class Descent:
+class PcgCost:
     """The expected course of pcg, from a sample of ``rows`` rows."""
 
     rows: int
@@ -155,7 +153,7 @@ class Forecast:
         left = k / m if self.scaling else _UNEVENNESS * k * (1 / rows - 1 / m)
         return 1.3 + max(0.0, math.log10(max(error, 1.0) / goal)) / (-math.log10(min(left, 0.7)) / 2)
 
-    def best(self, rates: Rates, *, single: bool) -> Descent:
+    def best(self, rates: Rates, *, single: bool) -> PcgCost:
         """The cheapest size of sample: the one in hand, or a power of two times it, in ``single`` precision or not."""
         run, (m, k, _) = self._run, self._run.problem.shape
         # A sample is factored on this machine, while a pass is shared by all the workers of a cluster.
@@ -163,10 +161,10 @@ class Forecast:
         whole *= runner.workers / run.runtime.local.cores if runner.distributed else 1
         factoring = (k**3 / 4 + 300 * k * k) / _FACTORING_RATE
 
-        def descent(rows: int) -> Descent:
+        def descent(rows: int) -> PcgCost:
             passes = self.passes(rows)
             seconds = passes * rates.gradient_pass
-            return Descent(rows, passes, seconds + (rows > self.rows) * (whole * rows / m + factoring))
+            return PcgCost(rows, passes, seconds + (rows > self.rows) * (whole * rows / m + factoring))
 
         sizes = [self.rows << power for power in range(40) if not power or 3 * (self.rows << power) <= m]
         return min(map(descent, sizes), key=lambda found: found.seconds)

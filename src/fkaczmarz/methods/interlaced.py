@@ -16,7 +16,7 @@ from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.verdict import Outcome, Verdict
 from fkaczmarz.kaczmarz.assembly import Assembly, SideState
 from fkaczmarz.kaczmarz.driver import MOST_ROUNDS, Driver, Lane, Pace, Pause
-from fkaczmarz.kaczmarz.examiners import Examiner, Spectrum
+from fkaczmarz.kaczmarz.examiners import Conditioning, Examiner
 from fkaczmarz.kaczmarz.rebalancing import RebalancingState, rebalance
 from fkaczmarz.kaczmarz.side import Side
 from fkaczmarz.passes.threads import blas_threads
@@ -206,7 +206,7 @@ class _Attempt:
         return _obstacle(run, self._examiner, steps, self._driver, verdict) or unexplained
 
 
-def _lanes(subsystems: list[Side], spectrum: Spectrum) -> list[Lane]:
+def _lanes(subsystems: list[Side], spectrum: Conditioning) -> list[Lane]:
     """The kinds of step in the order of a round: for each side its columns, and then its rows."""
     lanes = []
     for side, gain, (by_rows, by_columns) in zip(

@@ -35,7 +35,7 @@ _OUTSIZED = 100.0
 
 
 @dataclass(frozen=True)
-class Turned:
+class RowSpaceProblem:
     """``run`` has the same answer as the run that it was made from. Its U picks rows from its V."""
 
     run: Run
@@ -43,43 +43,45 @@ class Turned:
     rows: Array | None
     #: The outsized columns of that product, p × b. The new U is its picks times [this, I].
     outsized: Array
-    #: Whether columns of X that its rank needs are lost in the rounding of others: with the outsized ones, and without.
-    spread: bool
-    graded: bool
-    #: Whether any column is.
-    hidden: bool
+    #: Whether any column of X is lost in the rounding of the largest.
+    has_columns_below_rounding: bool
+    #: Whether one that its rank needs is, and whether that stays so once the outsized columns are set apart.
+    needs_columns_below_rounding: bool
+    needs_them_without_outsized: bool
 
     def failure(self, error: float, rows: int) -> str | None:
-        """For an answer of this estimated error, to so many ``rows`` less the intercept.
+        """Why an answer with this estimated ``error`` cannot be trusted, or None. ``rows`` is less the intercept.
 
         The engine allows for rounding at the size of V's rows. Where that hides whole columns, it excuses too much
         for a lower rank, for a β without digits, and for rows that were levelled.
         """
         lower = (self.run.rank or 0) < min(rows, self.run.problem.shape[2])
         levelled = bool(self.run.state.graded)
-        doubts = self.spread and lower, self.graded and levelled, self.hidden and error >= 0.01
-        return UNFITTING if any(doubts) else None
+        doubtful = (self.needs_columns_below_rounding and lower) or (
+            self.needs_them_without_outsized and levelled
+        )
+        return UNFITTING if doubtful or (self.has_columns_below_rounding and error >= 0.01) else None
 
 
 def solve_wide(run: Run) -> Outcome:
     if run.settings.method == "auto":
         run.method, run.reason = "direct", "U has fewer rows than columns"
-    turned = turn(run)
+    small = in_row_space(run)
     try:
-        outcome = solve_direct(Factorizer(turned.run))
+        outcome = solve_direct(Factorizer(small.run))
     finally:
-        run.take_over(turned.run)
+        run.take_over(small.run)
     return replace(
-        outcome, failure=outcome.failure or turned.failure(outcome.verdict.error, len(turned.outsized))
+        outcome, failure=outcome.failure or small.failure(outcome.verdict.error, len(small.outsized))
     )
 
 
-def turn(
+def in_row_space(
     run: Run,
     centre: tuple[Array | None, Array | None] = (None, None),
     without: int | None = None,
     above: Array | None = None,
-) -> Turned:
+) -> RowSpaceProblem:
     """The problem in the dimension of its rows.
 
     The new V has the rows of U less the ``centre`` (a ``shift`` and ``means``, as in ``Scaling``), times V,
@@ -106,10 +108,8 @@ def turn(
         product = ArrayStore("UV", held)
     row, lengths, sizes = 0, np.zeros(count), np.zeros(n)
     for rows in _blocks(run, centre, taken, above):
-        end, image = (
-            row + len(rows),
-            rows if problem.v_tall is None else adjoint(v_adjoint_times(run, adjoint(rows))),
-        )
+        end = row + len(rows)
+        image = rows if problem.v_tall is None else adjoint(v_adjoint_times(run, adjoint(rows)))
         if held is None or kept is None:
             scratch.write(row, 0, image)
         else:
@@ -121,13 +121,13 @@ def turn(
     least = sizes[ranked].min(initial=np.inf)
     columns = ranked[sizes[ranked] > _OUTSIZED * least][: most_outsized(count)]
     outsized, ranked = np.empty((count, len(columns)), problem.dtype), ranked[len(columns) :]
-    spread, graded = (bool((_GRADED * each > least).any()) for each in (sizes, sizes[ranked]))
+    needed_lost, still_lost = (bool((_GRADED * each > least).any()) for each in (sizes, sizes[ranked]))
     # Earlier rows can only be levelled together, which is not enough if their size is far from that of the new ones.
     old, new = lengths[: len(above)].max(initial=0), lengths[len(above) :].max(initial=0)
-    spread |= bool(0 < min(old, new) < _GRADED * max(old, new))
+    needed_lost |= bool(0 < min(old, new) < _GRADED * max(old, new))
     for index, column in enumerate(columns.tolist()):
         product.read_into(0, column, outsized[:, index : index + 1])
-    hidden = bool((sizes[sizes > 0] < _GRADED * sizes.max()).any())
+    any_lost = bool((sizes[sizes > 0] < _GRADED * sizes.max()).any())
     picks = np.zeros((m, count + len(columns)), problem.dtype)
     picks[np.flatnonzero(taken), len(columns) + np.arange(len(above), count)] = 1
     picks[taken, : len(columns)] = outsized[len(above) :]
@@ -154,7 +154,7 @@ def turn(
         level := _if_uneven(lengths, None if weights is None else weights.rows(0, m, lengths.dtype))
     ) is not None:
         inner = replace(inner, picked_norms=np.append(np.zeros(len(columns)), level))
-    return Turned(replace(run, problem=inner), kept, outsized, spread, graded, hidden)
+    return RowSpaceProblem(replace(run, problem=inner), kept, outsized, any_lost, needed_lost, still_lost)
 
 
 class _Without(Store):
@@ -193,13 +193,11 @@ def _blocks(
     size = MB if problem.v_tall is None else run.plan.room // 8
     height = max(1, size // (max(k, n) * problem.dtype.itemsize))
     yield from (above[low:high].astype(problem.dtype) for low, high in spans(0, len(above), height))
-    rows, row = (
-        Rows(
-            problem.u,
-            scaling=Scaling(problem.dtype, problem.rows.scaling.matrix, shift=centre[0], means=centre[1]),
-        ),
-        0,
+    rows = Rows(
+        problem.u,
+        scaling=Scaling(problem.dtype, problem.rows.scaling.matrix, shift=centre[0], means=centre[1]),
     )
+    row = 0
     for block, _ in rows.blocks(0, m, height):
         runtime.announce("reading U", row / m)
         runtime.tick()

@@ -1,4 +1,4 @@
-"""A fit to far fewer rows than columns: the usual one, on the turned problem of methods/wide.py.
+"""A fit to far fewer rows than columns: the usual one, on the row-space problem of methods/wide.py.
 
 With an intercept, one row is subtracted from the others, which takes out any offset exactly. The summary of U that
 an update needs is *short*: it has as many rows as were fitted, and not k + 1.
@@ -14,7 +14,7 @@ from fkaczmarz.engine.summary import Summary
 from fkaczmarz.engine.v_products import v_adjoint_times, v_times
 from fkaczmarz.inputs.shifts import representable
 from fkaczmarz.linalg.factor import Factor
-from fkaczmarz.methods.wide import turn
+from fkaczmarz.methods.wide import in_row_space
 from fkaczmarz.passes.exact import is_long_integer
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.regression.estimate import Estimate
@@ -22,7 +22,7 @@ from fkaczmarz.regression.fitter import Task
 
 
 def in_few_rows(task: Task, estimate: Callable[[Task], Estimate]) -> Estimate:
-    """What ``estimate`` finds for the turned ``task``, as an estimate for the task itself. Its ``earlier`` is short."""
+    """What ``estimate`` finds for ``task`` in its row space, brought back. Its ``earlier`` summary is short."""
     run, request, earlier, x_mean = task.run, task.request, task.earlier, task.x_mean
     task.masses()
     problem, matrix = run.problem, run.problem.rows.scaling.matrix
@@ -43,27 +43,27 @@ def in_few_rows(task: Task, estimate: Callable[[Task], Estimate]) -> Estimate:
         above = earlier.factor.triangle[earlier.constant :, earlier.constant :]
         if earlier.shift is not None:
             shift, means = earlier.shift / matrix - origins, earlier.shifted_means[0]
-    turned = turn(run, (shift, means), pivot, above)
-    inner, origin = turned.run, None if shift is None else (shift + origins) * matrix
+    small = in_row_space(run, (shift, means), pivot, above)
+    inner, origin = small.run, None if shift is None else (shift + origins) * matrix
     centre = origin if origin is None or means is None else origin + means
     if centre is not None and request.errors:
-        # The turned problem's intercept is the prediction at the centre.
+        # The row-space problem's intercept is the prediction at the centre.
         unit = np.ldexp(np.ravel(problem.rows.scaling.target)[0], problem.beta_exponents[0])
         raw = v_adjoint_times(run, centre.conj()[:, None])[:, 0].conj() / unit
         x_mean = raw if x_mean is None else x_mean + raw
     try:
-        before = earlier and _in_row_basis(earlier, turned.outsized)
+        before = earlier and _in_row_basis(earlier, small.outsized)
         found = estimate(replace(task, run=inner, x_mean=x_mean, earlier=before))
     finally:
         run.take_over(inner)
-    if failure := turned.failure(found.error, found.mass.rows - request.intercept):
+    if failure := small.failure(found.error, found.mass.rows - request.intercept):
         found.fail(failure)
         found.beta_finished = False
     if found.anchor is not None and centre is not None:
         with run.runtime.uninterrupted():
             found.anchor = centre, found.anchor[1] - found.anchor[0] @ v_times(inner, found.beta)
     if found.summary is not None:
-        found.summary = None if turned.rows is None else _short(found.summary, turned.rows, origin, means)
+        found.summary = None if small.rows is None else _short(found.summary, small.rows, origin, means)
     return found
 
 
@@ -79,7 +79,7 @@ def squared_up(summary: Summary) -> Summary:
 
 
 def _in_row_basis(short: Summary, outsized: Array) -> Summary:
-    """The summary of the old rows in a turned problem, whose first picks are the rows of ``short``."""
+    """The summary of the old rows in a row-space problem, whose first picks are the rows of ``short``."""
     factor, constant, count = short.factor, short.constant, sum(outsized.shape)
     height, dtype = len(factor.triangle), factor.triangle.dtype
     apart, own = constant + outsized.shape[1], height - constant
@@ -93,7 +93,7 @@ def _in_row_basis(short: Summary, outsized: Array) -> Summary:
 
 
 def _short(summary: Summary, rows: Array, shift: Array | None, means: Array | None) -> Summary:
-    """The summary of U, from that of the turned problem, whose U picks from ``rows``: those of U less ``shift`` and
+    """The summary of U, from that of the row-space problem, whose U picks from ``rows``: those of U less ``shift`` and
     ``means``.
     """
     factor, constant = summary.factor, summary.constant

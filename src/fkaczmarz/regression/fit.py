@@ -141,10 +141,8 @@ class _Fit:
         runtime, inputs, family, past = self.runtime, self.data.inputs, self.family, self._past
         folds = family.folds(runtime, self.data, self.request.folds or 1)
         plan, allowance = self._plan()
-        identity, sizes = (
-            self._identity(folds, x_mean, plan, allowance),
-            past.summary.typical_sizes if past else (0.0, 0.0),
-        )
+        identity = self._identity(folds, x_mean, plan, allowance)
+        sizes = past.summary.typical_sizes if past else (0.0, 0.0)
         run = set_up(runtime, inputs, self.settings, checkpoint, every, plan, identity, sizes)
         tall, summed = run.problem.v_tall, allowance is None and (plan.factored or plan.holds_rows or past)
         digest = v_digest(tall.matrix) if tall and summed else ""
@@ -173,10 +171,8 @@ class _Fit:
     def _found(self, task: Task, state: FitState, allowance: Allowance | None) -> Estimate:
         run, family = task.run, self.family
         if allowance is None:
-            deal, wants_summary = (
-                partial(family.folds, self.runtime, self.data),
-                self.updatable or bool(self._reasons),
-            )
+            deal = partial(family.folds, self.runtime, self.data)
+            wants_summary = self.updatable or bool(self._reasons)
             run.method = "direct"
             return by_least_squares(task, state.least_squares, self._cg_folds, deal, wants_summary)
 
@@ -209,12 +205,10 @@ class _Fit:
         return [option for option, given in options.items() if given]
 
     def _plan(self) -> tuple[Plan, Allowance | None]:
-        inputs, family, sizes, whole = (
-            self.data.inputs,
-            self.family,
-            measure(self.data.inputs),
-            bool(self._reasons),
-        )
+        inputs = self.data.inputs
+        family = self.family
+        sizes = measure(self.data.inputs)
+        whole = bool(self._reasons)
         if not isinstance(family, Likelihood):
             demand = least_squares_demand(sizes, self.request, self._past, self._cg_folds, whole)
             return plan_fit(self.runtime, inputs, self.settings, [demand], "this problem", self._reasons)

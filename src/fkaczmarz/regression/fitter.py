@@ -125,9 +125,7 @@ class Fitter(ABC):
             self.run.runtime.warn(
                 f"The folds' errors count as infinite for the ridge {unknown}: {self.unscored}."
             )
-        found.ridges, found.scores, found.ridge = (
-            tuple(values.tolist()),
-            scores,
-            values[scores.argmin(axis=0)],
-        )
+        found.ridges = tuple(values.tolist())
+        found.scores = scores
+        found.ridge = values[scores.argmin(axis=0)]
         found.cv_method = found.cv_method or self.task.folds.kind

@@ -172,12 +172,12 @@ class Runtime:
 
     @property
     def seconds(self) -> float:
-        """Since this run began."""
+        """The seconds since this run began."""
         return time.monotonic() - self._started
 
     @property
     def total_seconds(self) -> float:
-        """With the runs that this one resumes."""
+        """The seconds of this run and of those that it resumes."""
         return self._earlier_seconds + self.seconds
 
     def count(self, size: float) -> None:
@@ -283,10 +283,8 @@ class Runtime:
         """Yield (end row, result) in order, counting bytes and ticking before each but the last is awaited."""
         self.tick(reading=rows.row_cost > 0)
         # Spans need not be adjacent, and a cluster gives one result for several.
-        read, reached = (
-            0,
-            dict(zip((end for _, end in spans), accumulate(b - a for a, b in spans), strict=True)),
-        )
+        read = 0
+        reached = dict(zip((end for _, end in spans), accumulate(b - a for a, b in spans), strict=True))
         with closing((self.runner if rows.bulk else self.local).results(job, rows, spans)) as results:
             for end, value in results:
                 self.count((reached[end] - read) * rows.row_cost)

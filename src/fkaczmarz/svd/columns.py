@@ -15,7 +15,7 @@ from fkaczmarz.svd.problem import Problem
 
 
 @dataclass
-class Moments:
+class ColumnMoments:
     """For each of the n columns of S: its mean, its norm about that mean, and its norm."""
 
     means: Array
@@ -25,18 +25,18 @@ class Moments:
     rounding: float
 
     @classmethod
-    def of_sums(cls, sums: Array, squares: Array, count: int, rounding: float) -> "Moments":
+    def of_sums(cls, sums: Array, squares: Array, count: int, rounding: float) -> "ColumnMoments":
         spreads = np.sqrt(np.maximum(squares - np.abs(sums) ** 2 / count, 0))
         return cls(sums / count, spreads, np.sqrt(squares), rounding)
 
 
-class Columns:
+class ColumnScaling:
     """A = (S − means) · diag(weights), or X · unit · diag(weights) without centring. Every array has n entries.
 
     A · ``to_user`` is (X − mean) / scale in the user's units.
     """
 
-    def __init__(self, problem: Problem, moments: Moments) -> None:
+    def __init__(self, problem: Problem, moments: ColumnMoments) -> None:
         self._problem, self._moments = problem, moments
         request, unit, m = problem.request, problem.unit, problem.x.shape[0]
         spreads, epsilons = moments.spreads, problem.x.epsilons
@@ -80,7 +80,7 @@ class Columns:
         return self._problem.shifted(means=self._moments.means)
 
 
-def measure_columns(runtime: Runtime, problem: Problem) -> Moments:
+def measure_columns(runtime: Runtime, problem: Problem) -> ColumnMoments:
     """The moments of the shifted columns, from one pass."""
     runtime.announce("measuring the columns of X")
     rows, spans = problem.rows, tasks(problem.x)
@@ -88,7 +88,7 @@ def measure_columns(runtime: Runtime, problem: Problem) -> Moments:
     if not squares_in_range(problem, squares, squares):
         refuse_range(problem)
     rounding = sum_error(rows.piece_height(rows.scaling.dtype), spans)
-    return Moments.of_sums(sums, squares, problem.x.shape[0], rounding)
+    return ColumnMoments.of_sums(sums, squares, problem.x.shape[0], rounding)
 
 
 def squares_in_range(problem: Problem, squares: Array, live: Array) -> bool:

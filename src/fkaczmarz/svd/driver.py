@@ -14,9 +14,9 @@ from fkaczmarz.runtime.runtime import PathName, Runtime
 from fkaczmarz.storage.base import ArrayStore, Store
 from fkaczmarz.storage.sparse.sorting import by_rows
 from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, stage_rows, staging_bytes
-from fkaczmarz.svd.columns import Columns
+from fkaczmarz.svd.columns import ColumnScaling
 from fkaczmarz.svd.lanczos import by_lanczos
-from fkaczmarz.svd.plan import Plan, make_plan
+from fkaczmarz.svd.plan import SvdPlan, make_plan
 from fkaczmarz.svd.problem import Problem, Request, make_problem
 from fkaczmarz.svd.spectrum import Spectrum
 from fkaczmarz.svd.state import SvdState
@@ -38,24 +38,24 @@ _LEFT_BY_A_COPY = 16 * MB
 class Components:
     """The factors of A, within its rank. The largest entry of each vector is real and positive."""
 
-    columns: Columns
+    columns: ColumnScaling
     spectrum: Spectrum
     verdict: Verdict
 
     @property
     def singular_values(self) -> Array:
-        """In the user's units."""
+        """The singular values in the user's units."""
         return self.spectrum.values * self.columns.to_user
 
     @property
     def shares(self) -> Array:
-        """Of the sum of A's squares, which for centred columns is their variance."""
+        """Each component's share of the sum of A's squares, which for centred columns is their variance."""
         return (self.spectrum.values / self.columns.total) ** 2
 
 
 def set_up(
     runtime: Runtime, source: Store, request: Request, checkpoint: PathName | None, every: float
-) -> tuple[Problem, Plan]:
+) -> tuple[Problem, SvdPlan]:
     """Lay X out for scans, plan the memory, start the threads, and go on from ``checkpoint`` if that exists."""
     (m, n), stack, threads = source.shape, runtime.stack, runtime.budget.threads
     task = f"find {request.k} components of a {m} × {n} matrix"
@@ -78,7 +78,7 @@ def set_up(
         staged.verify()
     problem = make_problem(staged, request)
 
-    def plan_for(spare: int, capacity: int | None = None) -> Plan | None:
+    def plan_for(spare: int, capacity: int | None = None) -> SvdPlan | None:
         return make_plan(problem.x, problem.wanted, spare, threads, capacity)
 
     # What the checkpoint holds is part of the plan, so the plan's budget is fixed before that is loaded.
@@ -103,7 +103,7 @@ def set_up(
     return problem, plan
 
 
-def find_components(runtime: Runtime, problem: Problem, plan: Plan) -> Components:
+def find_components(runtime: Runtime, problem: Problem, plan: SvdPlan) -> Components:
     """Run the method of ``plan``, unless an earlier run has found its result. Raises ``Stop`` at a limit."""
     state = runtime.restore(SvdState)
     moments, spectrum = state.moments, state.result
@@ -111,7 +111,7 @@ def find_components(runtime: Runtime, problem: Problem, plan: Plan) -> Component
         with runtime.stopping_copies():
             moments, spectrum = _METHODS[plan.method](runtime, problem, plan, state)
         state.left = state.lanczos = None
-        spectrum = spectrum.within_rank(Columns(problem, moments), problem.x.shape[0])
+        spectrum = spectrum.within_rank(ColumnScaling(problem, moments), problem.x.shape[0])
         for vector in spectrum.vectors.T:
             largest = np.argmax(np.abs(vector))
             vector *= np.conj(vector[largest]) / abs(vector[largest])
@@ -120,7 +120,7 @@ def find_components(runtime: Runtime, problem: Problem, plan: Plan) -> Component
         state.moments, state.result = moments, spectrum
         runtime.pass_stored()
         machine.release_memory()
-    found = Components(Columns(problem, moments), spectrum, spectrum.verdict(problem.request.tol))
+    found = Components(ColumnScaling(problem, moments), spectrum, spectrum.verdict(problem.request.tol))
     _warn(runtime, problem.request, found)
     return found
 
@@ -129,7 +129,7 @@ def _warn(runtime: Runtime, request: Request, found: Components) -> None:
     values, error, kept = found.spectrum.values, found.verdict.error, len(found.spectrum.values)
     sizes = found.columns.norms[found.columns.norms > 0]
     uneven = not request.scale and sizes.max() > 1e6 * sizes.min()
-    advice = " Its columns differ greatly in size, which `scale=True` would even out." * bool(uneven)
+    advice = " Its columns differ greatly in size, which `scale=True` would even out." if uneven else ""
     if kept < request.k:
         runtime.warn(
             f"{'The centred X' if request.center else 'X'} has rank {kept} to within rounding, so there "

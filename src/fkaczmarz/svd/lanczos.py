@@ -13,9 +13,9 @@ from fkaczmarz.arrays import EPS, Array, norms, ratio, spans
 from fkaczmarz.passes.rows import tasks
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import Runtime
-from fkaczmarz.svd.columns import Columns, Moments, measure_columns, refuse_range, sum_error
-from fkaczmarz.svd.normal import Normal, orthonormalize, over_rows
-from fkaczmarz.svd.plan import PANEL, Plan
+from fkaczmarz.svd.columns import ColumnMoments, ColumnScaling, measure_columns, refuse_range, sum_error
+from fkaczmarz.svd.normal import NormalProduct, orthonormalize, over_rows
+from fkaczmarz.svd.plan import PANEL, SvdPlan
 from fkaczmarz.svd.problem import Problem
 from fkaczmarz.svd.ritz import Ritz
 from fkaczmarz.svd.spectrum import NEGLIGIBLE, Spectrum, judge, root_error
@@ -31,9 +31,11 @@ _POLISHED_STEPS = 13
 _PATIENCE = 50
 
 
-def by_lanczos(runtime: Runtime, problem: Problem, plan: Plan, state: SvdState) -> tuple[Moments, Spectrum]:
+def by_lanczos(
+    runtime: Runtime, problem: Problem, plan: SvdPlan, state: SvdState
+) -> tuple[ColumnMoments, Spectrum]:
     moments = state.moments = state.moments or measure_columns(runtime, problem)
-    columns = Columns(problem, moments)
+    columns = ColumnScaling(problem, moments)
     if not 1e-70 < columns.size < 1e70:
         refuse_range(problem)
     return moments, _Lanczos(runtime, problem, plan, columns, state).run()
@@ -41,7 +43,7 @@ def by_lanczos(runtime: Runtime, problem: Problem, plan: Plan, state: SvdState) 
 
 class _Lanczos:
     def __init__(
-        self, runtime: Runtime, problem: Problem, plan: Plan, columns: Columns, state: SvdState
+        self, runtime: Runtime, problem: Problem, plan: SvdPlan, columns: ColumnScaling, state: SvdState
     ) -> None:
         self._runtime, self._problem, self._plan, self._columns = runtime, problem, plan, columns
         self._spans = tasks(problem.x, rows=plan.span_rows)
@@ -122,7 +124,9 @@ class _Lanczos:
         panels = np.empty((plan.block // width, len(state.basis), width), state.basis.dtype)
         for panel, (left, right) in zip(panels, spans(0, plan.block, width), strict=True):
             np.multiply(state.basis[:, low + left : low + right], columns.weights[:, None], out=panel)
-        (sums,) = self._runtime.sweep(Normal(panels, plan.height, plan.exclusive), columns.rows, self._spans)
+        (sums,) = self._runtime.sweep(
+            NormalProduct(panels, plan.height, plan.exclusive), columns.rows, self._spans
+        )
         product = panels.reshape(plan.block, -1).T
         for panel, (left, right) in zip(sums, spans(0, plan.block, width), strict=True):
             np.multiply(panel, columns.weights[:, None], out=product[:, left:right])

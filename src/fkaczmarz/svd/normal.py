@@ -20,7 +20,7 @@ _WORST_FOR_CHOLESKY = 1e5
 
 
 @dataclass
-class Normal(Summed):
+class NormalProduct(Summed):
     """(A*A x,) for each of the P panels of ``x``, which is P × n × r.
 
     The threads of an exclusive pass share the panels, and so one result. The bits are the same either way.

@@ -25,7 +25,7 @@ _LEAST_GUARDS = 10
 
 
 @dataclass(frozen=True)
-class Plan:
+class SvdPlan:
     method: Literal["summary", "transpose", "lanczos"]
     workers: int
     room: int
@@ -40,7 +40,7 @@ class Plan:
 
 def make_plan(
     x: Store, wanted: int, spare: int, threads: int, most_capacity: int | None = None
-) -> Plan | None:
+) -> SvdPlan | None:
     """The plan for ``wanted`` components in ``spare`` bytes, or None if there is none.
 
     A run that resumes passes the capacity that its checkpoint was saved with, which is 0 for a summary.
@@ -79,7 +79,7 @@ def _saving(x: Store, wanted: int) -> Needs:
     return replace(needs, held=held, per_worker=needs.per_worker + 2 * scores)
 
 
-def _summary_plan(x: Store, wanted: int, spare: int, threads: int) -> Plan | None:
+def _summary_plan(x: Store, wanted: int, spare: int, threads: int) -> SvdPlan | None:
     (m, n), size, needs = x.shape, double(x.dtype).itemsize, _reading(x)
     wide = m < n and not x.sparse
     square = (m if wide else n + 1) ** 2 * size
@@ -99,10 +99,12 @@ def _summary_plan(x: Store, wanted: int, spare: int, threads: int) -> Plan | Non
             alone=staging_bytes(tall) * (1 + size // x.dtype.itemsize),
         )
     given = allot(needs, spare, threads)
-    return Plan("transpose" if wide else "summary", given.workers, given.room) if given else None
+    return SvdPlan("transpose" if wide else "summary", given.workers, given.room) if given else None
 
 
-def _lanczos_plan(x: Store, block: int, spare: int, threads: int, most_capacity: int | None) -> Plan | None:
+def _lanczos_plan(
+    x: Store, block: int, spare: int, threads: int, most_capacity: int | None
+) -> SvdPlan | None:
     """The largest basis that leaves room for the threads. Beside it are the block to multiply and three results."""
     n, size, reading = x.shape[1], double(x.dtype).itemsize, _reading(x)
     result, panel = n * block * size, n * (PANEL if x.sparse else block) * size
@@ -124,5 +126,5 @@ def _lanczos_plan(x: Store, block: int, spare: int, threads: int, most_capacity:
             for needs, wanted_workers in ((apart, threads), (sharing, least_workers)):
                 if (given := allot(needs, spare, threads)) and given.workers >= wanted_workers:
                     sizes = block, blocks * block, height, span_rows
-                    return Plan("lanczos", given.workers, given.room, *sizes, exclusive=needs is sharing)
+                    return SvdPlan("lanczos", given.workers, given.room, *sizes, exclusive=needs is sharing)
     return None

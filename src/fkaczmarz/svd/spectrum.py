@@ -6,7 +6,7 @@ import numpy as np
 
 from fkaczmarz.arrays import Array, norms
 from fkaczmarz.engine.verdict import Evidence, Verdict, decide
-from fkaczmarz.svd.columns import Columns
+from fkaczmarz.svd.columns import ColumnScaling
 
 #: A singular value below this share of ‖A‖ counts as zero. Forming a matrix of low rank in double precision leaves
 #: values of up to a few ε, and this is a hundred times that.
@@ -25,8 +25,8 @@ class Spectrum:
     #: The next singular value, or 0 if there is none.
     following: float
 
-    def within_rank(self, columns: Columns, m: int) -> "Spectrum":
-        """Without the last components that rounding explains, in the arithmetic or when X was saved."""
+    def within_rank(self, columns: ColumnScaling, m: int) -> "Spectrum":
+        """This spectrum, less the last components that rounding explains, in arithmetic or when X was saved."""
         zero = np.maximum(self.rounding, NEGLIGIBLE * columns.size)
         # Independent errors E in an m × n matrix give ‖Ev‖ up to 1 + √(n/m) times its mean square.
         errors = columns.saved_error * (1 + (len(self.vectors) / m) ** 0.5)

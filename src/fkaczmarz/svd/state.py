@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.svd.columns import Moments
+from fkaczmarz.svd.columns import ColumnMoments
 from fkaczmarz.svd.spectrum import Spectrum
 
 
@@ -29,7 +29,7 @@ class LanczosState:
 
 @dataclass
 class SvdState:
-    moments: Moments | None = None
+    moments: ColumnMoments | None = None
     #: Whether a Gram matrix has proved too coarse.
     by_qr: bool = False
     #: For a wide X: the spectrum of its transpose, whose vectors are X's left ones.

@@ -10,14 +10,16 @@ from fkaczmarz.arrays import EPS, Array, Span, adjoint, norms
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.runtime.runtime import Runtime
-from fkaczmarz.svd.columns import Columns, Moments, refuse_range, squares_in_range, sum_error
-from fkaczmarz.svd.plan import Plan
+from fkaczmarz.svd.columns import ColumnMoments, ColumnScaling, refuse_range, squares_in_range, sum_error
+from fkaczmarz.svd.plan import SvdPlan
 from fkaczmarz.svd.problem import Problem
 from fkaczmarz.svd.spectrum import Spectrum, root_error
 from fkaczmarz.svd.state import SvdState
 
 
-def by_summary(runtime: Runtime, problem: Problem, plan: Plan, state: SvdState) -> tuple[Moments, Spectrum]:
+def by_summary(
+    runtime: Runtime, problem: Problem, plan: SvdPlan, state: SvdState
+) -> tuple[ColumnMoments, Spectrum]:
     """Reduce [1, S] to an (n + 1) × (n + 1) matrix, whose first row holds the means."""
     reducer = Reducer(problem.shifted(constant=True), runtime.sweep, plan.room, plan.workers)
     return gram_then_qr(
@@ -33,9 +35,9 @@ def gram_then_qr(
     runtime: Runtime,
     problem: Problem,
     state: SvdState,
-    by_gram: Callable[[], tuple[Moments, Spectrum] | None],
-    by_qr: Callable[[], tuple[Moments, Spectrum]],
-) -> tuple[Moments, Spectrum]:
+    by_gram: Callable[[], tuple[ColumnMoments, Spectrum] | None],
+    by_qr: Callable[[], tuple[ColumnMoments, Spectrum]],
+) -> tuple[ColumnMoments, Spectrum]:
     """The answer from a Gram matrix if its bound meets the tolerance, and otherwise from one more pass."""
     if not state.by_qr:
         runtime.announce("forming the Gram matrix of X", small=True)
@@ -48,7 +50,7 @@ def gram_then_qr(
     return by_qr()
 
 
-def _by_gram(runtime: Runtime, problem: Problem, reducer: Reducer) -> tuple[Moments, Spectrum] | None:
+def _by_gram(runtime: Runtime, problem: Problem, reducer: Reducer) -> tuple[ColumnMoments, Spectrum] | None:
     job, spans = reducer.gram_job()
     whole, _, _, live = reducer.sweep(job, reducer.rows, spans)
     squares, m = whole.diagonal()[1:].real, problem.x.shape[0]
@@ -56,8 +58,8 @@ def _by_gram(runtime: Runtime, problem: Problem, reducer: Reducer) -> tuple[Mome
         if not np.isfinite(squares).all():
             require_finite(problem.x, "X")
         return None
-    moments = Moments.of_sums(whole[0, 1:], squares, m, sum_error(job.height, spans))
-    columns = Columns(problem, moments)
+    moments = ColumnMoments.of_sums(whole[0, 1:], squares, m, sum_error(job.height, spans))
+    columns = ColumnScaling(problem, moments)
     gram = whole[1:, 1:] - np.outer(m * moments.means.conj(), moments.means)
     del whole
     gram *= columns.weights
@@ -68,22 +70,22 @@ def _by_gram(runtime: Runtime, problem: Problem, reducer: Reducer) -> tuple[Mome
     return moments, from_gram(gram, problem.wanted, columns, moments.rounding)
 
 
-def _by_qr(problem: Problem, reducer: Reducer) -> tuple[Moments, Spectrum]:
+def _by_qr(problem: Problem, reducer: Reducer) -> tuple[ColumnMoments, Spectrum]:
     job, spans = reducer.qr_job()
     whole = reducer.sweep(job, reducer.rows, spans)[0]
     if not np.isfinite(whole).all():
         refuse_range(problem)
     # Below its first row, R is the factor of the centred columns.
     rounding = sum_error(job.height, spans)
-    moments = Moments(whole[0, 1:] / whole[0, 0], norms(whole[1:, 1:]), norms(whole[:, 1:]), rounding)
-    columns = Columns(problem, moments)
+    moments = ColumnMoments(whole[0, 1:] / whole[0, 0], norms(whole[1:, 1:]), norms(whole[:, 1:]), rounding)
+    columns = ColumnScaling(problem, moments)
     triangle = whole[:, 1:] * columns.weights
     del whole
     triangle[0] = 0 if problem.request.center else columns.offsets
     return moments, from_triangle(triangle, problem.wanted, columns, job.height, spans)
 
 
-def from_gram(gram: Array, wanted: int, columns: Columns, rounding: float) -> Spectrum:
+def from_gram(gram: Array, wanted: int, columns: ColumnScaling, rounding: float) -> Spectrum:
     """The spectrum of a matrix with the Gram matrix ``gram``, which is overwritten.
 
     Entry (i, j) is off by at most ``rounding`` times the product of two column sizes. So the whole is off by at most
@@ -97,7 +99,9 @@ def from_gram(gram: Array, wanted: int, columns: Columns, rounding: float) -> Sp
     return _leading(values, vectors[:, ::-1].conj(), errors + columns.scale_error * values, wanted)
 
 
-def from_triangle(triangle: Array, wanted: int, columns: Columns, height: int, spans: list[Span]) -> Spectrum:
+def from_triangle(
+    triangle: Array, wanted: int, columns: ColumnScaling, height: int, spans: list[Span]
+) -> Spectrum:
     """The spectrum of a matrix whose Householder QR, over ``spans`` in blocks of ``height`` rows, gave ``triangle``.
 
     R and its SVD are exact for a matrix whose columns differ a little. The worst case of that grows with the product of

@@ -14,8 +14,8 @@ from fkaczmarz.passes.rows import Rows, Scaling, tasks
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import View
 from fkaczmarz.storage.staging import stage_rows
-from fkaczmarz.svd.columns import Columns, Moments, measure_columns, sum_error
-from fkaczmarz.svd.plan import Plan
+from fkaczmarz.svd.columns import ColumnMoments, ColumnScaling, measure_columns, sum_error
+from fkaczmarz.svd.plan import SvdPlan
 from fkaczmarz.svd.problem import Problem
 from fkaczmarz.svd.spectrum import Spectrum
 from fkaczmarz.svd.state import SvdState
@@ -25,7 +25,7 @@ from fkaczmarz.svd.summary import from_gram, from_triangle, gram_then_qr
 class _Transpose(View):
     """Aᵀ, n × m. Each of its rows is a column of X, centred and scaled as it is read."""
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: ColumnScaling) -> None:
         rows = columns.rows
         super().__init__(rows.matrix.T, rows.scaling.dtype)
         self._scaling, self._weights = rows.scaling, columns.weights
@@ -44,22 +44,24 @@ class _Transpose(View):
         out *= self._weights[these]
 
 
-def by_transpose(runtime: Runtime, problem: Problem, plan: Plan, state: SvdState) -> tuple[Moments, Spectrum]:
+def by_transpose(
+    runtime: Runtime, problem: Problem, plan: SvdPlan, state: SvdState
+) -> tuple[ColumnMoments, Spectrum]:
     """One pass measures the columns, one finds the left singular vectors, and one turns them into right ones."""
     moments = state.moments = state.moments or measure_columns(runtime, problem)
-    columns, wanted, x = Columns(problem, moments), problem.wanted, problem.x
+    columns, wanted, x = ColumnScaling(problem, moments), problem.wanted, problem.x
     view = _Transpose(columns)
     tall = runtime.stack.enter_context(stage_rows(view, runtime.workspace))
     runtime.count(x.nbytes * (tall is not view))
     rows = Rows(tall, scaling=Scaling(tall.dtype), name="transpose", row_cost=x.nbytes / x.shape[1])
     reducer = Reducer(rows, runtime.sweep, plan.room, plan.workers)
 
-    def by_gram() -> tuple[Moments, Spectrum]:
+    def by_gram() -> tuple[ColumnMoments, Spectrum]:
         job, spans = reducer.gram_job()
         gram = runtime.sweep(job, rows, spans)[0]
         return moments, from_gram(gram, wanted, columns, sum_error(job.height, spans))
 
-    def by_qr() -> tuple[Moments, Spectrum]:
+    def by_qr() -> tuple[ColumnMoments, Spectrum]:
         job, spans = reducer.qr_job()
         triangle = runtime.sweep(job, rows, spans)[0]
         return moments, from_triangle(triangle, wanted, columns, job.height, spans)

@@ -30,7 +30,7 @@ class Curvature:
 def evidence(
     normal: Normal, damping: float, beta: Array, targets: Array, slope: Slope, curvature: Curvature
 ) -> Evidence:
-    """For ``beta`` (n × r), the fit to the columns ``targets`` of y, at which ``slope`` was measured.
+    """Error bounds for ``beta`` (n × r), the fit to the columns ``targets`` of y, from its ``slope``.
 
     Rounding moves r by ε times the terms that it is the difference of, which σ magnifies once. It moves each entry
     of X*r by ε ‖r‖ times the size of its column, which σ magnifies twice.

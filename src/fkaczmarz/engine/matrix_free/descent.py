@@ -9,7 +9,7 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, squares
 from fkaczmarz.engine.matrix_free.normal import Normal, Slope, frobenius
-from fkaczmarz.engine.state.matrix_free import Position, Round
+from fkaczmarz.engine.state.matrix_free import DescentState, Round
 from fkaczmarz.linalg.cg import Krylov, iterate
 
 #: Without a limit from the user, a descent takes at most this many steps. One that needs more needs a factorization.
@@ -43,7 +43,7 @@ class Descent:
     targets: Array
     most_steps: float
 
-    def settle(self, position: Position, goal: Goal) -> Slope:
+    def settle(self, position: DescentState, goal: Goal) -> Slope:
         """Take rounds while they halve the shortfall of some column. Returns the true slope at the last β."""
         self.normal.run.runtime.advance(0.0)
         while True:
@@ -69,7 +69,7 @@ class Descent:
             position.round = None
             del state
 
-    def _round(self, position: Position, current: Round, goal: Goal) -> Array:
+    def _round(self, position: DescentState, current: Round, goal: Goal) -> Array:
         """Step until the goal seems met, or until rounding is all that is left of the gradient. Returns ``stops``."""
         run, scales, wanted, state = self.normal.run, self.scales, self.targets >= 0, current.krylov
         noise = EPS * frobenius(self.normal.rounded_sizes / scales) * current.residuals

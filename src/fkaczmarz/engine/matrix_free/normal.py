@@ -53,7 +53,7 @@ class Normal:
 
     @classmethod
     def of(cls, run: Run, folds: Folds | None = None, *, intercept: bool = False) -> "Normal":
-        """For all rows. It takes a pass, and one or two more if some mean dwarfs its column's spread."""
+        """The normal equations of all rows. It takes a pass, and more if some mean dwarfs its spread."""
         problem, folds = run.problem, folds or Folds.consecutive([0, run.problem.shape[0]])
         k, count = problem.shape[1], folds.count
         shape = count, k + problem.rows.n_targets
@@ -95,17 +95,17 @@ class Normal:
 
     @property
     def spare_vectors(self) -> int:
-        """For how many probes ``room`` is enough, besides the least number."""
+        """The number of probes that ``room`` holds, beyond the least number."""
         return max(0, self.room // _vector_bytes(self.run) - 1)
 
     @property
     def means(self) -> tuple[Array, Array]:
-        """Of the shifted U (k) and y (r). Zero without an intercept."""
+        """The column means of the shifted U (k) and y (r). Zero without an intercept."""
         return self._parted(self._means)
 
     @property
     def y_norms(self) -> Array:
-        """Of the centred y."""
+        """The r norms of the centred columns of y."""
         return self._parted(self._centred)[1]
 
     @property
@@ -125,11 +125,11 @@ class Normal:
 
     @cached_property
     def rounded_sizes(self) -> Array:
-        """The same before centring, which is where products are rounded."""
+        """The n norms of the columns of X before centring, which is where products are rounded."""
         return v_sizes(self.run, self._parted(self._raw)[0])[1][:, None] if self.intercept else self.sizes
 
     def slope(self, beta: Array, targets: Array, rows_of: "Normal | None" = None) -> Slope:
-        """One pass. ``targets`` has the column of y for each column of ``beta``, or −1 for a y of zeros.
+        """The gradient at ``beta`` (n × c), from one pass. ``targets`` has its columns of y, or −1 for zeros.
 
         The residuals are those on the rows of ``rows_of``, if it is given.
         """

@@ -26,7 +26,7 @@ RITZ_MARGIN = 0.8
 
 
 def ranges_of(run: Run) -> tuple[Range, Range]:
-    """Those of U and of V. Each is probed once in a run."""
+    """The ranges of singular values of U and of V. Each is probed once in a run."""
     known = run.state.probing.ranges
     for name, find in ("U", _probe_u), ("V", _probe_v):
         if name not in known:
@@ -35,7 +35,7 @@ def ranges_of(run: Run) -> tuple[Range, Range]:
 
 
 def _probe_u(run: Run) -> Range:
-    """From a sample. All rows are used if it misses a column, as it will in a sparse U."""
+    """The range of U from a sample, or from all rows if that misses a column, as in a sparse U."""
     m, k, _ = run.problem.shape
     run.runtime.announce("probing the rank of U", None)
     for count in (4 * k, 16 * k, m):

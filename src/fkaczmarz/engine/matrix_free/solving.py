@@ -16,7 +16,7 @@ from fkaczmarz.engine.matrix_free.check import Curvature, evidence, final_eviden
 from fkaczmarz.engine.matrix_free.descent import MOST_STEPS, Descent, Goal
 from fkaczmarz.engine.matrix_free.normal import Normal, Slope
 from fkaczmarz.engine.matrix_free.ranges import RITZ_MARGIN
-from fkaczmarz.engine.state.matrix_free import Position, SearchState, Stage
+from fkaczmarz.engine.state.matrix_free import DescentState, SearchState, Stage
 from fkaczmarz.engine.uneven_rows import levelling_weights
 from fkaczmarz.engine.v_products import v_sizes
 from fkaczmarz.engine.verdict import WORST_ERROR, Outcome, Verdict, decide
@@ -140,7 +140,7 @@ class _Search:
                 )
         return replace(outcome, beta=outcome.beta.copy())
 
-    def _start(self, name: str, beta: Array, count: int = 0) -> Position:
+    def _start(self, name: str, beta: Array, count: int = 0) -> DescentState:
         """Where the stage ``name`` starts: at ``beta``, beside ``count`` probes or the usual number."""
         scales = self._uniform if name == "unscaled" else self._scaled
         if name != "ridge":
@@ -149,7 +149,7 @@ class _Search:
                 LEAST_PROBES if len(scales) == 1 else min(_PROBES, LEAST_PROBES + self._normal.spare_vectors)
             )
             beta = np.hstack([beta, probes(len(beta), count or usual) * self._live / scales])
-        return Position(np.asfortranarray(beta), np.full(beta.shape[1], np.inf))
+        return DescentState(np.asfortranarray(beta), np.full(beta.shape[1], np.inf))
 
     def _settle(self, scales: Array, targets: Array, goal: Goal) -> Slope:
         position, stage, tol = self._state.position, self._state.stage, self._run.settings.tol
@@ -208,10 +208,8 @@ class _Search:
         # The last check, and in the same pass that of the missing directions.
         together = np.hstack([beta, basis, missed[:, norms(scales * missed) > _VANISHED]])
         whole = normal.slope(together, np.append(self._targets, np.full(together.shape[1] - n_targets, -1)))
-        slope, (leaks, leftovers) = (
-            Slope(*(part[..., :n_targets] for part in whole)),
-            np.split(whole.residuals[n_targets:], [basis.shape[1]]),
-        )
+        slope = Slope(*(part[..., :n_targets] for part in whole))
+        leaks, leftovers = np.split(whole.residuals[n_targets:], [basis.shape[1]])
         smallest = self._smallest()
         found = final_evidence(normal, damping, beta, self._targets, slope, Curvature(smallest, scales))
         if not self._trusted(together[:, n_targets + basis.shape[1] :], leftovers, scales):
@@ -246,21 +244,17 @@ class _Search:
 
     def _goal(self, scales: Array) -> Goal:
         """Probes go on until they vanish or X sends them to zero, and β until σ proves the tolerance."""
-        normal, damping, n_targets, tol = (
-            self._normal,
-            self._damping,
-            len(self._targets),
-            self._run.settings.tol,
-        )
+        normal = self._normal
+        damping = self._damping
+        n_targets = len(self._targets)
+        tol = self._run.settings.tol
         position, least = self._state.position, float(scales.min())
         sharp = _NEGLIGIBLE / 10
 
         def shortfall(beta: Array, slope: Slope) -> Array:
             own, missed = np.split(beta, [n_targets], axis=1)
-            first, curvature = (
-                Slope(*(part[..., :n_targets] for part in slope)),
-                Curvature(self._smallest(), scales),
-            )
+            first = Slope(*(part[..., :n_targets] for part in slope))
+            curvature = Curvature(self._smallest(), scales)
             found = evidence(normal, damping, own, self._targets, first, curvature)
             short = np.maximum(
                 ratio(found.bound, np.maximum(tol / 2 * found.size, found.floor)), found.misfit

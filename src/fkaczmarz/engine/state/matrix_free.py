@@ -26,7 +26,7 @@ class Range:
         return np.ones((1, 1)) if self.scales is None else self.scales
 
     def scaled(self, normal: Operator) -> Operator:
-        """From the normal operator of the matrix to that of the scaled one."""
+        """The normal operator of the scaled matrix, given that of the matrix itself."""
         return lambda z: normal(z / self.divisors) / self.divisors
 
 
@@ -65,7 +65,7 @@ class Round:
 
 
 @dataclass
-class Position:
+class DescentState:
     """Where a descent was when its last round ended, and the round under way."""
 
     #: n × c.
@@ -100,7 +100,7 @@ class SearchState:
     """The search for one β on the product UV."""
 
     stage: Stage
-    position: Position
+    position: DescentState
     #: Of an earlier stage, whose β fits best and misses the tolerance.
     best: Outcome | None = None
 

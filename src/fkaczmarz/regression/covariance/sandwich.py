@@ -66,10 +66,8 @@ class Variances(Summed):
     def compute(self, rows: Rows, start: int, stop: int) -> Sums:
         total = np.zeros((self.estimator.shape[1], len(self.targets)))
         for batch in rows.batches(start, stop, self.height, weigh=False):
-            moves, scores = (
-                batch.block.times(self.estimator),
-                _scores(self.family, batch, self.x, self.targets),
-            )
+            moves = batch.block.times(self.estimator)
+            scores = _scores(self.family, batch, self.x, self.targets)
             total += np.dot(np.square(np.abs(moves)).T, np.square(scores))
         return (total,)
 
@@ -144,7 +142,7 @@ class Sandwich:
             yield errors
 
     def of_covariance(self, white: Array) -> Array:
-        """From the covariance of W*g."""
+        """The standard errors of the intercept and of β, from the covariance of W*g."""
         return self.of_root(adjoint(semidefinite_root(white, white[:, :0])[0]))
 
     def of_root(self, root: Array) -> Array:

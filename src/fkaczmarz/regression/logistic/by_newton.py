@@ -213,7 +213,7 @@ class ByNewton(Fitter):
         self.run.runtime.pass_stored()
 
     def _unfitted(self) -> Array:
-        """Without V: which columns of U the coordinates leave out."""
+        """A mask of the k columns of U that the coordinates leave out. Only for a fit without V."""
         to_t = self._objective.coordinates.to_t
         return np.zeros(self.run.problem.shape[1], bool) if to_t is None else np.asarray(~to_t.any(axis=1))
 

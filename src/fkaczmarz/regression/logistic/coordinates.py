@@ -132,7 +132,7 @@ def _reducer(run: Run, rows: Rows) -> Reducer:
 
 
 def whitened(run: Run, rows: Rows, space: RowSpace, ridge: float, dead: Array | None = None) -> Coordinates:
-    """From a QR factorization of all rows. Each whitened column has a mean square of at most about 1.
+    """Coordinates in which each column has a mean square of at most about 1, from a QR of all rows.
 
     The columns of U that are marked as ``dead`` get no coefficient.
     """

@@ -28,7 +28,7 @@ _GRAM_ERROR = 8 * EPS
 
 @dataclass(frozen=True)
 class Costs:
-    """Of the work on ``rows`` rows of ``width`` columns, of which ``entries`` are stored in an average row."""
+    """The cost of work on ``rows`` rows of ``width`` columns, with ``entries`` stored in an average row."""
 
     rows: int
     width: int
@@ -106,7 +106,7 @@ class Inverse:
 
 
 def invert(shape: Shape, grams: Array, classes: int, coordinates: Coordinates, ridge: float) -> Inverse:
-    """From the ``grams`` of a pass."""
+    """The inverse of the Hessian with the ridge, from the ``grams`` of a pass."""
     if shape == "diagonal":
         sums, squares = grams
         means = np.zeros_like(sums)

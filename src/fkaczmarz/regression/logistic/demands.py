@@ -39,15 +39,15 @@ def costs_of(inputs: Inputs, intercept: bool, predictors: int) -> Costs:
 def newton_demands(
     sizes: Sizes, inputs: Inputs, request: Request, predictors: int, whole: bool
 ) -> list[Demand]:
-    """From the quickest way to the leanest. With ``whole``, only the whole Hessian will do."""
+    """The memory needs of each way, quickest first. With ``whole``, only the whole Hessian will do."""
     costs, (m, k) = costs_of(inputs, request.intercept, predictors), inputs.u.shape
     width = m + most_outsized(m) + request.intercept
     work, demands = m * m * sizes.n + _NEWTON_STEPS * predictors * width**3, []
     if has_few_rows(m, k) and work <= _PATIENCE * costs.pass_work:
-        turned = Costs(m, width, width, costs.classes, sparse=False)
+        small = Costs(m, width, width, costs.classes, sparse=False)
         demands += [
             replace(each, needs_few_rows=True)
-            for each in _demands(sizes, turned, request, "full" if whole else "blocks")
+            for each in _demands(sizes, small, request, "full" if whole else "blocks")
         ]
     poorest: Shape = "full" if whole else "diagonal" if inputs.v is None else "blocks"
     return [*demands, *_demands(replace(sizes, m=max(m, k)), costs, request, poorest)]
@@ -71,9 +71,7 @@ def _demands(sizes: Sizes, costs: Costs, request: Request, poorest: Shape) -> It
         working = (MEMORY + 16) * vector + 4 * products + 3 * costs.inverse_bytes(shape) * (shape == "full")
         squares = 3 * 8 * costs.width**2 * (shape != "diagonal")
         for together in groups:
-            held, per_worker = (
-                result + together * each + working + squares,
-                together * sums + squares + products,
-            )
+            held = result + together * each + working + squares
+            per_worker = together * sums + squares + products
             declared = replace(sizes, held=held, per_worker=per_worker + 2 * vector)
             yield Demand(declared, shape != "diagonal", detail=Allowance(shape, usable[0], together))

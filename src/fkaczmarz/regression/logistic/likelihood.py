@@ -146,7 +146,7 @@ class Evaluations(Summed):
 
 
 def gram_count(shape: Shape, classes: int) -> int:
-    """With two classes, the one pair is also the one block."""
+    """The number of Gram matrices that a Hessian of this shape takes. Two classes need only one."""
     return classes * (classes - 1) // 2 if shape == "full" or classes == 2 else classes
 
 

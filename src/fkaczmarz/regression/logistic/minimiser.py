@@ -174,7 +174,7 @@ class Minimiser:
             self._restart(search if near else None)
 
     def _restart(self, sampled: Search | None) -> None:
-        """On all rows, from the fit of the sample or else from β = 0."""
+        """Begin a search on all rows, from the fit of the sample or else from β = 0."""
         search = self.search
         fresh = Search(search.ridge, search.held_out, self.objective.start(search.held_out), False)
         self.search = self._begin(

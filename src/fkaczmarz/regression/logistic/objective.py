@@ -42,7 +42,7 @@ class Objective:
     totals: Array
 
     def evaluate(self, queries: list[Query], rows: Rows | None = None) -> list[Evaluation]:
-        """One pass, over all rows or over a sample of them."""
+        """An evaluation for each query, from one pass over all rows or over a sample of them."""
         rows, run = rows or self.rows, self.run
         share = self.rows.matrix.shape[0] / rows.matrix.shape[0]
         job = Evaluations(
@@ -59,7 +59,7 @@ class Objective:
         return found
 
     def weight(self, held_out: int = -1) -> float:
-        """Of the rows that are not in the fold ``held_out``."""
+        """The total weight of the rows that are not in the fold ``held_out``."""
         return float(self.weights[np.arange(len(self.weights)) != held_out].sum())
 
     def null_fit(self, held_out: int = -1) -> tuple[Array, float]:
@@ -81,7 +81,7 @@ class Objective:
 
     @cached_property
     def v_norms(self) -> Array:
-        """Of V's rows."""
+        """The k norms of V's rows."""
         matrix = self.space.matrix
         return np.ones(self.rows.matrix.shape[1]) if matrix is None else norms(matrix, axis=1)
 
@@ -112,10 +112,8 @@ class Objective:
 
 def fold_totals(rows: Rows, family: Likelihood, count: int) -> tuple[Array, Array]:
     """``Objective.weights`` and ``totals``, for ``count`` folds."""
-    weights, totals = (
-        np.zeros(count + 1),
-        np.tile(family.totals(np.zeros(0), np.zeros(0)) * 0.0, (count + 1, 1)),
-    )
+    weights = np.zeros(count + 1)
+    totals = np.tile(family.totals(np.zeros(0), np.zeros(0)) * 0.0, (count + 1, 1))
     for low, high in spans(0, rows.matrix.shape[0], 2**16):
         y, roots = rows.weighted_targets(low, high, weigh=False)
         each = np.ones(len(y)) if roots is None else np.square(roots[:, 0])

@@ -36,7 +36,7 @@ class Grid:
     def around(
         cls, sizes: Array, unit: float, per_decade: int, window: tuple[float, float], lower: float = 1.0
     ) -> "Grid":
-        """For directions whose curvatures are the squares of ``sizes`` over ``unit``.
+        """The grid for directions whose curvatures are the squares of ``sizes`` over ``unit``.
 
         Each brings the ridges between the two multiples of its curvature in ``window``. The grid may grow to those
         of the outsized directions, and to ``lower`` times its least value.
@@ -48,10 +48,8 @@ class Grid:
             raise InputError(
                 "The ridge values for this UV lie outside the range of double precision. Rescale U or V."
             )
-        lows, highs = (
-            np.floor(ends[:, 0] * per_decade).astype(int),
-            np.ceil(ends[:, 1] * per_decade).astype(int),
-        )
+        lows = np.floor(ends[:, 0] * per_decade).astype(int)
+        highs = np.ceil(ends[:, 1] * per_decade).astype(int)
         bulk = in_bulk(sizes)
         steps = {
             step

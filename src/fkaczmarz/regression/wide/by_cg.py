@@ -29,7 +29,7 @@ class CgFitState:
 
 
 class ByConjugateGradients(Fitter):
-    """With ``most_steps``, it fails at once where those are not enough."""
+    """A fit without k × k matrices. With ``most_steps``, it fails at once where those are not enough."""
 
     unscored = (
         "a fold is too ill-conditioned to score without k × k matrices, which more `memory` would allow"
@@ -92,7 +92,7 @@ class ByConjugateGradients(Fitter):
                 self._state.fitted[index], run.state.cg.search = outcome, None
 
     def _means(self) -> tuple[Array, Array] | None:
-        """Those of the scaled U and y."""
+        """The column means of the scaled U (k) and y (r), or None without an intercept."""
         rows, (means, target_means) = self._normal.rows, self._normal.means
         shift = self._normal.columns.shift[len(means) :]
         return (

@@ -60,7 +60,7 @@ class PathErrors:
 
 
 def automatic_grid(normal: Normal) -> Grid:
-    """From the norms of the columns, since the singular values are unknown."""
+    """Ridges around the squared norms of the columns, since the singular values are unknown."""
     sizes, problem = normal.sizes[normal.sizes > 0], normal.run.problem
     if sizes.size:
         # The squares of all columns are shared among no more singular values than there are rows and components.
@@ -124,10 +124,8 @@ class _SharedSteps:
     def __init__(self, normal: Normal, dampings: Array) -> None:
         self._normal, self._run, self._ridges = normal, normal.run, dampings**2
         others = [normal.without(fold) for fold in normal.used]
-        self._sides, codes = (
-            normal.rows.n_targets,
-            normal.folds.codes.rows(0, normal.folds.codes.shape[0])[:, 0],
-        )
+        self._sides = normal.rows.n_targets
+        codes = normal.folds.codes.rows(0, normal.folds.codes.shape[0])[:, 0]
         #: The rows are kept in the order of their folds, which lie between these edges.
         self._order = slice(None) if normal.folds.edges else np.argsort(codes, kind="stable")
         self._edges = np.append(0, np.bincount(codes).cumsum())

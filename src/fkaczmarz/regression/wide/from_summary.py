@@ -14,7 +14,7 @@ from fkaczmarz.engine.forming import quick_beta
 from fkaczmarz.engine.reduction import FoldSummaries, Summarizer
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.engine.system import System, dead_in, join, row_space, sums_with_ones
-from fkaczmarz.engine.uneven_rows import UNEVEN, hides_rank
+from fkaczmarz.engine.uneven_rows import UNEVEN, recheck_rank_on_levelled_rows
 from fkaczmarz.engine.v_products import v_times
 from fkaczmarz.engine.verdict import WORST_ERROR, Outcome, judge_summary
 from fkaczmarz.inputs.scaled import Problem
@@ -74,7 +74,7 @@ class _GramTooRough(Exception):
 
 
 def from_summary(task: Task, state: SummaryFitState) -> Estimate:
-    """Through Gram matrices where they will do, and otherwise by QR."""
+    """The estimate from a summary of the rows: through Gram matrices where they will do, or else by QR."""
     run, masses, space = task.run, task.masses(), row_space(task.run)
     summarizer = Summarizer(run, task.folds, masses, intercept=task.request.intercept, stand_alone=True)
     try:
@@ -85,7 +85,7 @@ def from_summary(task: Task, state: SummaryFitState) -> Estimate:
 
 
 class _FromSummary(Fitter):
-    """Unless its ``summaries`` are ``final``, it may ask for a QR factorization instead."""
+    """A fit from ``summaries``. Unless they are ``final``, it may raise ``_GramTooRough`` to ask for QR."""
 
     unscored = (
         "rounding decides much of β once rows are left out, as where columns nearly depend on each other"
@@ -108,9 +108,9 @@ class _FromSummary(Fitter):
         self._unrefined = 0.0
 
     def grid(self) -> Grid:
-        """From the spectrum, or 0 alone if that is the spectrum of a few rows that hide all the others."""
+        """Ridges around the spectrum, or 0 alone if that is the spectrum of a few rows that hide all others."""
         summary, joined = self._whole.summary, self._ridge.damped
-        if summary.mass.lies_in(joined.count(False) + summary.constant + 1) and hides_rank(
+        if summary.mass.lies_in(joined.count(False) + summary.constant + 1) and recheck_rank_on_levelled_rows(
             self._whole, Solver(joined)
         ):
             return Grid(1, (), (0, 0))
@@ -139,11 +139,9 @@ class _FromSummary(Fitter):
     def solve(self) -> None:
         run, found, summary = self.run, self.found, self._whole.summary
         self._ridge = replace(self._ridge)  # Frees its SVD.
-        found.mass, found.anchor, found.null_losses = (
-            summary.mass,
-            summary.means,
-            self._ridge.damped.factor.target_norms,
-        )
+        found.mass = summary.mass
+        found.anchor = summary.means
+        found.null_losses = self._ridge.damped.factor.target_norms
         found.dead = np.flatnonzero(self._dead & (not found.ridge.all()))
         freedom, summed_up = np.zeros(len(found.ridge)), True
         for ridged, system, solver in self._by_ridge():
@@ -157,10 +155,8 @@ class _FromSummary(Fitter):
             if self.request.folds or self.request.chooses:
                 found.fail(_PINNED)
             return
-        found.summary, found.residual_dof = (
-            summary,
-            np.maximum(summary.mass.rows - summary.constant - freedom, 0.0),
-        )
+        found.summary = summary
+        found.residual_dof = np.maximum(summary.mass.rows - summary.constant - freedom, 0.0)
         if self._space.basis is not None and not (summary.constant or self._ridge.damped.clearly_strong):
             try:
                 found.summary = replace(summary, ones=self._ones())
@@ -182,7 +178,7 @@ class _FromSummary(Fitter):
         for _, system, solver in self._by_ridge():
             targets = np.arange(len(dof))[system.targets]
             if not solver.damping and system.factorization is not self._ridge.undamped:
-                hides_rank(system, solver)
+                recheck_rank_on_levelled_rows(system, solver)
                 solver = Solver(system.factorization)
             self._require_digits(Rounding(solver).of_errors, "The standard errors are less sure than β")
             sandwich = Sandwich(
@@ -265,15 +261,15 @@ class _FromSummary(Fitter):
             if rough and min(dampings) * WORST_CONDITION < joined.scales.max():
                 raise _GramTooRough
             system = System(run, others, joined, folds.rows, held_out=(self.task.folds, index))
-            hidden = not all(dampings) and hides_rank(system, Solver(joined))
+            hidden = not all(dampings) and recheck_rank_on_levelled_rows(system, Solver(joined))
             errors, unsure, cancellation = held_out_errors(others, path, own, dampings)
             # A nearly singular Gram matrix can seem to fit more than all of y, which leaves a residual of exactly 0.
             overshot = ((own.factor.leftover == 0) & (own.factor.target_norms > 0)).any()
             if own.factor.condition > WORST_CONDITION and (overshot or cancellation > _MOST_CANCELLATION):
                 raise _GramTooRough
-            doubts = [0.0] * bool(hidden) + [
-                ridge for ridge, each in zip(ridges, unsure, strict=True) if each
-            ]
+            doubts = [ridge for ridge, each in zip(ridges, unsure, strict=True) if each] + (
+                [0.0] if hidden else []
+            )
             scores.unsure = max([*doubts, scores.unsure or 0.0]) if doubts else scores.unsure
             del system, hidden, path, joined
             scores.errors, scores.folds = np.hypot(scores.errors, errors / count**0.5), index + 1
@@ -314,7 +310,7 @@ class _FromSummary(Fitter):
             del solver
 
     def _undetermined(self) -> Array:
-        """From the directions that are fitted without a ridge."""
+        """The coefficients that the rows do not determine, judged by the fit without a ridge."""
         solver, summary = self._ridge.solver(0.0), self._whole.summary
         if solver.rank >= self.run.problem.shape[2]:
             return np.arange(0)

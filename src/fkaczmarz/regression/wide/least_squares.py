@@ -31,7 +31,7 @@ class LeastSquaresState:
 def least_squares_demand(
     sizes: Sizes, request: Request, past: UpdateState | None, cg_folds: int, needs_summary: bool
 ) -> Demand:
-    """With a summary if that fits or is needed. Conjugate gradients would take ``cg_folds`` folds."""
+    """The memory that a linear fit needs: with a summary, or for conjugate gradients on ``cg_folds`` folds."""
     squares = _SUMMARY_SQUARES + _PATH_SQUARES * request.chooses + _ERROR_SQUARES * bool(request.errors)
     if request.folds:
         squares += 2 * request.folds + 2 * math.ceil(math.log2(request.folds)) + _SUMMARY_SQUARES

@@ -107,7 +107,7 @@ class Scored(NamedTuple):
 
 
 def held_out_errors(others: Summary, path: Penalty, own: Summary, dampings: list[float]) -> Scored:
-    """On the rows of ``own``, of the fits of ``path``, which is of the rows of ``others``."""
+    """The errors on the rows of ``own`` of the fits of ``path``, which was made from the rows of ``others``."""
     sizes, found = norms(own.factor.triangle)[:, None], []
     for x, _, unsure, _ in path.points(dampings):
         coefficients = others.with_intercept(x)

@@ -75,7 +75,7 @@ def _as_tree(sections: _Sections) -> dict[str, Any]:
         begun = sections.keys() & {"auto", "reduction.route", "turned"}
         state["cg_ruled_out"] = bool(begun or sections.get("trial", {}).get("failed"))
         if state["cg_ruled_out"] or "trial" not in sections:
-            state["turned"] = "turned" in sections
+            state["in_row_space"] = "turned" in sections
     for pattern, place in _PLACES.items():
         for found in filter(None, (re.fullmatch(pattern, name) for name in sorted(sections))):
             value, node = _contents(found[0], sections[found[0]]), state
