@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import fkaczmarz as fk
-from fkaczmarz.passes.blocks.base import threads_of_block
+from fkaczmarz.passes.base import threads_of_block
 from fkaczmarz.passes.blocks.sparse import SparseBlock
 from fkaczmarz.storage.sparse.store import SparseStore
 from problems import error, gaussian, quietly

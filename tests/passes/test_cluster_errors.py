@@ -15,8 +15,9 @@ import fkaczmarz as fk
 from fkaczmarz.arrays import MB
 from fkaczmarz.errors import DamagedChunkError
 from fkaczmarz.formats.sources import open_source
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.passes.kernels import Gradient
-from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.passes.rows import Rows
 from fkaczmarz.passes.runners import open_runner, preload
 from fkaczmarz.storage.scratch import Workspace
 

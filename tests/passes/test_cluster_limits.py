@@ -15,9 +15,10 @@ import fkaczmarz as fk
 from fkaczmarz import machine
 from fkaczmarz.arrays import MB
 from fkaczmarz.formats.sources import open_source
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.passes.cluster import grouping
 from fkaczmarz.passes.kernels import Gradient, Product
-from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.passes.rows import Rows
 from fkaczmarz.passes.runners import open_runner
 from fkaczmarz.storage.base import ArrayStore
 from fkaczmarz.storage.scratch import Workspace

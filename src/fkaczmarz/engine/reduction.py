@@ -15,9 +15,9 @@ from fkaczmarz.inputs.shifts import centred, off_centre, shifts_at_means, typica
 from fkaczmarz.linalg.factor import Factor, cholesky
 from fkaczmarz.linalg.split import WORST_CONDITION, Split, plain_factor, reproduces
 from fkaczmarz.linalg.triangles import solve_upper
+from fkaczmarz.passes.base import Summed
 from fkaczmarz.passes.finite import refuse_not_finite
 from fkaczmarz.passes.folds import Folds
-from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.routes import forced
 from fkaczmarz.storage.base import Store

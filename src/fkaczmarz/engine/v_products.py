@@ -6,8 +6,9 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array
 from fkaczmarz.engine.run import Run
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.passes.kernels import Combination, Product
-from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.passes.rows import Rows
 
 
 def v_times(run: Run, beta: Array) -> Array:

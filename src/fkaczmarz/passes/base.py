@@ -3,13 +3,39 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
+from contextvars import ContextVar
 from functools import reduce
-from typing import Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
-from fkaczmarz.arrays import Span
-from fkaczmarz.passes.rows import Rows
+import numpy as np
+
+from fkaczmarz.arrays import MB, Span, Sums, ceil_div, spans
+from fkaczmarz.storage.base import Store
+from fkaczmarz.storage.sampled import Sampled
 
 T = TypeVar("T")
+
+#: For work that BLAS does not do: all the threads in an exclusive pass, and otherwise one.
+threads_of_block: ContextVar[int] = ContextVar("threads_of_block", default=1)
+
+
+class RowSource(Protocol):
+    """What running a pass needs to know of its rows. ``Rows`` is one, and says what each member means."""
+
+    @property
+    def matrix(self) -> Store: ...
+    @property
+    def stores(self) -> dict[str, Store]: ...
+    @property
+    def recipe(self) -> Callable[..., "RowSource"]: ...
+    @property
+    def scaling(self) -> object: ...
+    @property
+    def name(self) -> str: ...
+    @property
+    def row_cost(self) -> float: ...
+    @property
+    def bulk(self) -> bool: ...
 
 
 class Pass(ABC, Generic[T]):
@@ -21,12 +47,23 @@ class Pass(ABC, Generic[T]):
     streams = False
 
     @abstractmethod
-    def compute(self, rows: Rows, start: int, stop: int) -> T:
+    def compute(self, rows: Any, start: int, stop: int) -> T:
         """The result for rows [start, stop)."""
 
     def merge(self, first: T, second: T) -> T:
         """The result for two adjacent spans. It must leave both arguments as they are."""
         raise NotImplementedError
+
+
+class Summed(Pass[Sums]):
+    """A pass that a checkpoint can interrupt. It is a dataclass, whose compared fields determine its result."""
+
+    #: Its name in a checkpoint.
+    label: ClassVar[str]
+
+    def merge(self, first: Sums, second: Sums) -> Sums:
+        with np.errstate(all="ignore"):
+            return tuple(a + b for a, b in zip(first, second, strict=True))
 
 
 class Runner(ABC):
@@ -41,11 +78,11 @@ class Runner(ABC):
 
     @abstractmethod
     def results(
-        self, job: Pass[T], rows: Rows, tasks: Sequence[Span]
+        self, job: Pass[T], rows: RowSource, tasks: Sequence[Span]
     ) -> Generator[tuple[int, T], None, None]:
         """Yield (end row, result) for consecutive runs of ``tasks``, in order. Closing it cancels the rest."""
 
-    def reduce(self, job: Pass[T], rows: Rows, tasks: Sequence[Span]) -> T:
+    def reduce(self, job: Pass[T], rows: RowSource, tasks: Sequence[Span]) -> T:
         with closing(self.results(job, rows, tasks)) as results:
             return reduce(job.merge, (value for _, value in results))
 
@@ -57,3 +94,18 @@ class Runner(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def tasks(store: Store, start: int = 0, rows: int = 0) -> list[Span]:
+    """Spans of about ``rows`` rows from ``start`` on, of whole chunks where that matters.
+
+    They depend on the store alone, never on the number of workers, so sums round the same way everywhere.
+    """
+    rows = rows or max(1, min(32 * MB, max(2 * MB, store.stored_bytes // 16)) // store.stored_row_bytes)
+    if isinstance(store, Sampled) and store.decoded:
+        # Each of its runs costs the decoding of a chunk, however few rows it has.
+        rows = min(rows, ceil_div(store.shape[0], 4))
+    height = store.chunks[0]
+    checked = store.checksummed and store.scan_verifies
+    unit = height if store.decoded or checked or height <= rows else store.band_rows
+    return list(spans(start, store.shape[0], max(1, rows // unit) * unit))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, Sums
 from fkaczmarz.linalg.triangles import graded_qr
-from fkaczmarz.passes.kernels import Summed
+from fkaczmarz.passes.base import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
 
 

@@ -1,27 +1,15 @@
 """The common passes. Each reads its rows once; A and b are as ``Rows`` presents them."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
 
 import numpy as np
 
 from fkaczmarz.arrays import Array, Sums, adjoint_times, squares
-from fkaczmarz.passes.base import Pass
+from fkaczmarz.passes.base import Pass, Summed
 from fkaczmarz.passes.rows import Batch, Rows
 
 #: The square that a column is given if its own underflows, which tells it from a column of zeros.
 _LEAST_SQUARE = 1e-320
-
-
-class Summed(Pass[Sums]):
-    """A pass that a checkpoint can interrupt. It is a dataclass, whose compared fields determine its result."""
-
-    #: Its name in a checkpoint.
-    label: ClassVar[str]
-
-    def merge(self, first: Sums, second: Sums) -> Sums:
-        with np.errstate(all="ignore"):
-            return tuple(a + b for a, b in zip(first, second, strict=True))
 
 
 def _added(total: Sums, parts: Sums) -> Sums:

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz.arrays import Array, Sums, adjoint_times, squares
+from fkaczmarz.passes.base import Summed
 from fkaczmarz.passes.exact import exact_difference, two_sum
-from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
 
 _MOST_ROWS = 2048

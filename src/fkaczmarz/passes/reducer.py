@@ -8,10 +8,10 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, Span, Sums, ceil_div, double
 from fkaczmarz.linalg.factor import Factor, cholesky, roughness, single_suffices
 from fkaczmarz.linalg.split import Split
-from fkaczmarz.passes.base import Runner
+from fkaczmarz.passes.base import Runner, Summed, tasks
 from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.passes.kernels import Gram, Remainders, Summed
-from fkaczmarz.passes.rows import Rows, Scaling, tasks
+from fkaczmarz.passes.kernels import Gram, Remainders
+from fkaczmarz.passes.rows import Rows, Scaling
 from fkaczmarz.passes.triangular import Triangularize
 from fkaczmarz.storage.base import Store
 

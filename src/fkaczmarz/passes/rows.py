@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkaczmarz.arrays import KB, MB, Array, DType, Span, ceil_div, double, single, spans
+from fkaczmarz.arrays import KB, MB, Array, DType, double, single
 from fkaczmarz.passes.blocks.base import Block
 from fkaczmarz.passes.blocks.centred import BlockWithConstant, CentredBlock, shifted_csr
 from fkaczmarz.passes.blocks.dense import DenseBlock
 from fkaczmarz.passes.blocks.sparse import SparseBlock
 from fkaczmarz.passes.exact import subtract_into
 from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.sampled import Sampled, sample_rows
+from fkaczmarz.storage.sampled import sample_rows
 
 #: A piece of this size stays in a core's own cache while it is converted, split or reflected.
 PIECE_BYTES = 800 * KB
@@ -277,18 +277,3 @@ class Rows:
 def piece_rows(width: int, dtype: DType, n_targets: int = 1) -> int:
     """Rows in a cache-sized piece. Matrix products pack their operands, so they get half."""
     return max(1, PIECE_BYTES // (1 if n_targets <= 1 else 2) // ((width + n_targets) * dtype.itemsize))
-
-
-def tasks(store: Store, start: int = 0, rows: int = 0) -> list[Span]:
-    """Spans of about ``rows`` rows from ``start`` on, of whole chunks where that matters.
-
-    They depend on the store alone, never on the number of workers, so sums round the same way everywhere.
-    """
-    rows = rows or max(1, min(32 * MB, max(2 * MB, store.stored_bytes // 16)) // store.stored_row_bytes)
-    if isinstance(store, Sampled) and store.decoded:
-        # Each of its runs costs the decoding of a chunk, however few rows it has.
-        rows = min(rows, ceil_div(store.shape[0], 4))
-    height = store.chunks[0]
-    checked = store.checksummed and store.scan_verifies
-    unit = height if store.decoded or checked or height <= rows else store.band_rows
-    return list(spans(start, store.shape[0], max(1, rows // unit) * unit))

@@ -13,9 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from fkaczmarz.arrays import Span
 from fkaczmarz.machine import DiskWatch
-from fkaczmarz.passes.base import Pass, Runner, T
-from fkaczmarz.passes.blocks.base import threads_of_block
-from fkaczmarz.passes.rows import Rows
+from fkaczmarz.passes.base import Pass, RowSource, Runner, T, threads_of_block
 
 #: On narrower matrices BLAS threads mostly wait for each other, and crawl when the cores are shared.
 _WIDE = 128
@@ -34,7 +32,7 @@ class ThreadRunner(Runner):
         self.pool = _pool(workers, "fkaczmarz", 1)
 
     def results(
-        self, job: Pass[T], rows: Rows, tasks: Sequence[Span]
+        self, job: Pass[T], rows: RowSource, tasks: Sequence[Span]
     ) -> Generator[tuple[int, T], None, None]:
         disk = DiskWatch()
 

@@ -8,7 +8,7 @@ from scipy.linalg import get_lapack_funcs
 from fkaczmarz import lapack
 from fkaczmarz.arrays import Array, Sums, norms
 from fkaczmarz.linalg.triangles import PANEL, adjoint_flag, merge_triangles
-from fkaczmarz.passes.kernels import Summed
+from fkaczmarz.passes.base import Summed
 from fkaczmarz.passes.rows import Rows, piece_rows
 
 

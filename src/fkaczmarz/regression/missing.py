@@ -9,8 +9,8 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.inputs.opening import Inputs
-from fkaczmarz.passes.base import Pass
-from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.passes.base import Pass, tasks
+from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.memory import Needs
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import Store, View

@@ -10,9 +10,7 @@ from typing import Any, Self, TypeAlias
 
 from fkaczmarz import machine
 from fkaczmarz.arrays import MB, Span, Sums, show_passes
-from fkaczmarz.passes.base import Pass, Runner, T
-from fkaczmarz.passes.kernels import Summed
-from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.passes.base import Pass, RowSource, Runner, Summed, T, tasks
 from fkaczmarz.passes.runners import open_runner, preload
 from fkaczmarz.passes.threads import ThreadRunner, compute_aside
 from fkaczmarz.runtime.budget import Budget
@@ -116,9 +114,10 @@ class Runtime:
 
     def start(self, workers: int, *, alone: bool = False) -> None:
         """Start ``workers`` threads, and connect to the cluster unless this machine must work ``alone``."""
-        cluster, cores = (None, None) if alone else self._cluster, self.budget.threads
+        scheduler, client = (None, None) if alone else self._cluster
+        cores = self.budget.threads
         self.runner = runner = self.stack.enter_context(
-            open_runner(workers, cores, *cluster, self.workspace.checks)
+            open_runner(workers, cores, scheduler, client, self.workspace.checks)
         )
         self.local = runner if isinstance(runner, ThreadRunner) else ThreadRunner(workers, cores)
         self.stack.callback(self.local.close)
@@ -256,7 +255,7 @@ class Runtime:
         finally:
             self._watch.on_load = before
 
-    def sweep(self, job: Summed, rows: Rows, spans: list[Span] | None = None) -> Sums:
+    def sweep(self, job: Summed, rows: RowSource, spans: list[Span] | None = None) -> Sums:
         """Run a pass that a checkpoint can interrupt between any two spans."""
         name, spans = f"{rows.name}.{job.label}", spans or tasks(rows.matrix)
         saving = bool(self.checkpoint.path) and not self._unlimited
@@ -279,7 +278,9 @@ class Runtime:
             machine.release_memory()
         return tuple(state.sums)
 
-    def stream(self, job: Pass[T], rows: Rows, spans: list[Span]) -> Generator[tuple[int, T], None, None]:
+    def stream(
+        self, job: Pass[T], rows: RowSource, spans: list[Span]
+    ) -> Generator[tuple[int, T], None, None]:
         """Yield (end row, result) in order, counting bytes and ticking before each but the last is awaited."""
         self.tick(reading=rows.row_cost > 0)
         # Spans need not be adjacent, and a cluster gives one result for several.

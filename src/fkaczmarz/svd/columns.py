@@ -7,9 +7,10 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, Span, norms, ratio
 from fkaczmarz.errors import InputError
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import ColumnSums
-from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.svd.problem import Problem
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, spans
-from fkaczmarz.passes.rows import tasks
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.svd.columns import ColumnMoments, ColumnScaling, measure_columns, refuse_range, sum_error

@@ -10,9 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import MB, Array, Sums, adjoint, norms, spans
-from fkaczmarz.passes.base import T
-from fkaczmarz.passes.blocks.base import Block, threads_of_block
-from fkaczmarz.passes.kernels import Summed
+from fkaczmarz.passes.base import Summed, T, threads_of_block
+from fkaczmarz.passes.blocks.base import Block
 from fkaczmarz.passes.rows import Rows
 
 #: Cholesky QR leaves columns orthogonal to ε times the square of their condition, which a second round then mends.

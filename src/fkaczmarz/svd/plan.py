@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from fkaczmarz.arrays import MB, Span, ceil_div, double
-from fkaczmarz.passes.rows import tasks
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.runtime.memory import LEAST_ROOM, MOST_ROOM, Needs, allot
 from fkaczmarz.runtime.routes import forced
 from fkaczmarz.storage.base import Store

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import Array
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.passes.exact import subtract_into
 from fkaczmarz.passes.kernels import Product
 from fkaczmarz.passes.reducer import Reducer
-from fkaczmarz.passes.rows import Rows, Scaling, tasks
+from fkaczmarz.passes.rows import Rows, Scaling
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.storage.base import View
 from fkaczmarz.storage.staging import stage_rows

@@ -12,11 +12,12 @@ from fkaczmarz.engine.state.matrix_free import FoldSums
 from fkaczmarz.engine.v_products import v_adjoint_times, v_sizes, v_times
 from fkaczmarz.inputs.plan import vector_bytes
 from fkaczmarz.inputs.shifts import shifts_at_means, typical_values
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.passes.exact import is_long_integer
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.folds import Folds
 from fkaczmarz.passes.kernels import ColumnSums, Gradient
-from fkaczmarz.passes.rows import Rows, tasks
+from fkaczmarz.passes.rows import Rows
 from fkaczmarz.storage.sparse.held import HeldSparse, held_bytes
 from fkaczmarz.storage.staging import load
 

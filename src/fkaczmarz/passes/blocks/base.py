@@ -1,14 +1,10 @@
 """The protocol of a block."""
 
 from abc import ABC, abstractmethod
-from contextvars import ContextVar
 
 import numpy as np
 
 from fkaczmarz.arrays import Array
-
-#: For work that BLAS does not do: all the threads in an exclusive pass, and otherwise one.
-threads_of_block: ContextVar[int] = ContextVar("threads_of_block", default=1)
 
 
 class Block(ABC):

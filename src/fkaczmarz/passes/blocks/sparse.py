@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, DType, spans
-from fkaczmarz.passes.blocks.base import Block, threads_of_block
+from fkaczmarz.passes.base import threads_of_block
+from fkaczmarz.passes.blocks.base import Block
 from fkaczmarz.storage.base import Csr
 from fkaczmarz.storage.sparse.store import with_values
 

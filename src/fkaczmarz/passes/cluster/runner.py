@@ -15,11 +15,10 @@ from dask.task_spec import Task, TaskRef
 from fkaczmarz import __version__
 from fkaczmarz.arrays import MB, Span
 from fkaczmarz.checks import Checks
-from fkaczmarz.passes.base import Pass, Runner, T
+from fkaczmarz.passes.base import Pass, RowSource, Runner, T
 from fkaczmarz.passes.cluster import grouping, supply, worker
 from fkaczmarz.passes.cluster.connection import Connection
 from fkaczmarz.passes.cluster.supply import Supply
-from fkaczmarz.passes.rows import Rows
 from fkaczmarz.storage.base import Store
 
 #: A matrix that workers cannot open is sent to them up to this size. A larger one is cheaper to read here.
@@ -45,7 +44,7 @@ class ClusterRunner(Runner):
         self._supplies: dict[Store, Supply] = {}
 
     def results(
-        self, job: Pass[T], rows: Rows, tasks: Sequence[Span]
+        self, job: Pass[T], rows: RowSource, tasks: Sequence[Span]
     ) -> Generator[tuple[int, T], None, None]:
         lead, supplies = rows.matrix, self._supply(list(rows.stores.values()))
         if supplies is None:
@@ -77,7 +76,7 @@ class ClusterRunner(Runner):
                 self._supplies.popitem()[1].release()
 
     def _run(
-        self, job: Pass[T], rows: Rows, supplies: list[Supply], batches: Iterable[list[list[Span]]]
+        self, job: Pass[T], rows: RowSource, supplies: list[Supply], batches: Iterable[list[list[Span]]]
     ) -> Generator[tuple[int, T], None, None]:
         connection, waiting = self._connection, iter(batches)
         pending: deque[tuple[Any, list[list[Span]]]] = deque()
@@ -137,7 +136,7 @@ class ClusterRunner(Runner):
 
 
 def batch_graph(
-    job: Pass[Any], rows: Rows, supplies: list[Supply], batch: list[list[Span]]
+    job: Pass[Any], rows: RowSource, supplies: list[Supply], batch: list[list[Span]]
 ) -> tuple[dict[Any, Any], str]:
     """The graph of the tasks in ``batch`` and of their merging, and the key of its result."""
     graph: dict[Any, Any] = {}

@@ -16,8 +16,8 @@ from fkaczmarz.engine.run import Run
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.split import semidefinite_root
 from fkaczmarz.linalg.triangles import probes
+from fkaczmarz.passes.base import Summed
 from fkaczmarz.passes.blocks.dense import DenseBlock
-from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Batch, Rows
 from fkaczmarz.regression.families.base import Family
 

@@ -12,9 +12,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from fkaczmarz.arrays import Array, Sums, ratio
+from fkaczmarz.passes.base import Summed
 from fkaczmarz.passes.blocks.base import Block
 from fkaczmarz.passes.blocks.dense import DenseBlock
-from fkaczmarz.passes.kernels import Summed
 from fkaczmarz.passes.rows import Batch, Rows
 from fkaczmarz.regression.families.base import Likelihood
 from fkaczmarz.storage.digest import Digest

@@ -8,10 +8,10 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, double
 from fkaczmarz.errors import InputError
-from fkaczmarz.passes.base import Pass
+from fkaczmarz.passes.base import Pass, tasks
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import Combination, Product
-from fkaczmarz.passes.rows import Rows, Scaling, tasks
+from fkaczmarz.passes.rows import Rows, Scaling
 from fkaczmarz.regression.design.doubts import check_raw_rows, check_right_factor
 from fkaczmarz.regression.missing import Gaps, GapTally, ZeroedColumns, gaps_in, in_pieces
 from fkaczmarz.regression.prediction.operands import Operands

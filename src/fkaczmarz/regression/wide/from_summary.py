@@ -23,7 +23,7 @@ from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.split import WORST_CONDITION
-from fkaczmarz.passes.rows import tasks
+from fkaczmarz.passes.base import tasks
 from fkaczmarz.regression.covariance.determined import row_span, undetermined
 from fkaczmarz.regression.covariance.sandwich import Sandwich
 from fkaczmarz.regression.estimate import Estimate

@@ -8,7 +8,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, Sums, adjoint, norms, ratio, squares
 from fkaczmarz.engine.summary import Summary
 from fkaczmarz.engine.system import System
-from fkaczmarz.passes.kernels import Summed
+from fkaczmarz.passes.base import Summed
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.regression.penalties.base import Penalty
 from fkaczmarz.regression.penalties.ridge import Ridge

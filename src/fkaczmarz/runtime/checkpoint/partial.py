@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Sums
-from fkaczmarz.passes.kernels import Summed
-from fkaczmarz.passes.rows import Rows
+from fkaczmarz.passes.base import RowSource, Summed
 from fkaczmarz.storage.digest import Digest
 from fkaczmarz.storage.sampled import Sampled
 
@@ -23,7 +22,7 @@ class PartialPass:
     sums: Sums = ()
 
     @classmethod
-    def start(cls, job: Summed, rows: Rows) -> "PartialPass":
+    def start(cls, job: Summed, rows: RowSource) -> "PartialPass":
         shapes = [store.shape for store in rows.stores.values()]
         starts = rows.matrix.starts if isinstance(rows.matrix, Sampled) else None
         flagged = [value for value in (*vars(job).values(), starts) if isinstance(value, np.ndarray | bool)]
