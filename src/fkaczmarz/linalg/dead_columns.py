@@ -20,6 +20,9 @@ _ROUNDINGS = 16.0
 #: This many columns within a factor ``_ALIKE`` of the median share a unit. They came out of one computation, which
 #: was most likely in single precision, whatever type they were saved in.
 _MANY, _ALIKE = 8, 10.0
+#: Fewer columns, down to this many, share a unit only if no other is unlike them. Otherwise a column may be in any unit,
+#: and is suspect only if double precision would lose it.
+_FEW = 3
 #: Rounding errors have both signs. Among fewer such columns than this, a tiny one of one sign is a real quantity,
 #: such as the probability of a rare class.
 _EMBEDDING = 16
@@ -41,8 +44,13 @@ def suspect_columns(spreads: Array, epsilons: Array, signed: Callable[[], Array]
         return np.zeros(len(spreads), bool)
     typical = float(np.sort(live)[len(live) // 2])
     alike = np.count_nonzero((live > typical / _ALIKE) & (live < typical * _ALIKE))
-    precision = _SINGLE if alike >= _MANY else np.clip(epsilons, EPS, _SINGLE)
-    found = (spreads > 0) & (spreads < _ROUNDINGS * precision * min(typical, _LARGEST_UNIT))
+
+    def within(precision: Array | float) -> Array:
+        return np.asarray((spreads > 0) & (spreads < _ROUNDINGS * precision * min(typical, _LARGEST_UNIT)))
+
+    found = within(_SINGLE if alike >= _MANY else np.clip(epsilons, EPS, _SINGLE))
+    if alike < _MANY and alike < max(_FEW, len(live) - np.count_nonzero(found)):
+        found = within(EPS)
     return np.asarray(found & signed() if found.any() and alike < _EMBEDDING else found)
 
 

@@ -127,7 +127,7 @@ def as_model(
         passes=runtime.passes,
         seconds=math.nan,
         peak_memory_bytes=0,
-        resumed=runtime.checkpoint.resumed,
+        resumed=runtime.resumed,
         warnings=list(dict.fromkeys([*runtime.warnings, *filter(None, [found.failure])])),
         _past=past,
     )

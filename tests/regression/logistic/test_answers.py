@@ -250,7 +250,7 @@ def test_columns_that_are_dependent_in_single_precision():
 
 
 @extended
-@pytest.mark.parametrize("seed", [*range(30), 490, 811, 862])
+@pytest.mark.parametrize("seed", [*range(30), 490, 811, 862, 1000403, 1000956, 1001272, 1001878])
 def test_hard_fits(seed):
     outcome = logistic_trial.trial(hard.draw(seed))
     assert outcome.startswith(("converged", "precision_limit")) or outcome.endswith("finds no minimum")

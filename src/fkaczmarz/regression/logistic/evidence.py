@@ -20,6 +20,8 @@ from fkaczmarz.regression.logistic.objective import Objective, Search
 _PROBES = 3
 #: How far the rounding error of the logits may exceed its estimate, as for the fit of a linear model.
 _LOGIT_MARGIN = 30.0
+#: A cautious estimate of rounding may reach this many times the tolerance. An error that was measured may not.
+_MEASURED = 3.0
 
 
 def judge(objective: Objective, search: Search, inverse: Inverse, forming: float = 0.0) -> Verdict:
@@ -50,7 +52,7 @@ def _evidence(objective: Objective, search: Search, inverse: Inverse, forming: f
         # With columns of very different sizes, β can be near the right one while the logits are not.
         misfit = search.reach / max(tol, _LOGIT_MARGIN * logit_floor)
         natural = 1 / np.float64(objective.v_norm * np.linalg.norm(search.sizes[coordinates.constant :]))
-        values = estimate, bound, floor + forming, size, 0.0, natural, search.loss, misfit
+        values = estimate, bound, floor + _MEASURED * forming, size, 0.0, natural, search.loss, misfit
         return Evidence(*(np.array([value]) for value in values))
 
 
