@@ -114,7 +114,7 @@ def show_bytes(count: float) -> str:
 
 def show_passes(count: float) -> str:
     number = f"{count:.3g}" if count < 100 else f"{count:.0f}"
-    return f"{number} pass" + "es" * (number != "1")
+    return f"{number} pass" + ("es" if number != "1" else "")
 
 
 def weighted_norms(matrix: Array | None, weights: Array) -> Array:

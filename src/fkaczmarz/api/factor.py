@@ -26,7 +26,7 @@ from fkaczmarz.svd.driver import find_components, set_up
 from fkaczmarz.svd.output.plot import draw_variance
 from fkaczmarz.svd.output.saving import Saver
 from fkaczmarz.svd.output.writers import group_writer
-from fkaczmarz.svd.problem import Request
+from fkaczmarz.svd.problem import SvdRequest
 
 
 @takes(FactorOptions)
@@ -70,7 +70,7 @@ def factor(options: FactorOptions) -> dict[str, Any]:
     >>> report["status"], np.square(report["singular_values"]).round(6).tolist()
     ('converged', [18.0, 8.0])
     """
-    request = Request(options.k, options.center, options.scale, options.tol, options.seed)
+    request = SvdRequest(options.k, options.center, options.scale, options.tol, options.seed)
     destination = os.fspath(options.out)
     outcome: dict[str, Any]
     with runtime_for(options) as runtime:

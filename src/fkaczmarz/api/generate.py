@@ -28,7 +28,7 @@ from fkaczmarz.options.commands import GenerateOptions
 from fkaczmarz.options.declaration import takes
 from fkaczmarz.packing.gaussian import GaussianStore, adjoint_product, draw, product, row_spans, square_sum
 from fkaczmarz.packing.layout import PackRequest, measured_needs, plan_layout
-from fkaczmarz.packing.needs import PackOptions
+from fkaczmarz.packing.needs import Contents
 from fkaczmarz.packing.store import open_writer, write_store
 from fkaczmarz.passes.base import Runner
 from fkaczmarz.passes.threads import ThreadRunner
@@ -88,7 +88,7 @@ def generate(options: GenerateOptions) -> None:
             with open_writer(str(u_path), True) as u_writer, ThreadRunner(workers) as runner:
                 require_space(folder, 2 * u.nbytes + v.nbytes + 24 * (m + n), "choose another folder")
                 _orthogonalize_to_residual(u, v, runner, report)
-                write_store(u, u_writer, runtime, PackOptions(origin=origin))
+                write_store(u, u_writer, runtime, Contents(origin=origin))
                 for name in _VECTORS:
                     (folder / name).unlink(missing_ok=True)
             with (
@@ -102,7 +102,7 @@ def generate(options: GenerateOptions) -> None:
                 del beta
                 _write_y(y_draft, stored, x, u, noise, runner, report)
             origin |= {"noise": noise, "files": [_file_digest(y_draft), _file_digest(draft)]}
-            write_store(v, v_writer, runtime, PackOptions(rows_only=True, origin=origin))
+            write_store(v, v_writer, runtime, Contents(rows_only=True, origin=origin))
     others = [folder / f"v{extension}" for extension in _EXTENSIONS.values()]
     stale = [path for path in others if _origin(path, budget) not in ({}, origin)]
     notes = [f"{path} and its U belong to an earlier problem, and no longer match y.npy." for path in stale]

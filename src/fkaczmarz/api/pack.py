@@ -39,7 +39,7 @@ def pack(options: PackOptions) -> None:
     """
     source, destination = options.source, os.fspath(options.dest)
     with runtime_for(options) as runtime:
-        contents = needs.PackOptions(
+        contents = needs.Contents(
             options.rows_only, options.gram, options.compress, clustered=runtime.workspace.on_cluster
         )
         _require_safe(source, destination)

@@ -20,8 +20,8 @@ _ROUNDINGS = 16.0
 #: This many columns within a factor ``_ALIKE`` of the median share a unit. They came out of one computation, which
 #: was most likely in single precision, whatever type they were saved in.
 _MANY, _ALIKE = 8, 10.0
-#: Fewer columns, down to this many, share a unit only if no other is unlike them. Otherwise a column may be in any unit,
-#: and is suspect only if double precision would lose it.
+#: Fewer columns, down to this many, share a unit only if no other is unlike them. Otherwise a column may be in any
+#: unit, and is suspect only if double precision would lose it.
 _FEW = 3
 #: Rounding errors have both signs. Among fewer such columns than this, a tiny one of one sign is a real quantity,
 #: such as the probability of a rare class.

@@ -19,7 +19,7 @@ _ENCODER_COPIES = 3
 
 
 @dataclass(frozen=True)
-class PackOptions:
+class Contents:
     rows_only: bool = False
     gram: bool = False
     compress: bool = False
@@ -35,7 +35,7 @@ def needs_staging(source: Store, budget: Budget) -> bool:
     return tall and source.scan_bytes > max(budget.spare // 4, STAGED_SCAN_BYTES + source.row_bytes)
 
 
-def choose_layout(source: Store, budget: Budget, options: PackOptions, copies: int) -> ChunkPlan:
+def choose_layout(source: Store, budget: Budget, options: Contents, copies: int) -> ChunkPlan:
     """Plan the store, or refuse the cap. ``copies`` is how many of a chunk the writer holds."""
     request = PackRequest(
         source.shape,
@@ -63,7 +63,7 @@ def choose_layout(source: Store, budget: Budget, options: PackOptions, copies: i
     return budget.project(plan, task)
 
 
-def disk_needed(source: Store, layout: ChunkPlan, options: PackOptions) -> int:
+def disk_needed(source: Store, layout: ChunkPlan, options: Contents) -> int:
     (m, k), dtype = source.shape, layout.request.dtype
     copies = layout.disk_bytes
     if options.compress:

@@ -11,7 +11,7 @@ from fkaczmarz.formats.outputs.group import GroupWriter
 from fkaczmarz.formats.outputs.kinds import Existing, OutputKind
 from fkaczmarz.packing.bands import BandTotals, NotFiniteError, PackBands
 from fkaczmarz.packing.layout import in_memory_part
-from fkaczmarz.packing.needs import PackOptions, choose_layout, disk_needed
+from fkaczmarz.packing.needs import Contents, choose_layout, disk_needed
 from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.runtime import Runtime
@@ -26,7 +26,7 @@ def open_writer(destination: str, overwrite: bool) -> AbstractContextManager[Gro
     return open_group(destination, OutputKind("a packed store", _own_members, remote=True), overwrite)
 
 
-def write_store(source: Store, writer: GroupWriter, runtime: Runtime, options: PackOptions) -> None:
+def write_store(source: Store, writer: GroupWriter, runtime: Runtime, options: Contents) -> None:
     layout = choose_layout(source, runtime.budget, options, writer.copies)
     if writer.folder is not None:
         require_space(writer.folder, disk_needed(source, layout, options), "choose another destination")

@@ -69,7 +69,7 @@ def require_finite(store: Store, role: str = "", weights: Store | None = None) -
     empty = void_rows if turned else np.flatnonzero(void_columns).tolist()
     if empty and 1 not in store.shape:
         labels = store.row_labels if turned else store.column_labels
-        named = f" ({labels_at(labels, empty[:1])[0]}{', …' * (len(empty) > 1)})" if labels else ""
+        named = f" ({labels_at(labels, empty[:1])[0]}{', …' if len(empty) > 1 else ''})" if labels else ""
         others = f" Nothing is finite in column{'s' * (len(empty) > 1)} {_listed(empty)}{named}."
         remedy = (
             f"Leave out {'those columns, or fill them' if len(empty) > 1 else 'that column, or fill it'} in"
@@ -100,7 +100,7 @@ def _suspect_blocks(store: Store) -> Iterator[tuple[int, Array]]:
 
 
 def _listed(numbers: list[int]) -> str:
-    return ", ".join(map(str, numbers[:_LISTED])) + " and more" * (len(numbers) > _LISTED)
+    return ", ".join(map(str, numbers[:_LISTED])) + (" and more" if len(numbers) > _LISTED else "")
 
 
 def refuse_not_finite(store: Store, role: str, weights: Store | None = None) -> NoReturn:

@@ -122,7 +122,7 @@ class GapTally:
             remedy += ". A gap in any column of y drops the row for all, so targets may do better one by one"
         elif self._stores[worst[0][1]].shape[1] == 1:
             remedy = "Check that it covers the same samples"
-        more = f", and {others} more column{'s have' if others > 1 else ' has'} some" * bool(others)
+        more = f", and {others} more column{'s have' if others > 1 else ' has'} some" if others else ""
         return f"The most gaps are in {listed}{more}. {remedy}."
 
     def _column(self, role: str, column: int) -> str:

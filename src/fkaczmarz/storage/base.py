@@ -205,7 +205,7 @@ class Store(ABC):
 
     @property
     def stored_row_bytes(self) -> int:
-        """That, for an average row."""
+        """Mean stored bytes per row."""
         return ceil_div(self.stored_bytes, self.shape[0])
 
     @property

@@ -12,7 +12,7 @@ from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.passes.kernels import ColumnSums
 from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.runtime import Runtime
-from fkaczmarz.svd.problem import Problem
+from fkaczmarz.svd.problem import SvdProblem
 
 
 @dataclass
@@ -37,7 +37,7 @@ class ColumnScaling:
     A · ``to_user`` is (X − mean) / scale in the user's units.
     """
 
-    def __init__(self, problem: Problem, moments: ColumnMoments) -> None:
+    def __init__(self, problem: SvdProblem, moments: ColumnMoments) -> None:
         self._problem, self._moments = problem, moments
         request, unit, m = problem.request, problem.unit, problem.x.shape[0]
         spreads, epsilons = moments.spreads, problem.x.epsilons
@@ -81,7 +81,7 @@ class ColumnScaling:
         return self._problem.shifted(means=self._moments.means)
 
 
-def measure_columns(runtime: Runtime, problem: Problem) -> ColumnMoments:
+def measure_columns(runtime: Runtime, problem: SvdProblem) -> ColumnMoments:
     """The moments of the shifted columns, from one pass."""
     runtime.announce("measuring the columns of X")
     rows, spans = problem.rows, tasks(problem.x)
@@ -92,7 +92,7 @@ def measure_columns(runtime: Runtime, problem: Problem) -> ColumnMoments:
     return ColumnMoments.of_sums(sums, squares, problem.x.shape[0], rounding)
 
 
-def squares_in_range(problem: Problem, squares: Array, live: Array) -> bool:
+def squares_in_range(problem: SvdProblem, squares: Array, live: Array) -> bool:
     """Whether these squared norms of columns are far from overflow, and from underflow where that would matter."""
     present = squares[live > 0]
     least = present.min(initial=1) if problem.request.scale else present.max(initial=0 if len(present) else 1)
@@ -109,7 +109,7 @@ def sum_error(height: int, spans: list[Span]) -> float:
     return 1.5 * EPS * (min(height, longest) + longest // height + len(spans) + 4)
 
 
-def refuse_range(problem: Problem) -> NoReturn:
+def refuse_range(problem: SvdProblem) -> NoReturn:
     """For sums that are not finite: blame an entry of X, or else its range."""
     require_finite(problem.x, "X")
     raise InputError(

@@ -17,7 +17,7 @@ from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, stage_rows, staging_byt
 from fkaczmarz.svd.columns import ColumnScaling
 from fkaczmarz.svd.lanczos import by_lanczos
 from fkaczmarz.svd.plan import SvdPlan, make_plan
-from fkaczmarz.svd.problem import Problem, Request, make_problem
+from fkaczmarz.svd.problem import SvdProblem, SvdRequest, make_problem
 from fkaczmarz.svd.spectrum import Spectrum
 from fkaczmarz.svd.state import SvdState
 from fkaczmarz.svd.summary import by_summary
@@ -54,8 +54,8 @@ class Components:
 
 
 def set_up(
-    runtime: Runtime, source: Store, request: Request, checkpoint: PathName | None, every: float
-) -> tuple[Problem, SvdPlan]:
+    runtime: Runtime, source: Store, request: SvdRequest, checkpoint: PathName | None, every: float
+) -> tuple[SvdProblem, SvdPlan]:
     """Lay X out for scans, plan the memory, start the threads, and go on from ``checkpoint`` if that exists."""
     (m, n), stack, threads = source.shape, runtime.stack, runtime.budget.threads
     task = f"find {request.k} components of a {m} × {n} matrix"
@@ -103,7 +103,7 @@ def set_up(
     return problem, plan
 
 
-def find_components(runtime: Runtime, problem: Problem, plan: SvdPlan) -> Components:
+def find_components(runtime: Runtime, problem: SvdProblem, plan: SvdPlan) -> Components:
     """Run the method of ``plan``, unless an earlier run has found its result. Raises ``Stop`` at a limit."""
     state = runtime.restore(SvdState)
     moments, spectrum = state.moments, state.result
@@ -125,7 +125,7 @@ def find_components(runtime: Runtime, problem: Problem, plan: SvdPlan) -> Compon
     return found
 
 
-def _warn(runtime: Runtime, request: Request, found: Components) -> None:
+def _warn(runtime: Runtime, request: SvdRequest, found: Components) -> None:
     values, error, kept = found.spectrum.values, found.verdict.error, len(found.spectrum.values)
     sizes = found.columns.norms[found.columns.norms > 0]
     uneven = not request.scale and sizes.max() > 1e6 * sizes.min()

@@ -16,7 +16,7 @@ from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.svd.columns import ColumnMoments, ColumnScaling, measure_columns, refuse_range, sum_error
 from fkaczmarz.svd.normal import NormalProduct, orthonormalize, over_rows
 from fkaczmarz.svd.plan import PANEL, SvdPlan
-from fkaczmarz.svd.problem import Problem
+from fkaczmarz.svd.problem import SvdProblem
 from fkaczmarz.svd.ritz import Ritz
 from fkaczmarz.svd.spectrum import NEGLIGIBLE, Spectrum, judge, root_error
 from fkaczmarz.svd.state import LanczosState, SvdState
@@ -32,7 +32,7 @@ _PATIENCE = 50
 
 
 def by_lanczos(
-    runtime: Runtime, problem: Problem, plan: SvdPlan, state: SvdState
+    runtime: Runtime, problem: SvdProblem, plan: SvdPlan, state: SvdState
 ) -> tuple[ColumnMoments, Spectrum]:
     moments = state.moments = state.moments or measure_columns(runtime, problem)
     columns = ColumnScaling(problem, moments)
@@ -43,7 +43,7 @@ def by_lanczos(
 
 class _Lanczos:
     def __init__(
-        self, runtime: Runtime, problem: Problem, plan: SvdPlan, columns: ColumnScaling, state: SvdState
+        self, runtime: Runtime, problem: SvdProblem, plan: SvdPlan, columns: ColumnScaling, state: SvdState
     ) -> None:
         self._runtime, self._problem, self._plan, self._columns = runtime, problem, plan, columns
         self._spans = tasks(problem.x, rows=plan.span_rows)

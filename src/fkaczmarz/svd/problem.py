@@ -16,7 +16,7 @@ _IN_RANGE = 40
 
 
 @dataclass(frozen=True)
-class Request:
+class SvdRequest:
     """The best approximation of rank ``k``, with singular values to the relative error ``tol``."""
 
     k: int
@@ -31,10 +31,10 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Problem:
+class SvdProblem:
     """``rows`` presents S = (X − origins − shift) · unit, where the shift is near the means of the columns."""
 
-    request: Request
+    request: SvdRequest
     rows: Rows
     shift: Array
 
@@ -60,7 +60,7 @@ class Problem:
         return self.rows.with_scaling(shift=None)
 
 
-def make_problem(x: Store, request: Request) -> Problem:
+def make_problem(x: Store, request: SvdRequest) -> SvdProblem:
     """Choose the shift and the unit from samples of rows. The shift is a median of each column."""
     rng, scaling = np.random.default_rng([request.seed, 0]), Scaling(double(x.dtype))
     shift = typical_values(Rows(x, scaling=scaling), rng)[0]
@@ -70,7 +70,7 @@ def make_problem(x: Store, request: Request) -> Problem:
         power = math.frexp(max((_peak(values - taken) for values in sample.scan_values()), default=0))[1]
     unit = 2.0 ** max(-1000, min(1000, -power)) if abs(power) > _IN_RANGE else 1.0
     scaling = replace(scaling, matrix=unit, shift=shift if shift.any() else None)
-    return Problem(request, Rows(x, scaling=scaling, name="X", row_cost=x.row_bytes, bulk=True), shift)
+    return SvdProblem(request, Rows(x, scaling=scaling, name="X", row_cost=x.row_bytes, bulk=True), shift)
 
 
 def _peak(values: Array) -> float:

@@ -12,13 +12,13 @@ from fkaczmarz.passes.reducer import Reducer
 from fkaczmarz.runtime.runtime import Runtime
 from fkaczmarz.svd.columns import ColumnMoments, ColumnScaling, refuse_range, squares_in_range, sum_error
 from fkaczmarz.svd.plan import SvdPlan
-from fkaczmarz.svd.problem import Problem
+from fkaczmarz.svd.problem import SvdProblem
 from fkaczmarz.svd.spectrum import Spectrum, root_error
 from fkaczmarz.svd.state import SvdState
 
 
 def by_summary(
-    runtime: Runtime, problem: Problem, plan: SvdPlan, state: SvdState
+    runtime: Runtime, problem: SvdProblem, plan: SvdPlan, state: SvdState
 ) -> tuple[ColumnMoments, Spectrum]:
     """Reduce [1, S] to an (n + 1) × (n + 1) matrix, whose first row holds the means."""
     reducer = Reducer(problem.shifted(constant=True), runtime.sweep, plan.room, plan.workers)
@@ -33,7 +33,7 @@ def by_summary(
 
 def gram_then_qr(
     runtime: Runtime,
-    problem: Problem,
+    problem: SvdProblem,
     state: SvdState,
     by_gram: Callable[[], tuple[ColumnMoments, Spectrum] | None],
     by_qr: Callable[[], tuple[ColumnMoments, Spectrum]],
@@ -50,7 +50,9 @@ def gram_then_qr(
     return by_qr()
 
 
-def _by_gram(runtime: Runtime, problem: Problem, reducer: Reducer) -> tuple[ColumnMoments, Spectrum] | None:
+def _by_gram(
+    runtime: Runtime, problem: SvdProblem, reducer: Reducer
+) -> tuple[ColumnMoments, Spectrum] | None:
     job, spans = reducer.gram_job()
     whole, _, _, live = reducer.sweep(job, reducer.rows, spans)
     squares, m = whole.diagonal()[1:].real, problem.x.shape[0]
@@ -70,7 +72,7 @@ def _by_gram(runtime: Runtime, problem: Problem, reducer: Reducer) -> tuple[Colu
     return moments, from_gram(gram, problem.wanted, columns, moments.rounding)
 
 
-def _by_qr(problem: Problem, reducer: Reducer) -> tuple[ColumnMoments, Spectrum]:
+def _by_qr(problem: SvdProblem, reducer: Reducer) -> tuple[ColumnMoments, Spectrum]:
     job, spans = reducer.qr_job()
     whole = reducer.sweep(job, reducer.rows, spans)[0]
     if not np.isfinite(whole).all():

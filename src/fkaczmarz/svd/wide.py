@@ -17,7 +17,7 @@ from fkaczmarz.storage.base import View
 from fkaczmarz.storage.staging import stage_rows
 from fkaczmarz.svd.columns import ColumnMoments, ColumnScaling, measure_columns, sum_error
 from fkaczmarz.svd.plan import SvdPlan
-from fkaczmarz.svd.problem import Problem
+from fkaczmarz.svd.problem import SvdProblem
 from fkaczmarz.svd.spectrum import Spectrum
 from fkaczmarz.svd.state import SvdState
 from fkaczmarz.svd.summary import from_gram, from_triangle, gram_then_qr
@@ -46,7 +46,7 @@ class _Transpose(View):
 
 
 def by_transpose(
-    runtime: Runtime, problem: Problem, plan: SvdPlan, state: SvdState
+    runtime: Runtime, problem: SvdProblem, plan: SvdPlan, state: SvdState
 ) -> tuple[ColumnMoments, Spectrum]:
     """One pass measures the columns, one finds the left singular vectors, and one turns them into right ones."""
     moments = state.moments = state.moments or measure_columns(runtime, problem)

@@ -32,7 +32,7 @@ _PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
 @dataclass(frozen=True)
-class Table:
+class OutputTable:
     """``blocks`` are consecutive rows, with a column for each of ``names``. ``index`` has a label for each row."""
 
     index: labels.Axis
@@ -65,7 +65,7 @@ class Table:
                     held, low = [level[count:] for level in held], low + count
 
 
-def write_table(path: str | os.PathLike[str], table: Table) -> None:
+def write_table(path: str | os.PathLike[str], table: OutputTable) -> None:
     """Atomically, as CSV or Parquet by the extension of ``path``."""
     with replacing(path) as draft:
         (_write_parquet if Path(path).suffix.lower() == ".parquet" else _write_csv)(draft, table)
@@ -90,7 +90,7 @@ def is_parquet_result(path: Path) -> bool:
     )
 
 
-def as_pandas(table: Table, flat: bool) -> Any:
+def as_pandas(table: OutputTable, flat: bool) -> Any:
     """A data frame indexed by the labels, or if ``flat`` a series. ``table`` has a single block."""
     pandas, (values,) = require_pandas("`labels=True`"), table.blocks
     levels = [np.concatenate([_typed(batch) for batch in in_batches(level)]) for level in table.index]
@@ -123,7 +123,7 @@ def as_text(name: str) -> str:
     return f"'{name}" if risky and not _PLAIN_NUMBER.fullmatch(name) else name
 
 
-def _write_csv(path: Path, table: Table) -> None:
+def _write_csv(path: Path, table: OutputTable) -> None:
     with open(path, "w", newline="", encoding="utf-8", errors="replace") as file:
         # Quotes keep a name in one cell where a spreadsheet also splits at semicolons or tabs.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
@@ -144,7 +144,7 @@ def _typed(batch: Array) -> Array:
     return np.array(labels.as_text(batch), object) if batch.dtype.kind in "ST" else batch
 
 
-def _write_parquet(path: Path, table: Table) -> None:
+def _write_parquet(path: Path, table: OutputTable) -> None:
     import pyarrow as arrow
     from pyarrow import parquet
 
@@ -201,7 +201,7 @@ def _balanced_height(rows: int) -> int:
     return max(1024, math.isqrt(2 * rows * _CHUNK_RECORD_BYTES // 8))
 
 
-def _row_groups(table: Table) -> Iterator[tuple[list[list[Array]], Array]]:
+def _row_groups(table: OutputTable) -> Iterator[tuple[list[list[Array]], Array]]:
     """Yield the pieces of each level's labels, and the values as columns × rows.
 
     Groups grow with the file, so that a wide table takes memory as the root of its rows and not in proportion.

@@ -13,7 +13,7 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.outputs.results import check_output, write_output
 from fkaczmarz.formats.outputs.tables import (
     TABLE_EXTENSIONS,
-    Table,
+    OutputTable,
     as_pandas,
     parquet_writer_bytes,
     require_pandas,
@@ -113,7 +113,7 @@ def predict_from(options: PredictOptions) -> Any:
                     scorer.add(*((block, known) if complete.all() else (block[complete], known[complete])))
                 yield outcomes.of(block) if outcomes else block
 
-        table = Table(index, _titles(operands, probabilities), blocks())
+        table = OutputTable(index, _titles(operands, probabilities), blocks())
         if returned:
             values, start = np.empty((m, count), dtype), 0
             for block in table.blocks:

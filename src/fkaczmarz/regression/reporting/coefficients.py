@@ -164,7 +164,9 @@ def _draw_largest(axes: Any, model: Model, side: int) -> None:
     axes.invert_yaxis()
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_xlabel(
-        "magnitude" * is_complex or "coefficient" + f", ± 2 {model.errors} standard errors" * bool(errors)
+        "magnitude"
+        if is_complex
+        else "coefficient" + (f", ± 2 {model.errors} standard errors" if errors else "")
     )
     name, values = {"linear": ("R² =", model.r2), "logistic": ("accuracy", model.accuracy)}.get(
         model.family, ("D² =", model.d2)

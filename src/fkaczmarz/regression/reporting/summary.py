@@ -75,8 +75,10 @@ def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
     if not _has_scores(report):
         return {"status": report["status"]}
     error = f"relative error about {_number(report['error_estimate'], 1)}"
-    stopped = "β is finished, and its standard errors are not; " * (report["status"] == "not_converged")
-    missing = f", of which {report['dropped_columns']} missing" * bool(report["dropped_columns"])
+    stopped = (
+        "β is finished, and its standard errors are not; " if report["status"] == "not_converged" else ""
+    )
+    missing = f", of which {report['dropped_columns']} missing" if report["dropped_columns"] else ""
     rows: dict[str, object] = {
         "status": f"{report['status']} ({stopped}{error})",
         "rows": f"{report['rows']} used, {report['dropped_rows']} dropped",
@@ -133,7 +135,7 @@ def _scores(report: dict[str, Any]) -> dict[str, object]:
 def _class_scores(report: dict[str, Any]) -> dict[str, object]:
     labels = [printable(str(label)) for label in report["classes"]]
     counted = [f"{label} ({count})" for label, count in zip(labels, report["class_counts"], strict=True)]
-    more = f" and {len(labels) - _CLASSES} more" * (len(labels) > _CLASSES)
+    more = f" and {len(labels) - _CLASSES} more" if len(labels) > _CLASSES else ""
     rows: dict[str, object] = {
         "classes": ", ".join(counted[:_CLASSES]) + more,
         "log loss": _number(report["log_loss"]),
@@ -167,21 +169,23 @@ def _method(report: dict[str, Any]) -> str:
 
 def _ridge(report: dict[str, Any]) -> str:
     tried = report["ridges"]
-    choice = f" (the best of {len(tried)}, from {min(tried):.3g} to {max(tried):.3g})" * (len(tried) > 1)
+    choice = (
+        f" (the best of {len(tried)}, from {min(tried):.3g} to {max(tried):.3g})" if len(tried) > 1 else ""
+    )
     return _number(report["ridge"]) + choice
 
 
 def _intercept(report: dict[str, Any]) -> str:
     if not (report["fit_intercept"] or report["intercept"]):
         return "none"
-    return _number(report["intercept"], 6) + f" ± {_number(report['intercept_error'], 3)}" * bool(
-        report["errors"]
+    return _number(report["intercept"], 6) + (
+        f" ± {_number(report['intercept_error'], 3)}" if report["errors"] else ""
     )
 
 
 def _title(report: dict[str, Any]) -> str:
     title = "largest coefficients" if len(report["largest"]) < report["columns"] else "coefficients"
-    return title + f" ± {report['errors']} standard errors" * bool(report["errors"])
+    return title + (f" ± {report['errors']} standard errors" if report["errors"] else "")
 
 
 def _largest(report: dict[str, Any]) -> list[tuple[str, str, str]]:

@@ -22,7 +22,7 @@ from fkaczmarz.storage.packed import Part, manifest_digest
 from fkaczmarz.storage.scratch import require_space
 from fkaczmarz.svd.driver import Components
 from fkaczmarz.svd.plan import CHUNK_BYTES, score_spans
-from fkaczmarz.svd.problem import Problem
+from fkaczmarz.svd.problem import SvdProblem
 
 
 class Saver:
@@ -61,7 +61,7 @@ class Saver:
             }
             self._labels[dimension].append(entry)
 
-    def factors(self, runtime: Runtime, problem: Problem, found: Components) -> None:
+    def factors(self, runtime: Runtime, problem: SvdProblem, found: Components) -> None:
         """Write every array. Raises ``Stop`` at a limit."""
         columns, spectrum = found.columns, found.spectrum
         small = {
@@ -101,7 +101,7 @@ class Saver:
         self._arrays[name] = asdict(part) | {"checksums": [f"{each:016x}" for each in checksums]}
 
 
-def _scores(runtime: Runtime, problem: Problem, found: Components) -> Generator[Array, None, None]:
+def _scores(runtime: Runtime, problem: SvdProblem, found: Components) -> Generator[Array, None, None]:
     """The rows of U = A V*. The norms of its columns are a last check of the singular values, on every row."""
     columns, spectrum = found.columns, found.spectrum
     job, lengths = Product(spectrum.vectors * columns.weights[:, None]), np.zeros(len(spectrum.values))
