@@ -102,12 +102,14 @@ def test_encodings_and_names_in_any_case(save, encoding):
         ("a,b\nTRUE,1\nfalse,2\n", [[1, 1], [0, 2]]),
         ("1+2i,3\n-4i,5 - 1e1i\n", [[1 + 2j, 3], [-4j, 5 - 10j]]),
         ("i,j\n1,2\n", [[1, 2]]),
+        ("y\n22 230\n1 462,5\n18 000\n", [[22230], [1462.5], [18000]]),
+        ("y\n1,234.5\n22,345.25\n", [[1234.5], [22345.25]]),
         ("Mg,Na,true\n1,2,3\n", [[1, 2, 3]]),
         ("a,,c\n1,2,3\n", [[1, 2, 3]]),
         ("nan,1\n2,-Inf\n", [[np.nan, 1], [2, -np.inf]]),
         ("1\n" * 9000 + "2j\n", [[1]] * 9000 + [[2j]]),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_values(save, text, expected):
     np.testing.assert_array_equal(read(save(text)), expected)
@@ -142,11 +144,13 @@ def test_values(save, text, expected):
         ("1\t\t3\n4\t\t6\n", "an empty cell on line 1, column 2"),
         ('y\n""\n1\n2\n', "an empty cell on line 2"),
         ("12," * 200_000 + "1\n", "too many to parse"),
+        ("id,a,b\ns0,n.d.,n.d.\ns1,1,2\ns2,3,4\n", "'n.d.' on line 2"),
+        ("id,a,b\ns0,<0.1,<0.2\ns1,1,2\ns2,3,4\n", "'<0.1' on line 2"),
         ("y\nabout 1.5\n2\n3\n", "'about 1.5' on line 2"),
         ("\n \n", "holds no numbers"),
         ("1,5\n2,25\n", "ambiguous: '1,5' on line 1"),
     ],
-    ids=range(29),
+    ids=range(31),
 )
 def test_faults_are_named(save, text, message):
     with pytest.raises(InputError, match=f"t.csv.*{message}"):

@@ -114,6 +114,7 @@ def test_chance_makes_no_totals():
         ("area", lambda value: f"{value:,.1f}".replace(",", "'")),
         ("price", "${:,.2f}".format),
         ("price", "{:.2f} €".format),
+        ("price", "EUR {:.2f}".format),
         ("rate", "{:.1%}".format),
         ("rate", lambda value: f"({-value})" if value < 0 else value),
         ("rate", lambda value: f"{-value}-" if value < 0 else value),
@@ -157,6 +158,21 @@ def test_a_mark_that_first_appears_far_down_is_not_guessed():
 def test_a_header_of_numbers_is_no_row(names, counts):
     values = GENERATOR.poisson(3, (50, 20)) if counts else GENERATOR.normal(size=(50, 20))
     np.testing.assert_array_equal(read(save(pd.DataFrame(values, columns=names))), values)
+
+
+def test_wavelengths_above_spectra_that_also_rise():
+    spectra = np.arange(5) / 10 + GENERATOR.random((30, 5)) / 20
+    np.testing.assert_array_equal(
+        read(save(pd.DataFrame(spectra, columns=400.5 + 10 * np.arange(5)))), spectra
+    )
+
+
+def test_chance_makes_no_header():
+    rng = np.random.default_rng(2)
+    for width in [1, 2, 3, 5, 9] * 8:
+        values = rng.normal(size=(30, width)).round(4) * 10.0 ** rng.integers(0, 3, width)
+        np.savetxt("t.csv", values, "%.10g", ",")
+        np.testing.assert_allclose(read("t.csv"), values, rtol=1e-9)
 
 
 @pytest.mark.parametrize("names", [[0, 1, 2], [7157, 672, 1956]])

@@ -118,7 +118,7 @@ def test_a_category_is_refused_by_name_wherever_it_stands(save, header, row, sel
     assert read(re.search(r"as in (\S+)\.$", str(refusal.value))[1])[:, -1].tolist() == [1.5, 3.5, 5.5]
 
 
-@pytest.mark.parametrize("cell", ["{0}.5 kg", "{0}kg", "USD {0}.50", "about {0}.5", "~{0}.5"])
+@pytest.mark.parametrize("cell", ["{0}.5 kg", "{0}kg", "about {0}.5", "~{0}.5"])
 def test_measures_are_not_taken_for_labels(save, cell):
     with pytest.raises(InputError, match=r"on line 2, column 1 \('w'\), which is not a number"):
         read(save(table("w,f1,f2", cell + ",{1}")))

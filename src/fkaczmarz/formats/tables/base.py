@@ -104,6 +104,9 @@ class Table(ColumnNames, ABC):
         row += sum(height or 0 for height in self.heights[:segment])
         return self.name, f"at row {row} (counting from 0) of {self.called([column])}"
 
+    def release(self) -> None:
+        """Give back the memory that reading took."""
+
     def batches(self, columns: Sequence[int], rows: int = BATCH) -> Iterator[Any]:
         for segment in range(len(self.heights)):
             yield from self.read(segment, columns, rows)
@@ -121,6 +124,9 @@ class Table(ColumnNames, ABC):
     def look(self, columns: Sequence[int]) -> None:
         """Read the first rows of several columns together, for ``head``."""
         new = [j for j in columns if j not in self._heads]
+        if new and self.notation:
+            # Text is parsed a line at a time, whichever columns are wanted.
+            new = list(range(len(self.titles)))
         for low, high in spans(0, len(new), len(new) + 1 if self.notation else _LOOKED_AT_ONCE):
             group, seen = new[low:high], 0
             found: dict[int, list[Any]] = {j: [] for j in group}
@@ -133,6 +139,8 @@ class Table(ColumnNames, ABC):
             self._heads |= found
 
     def _present(self, array: Any) -> list[Any]:
+        if array.null_count == 0 and pa.types.is_integer(array.type):
+            return list(cells_of(array).values.tolist())
         values = [value for labels in self.as_labels(array) for value in labels.tolist() if value != ""]
         return [each for each in values if not (self.notation and isinstance(each, str) and is_missing(each))]
 
@@ -140,6 +148,11 @@ class Table(ColumnNames, ABC):
         """The first values of a column that are not missing, as they were saved."""
         self.look([column])
         return self._heads[column]
+
+    def first_values(self, columns: Sequence[int]) -> dict[int, Any]:
+        """The first value of each of ``columns`` that has one in its ``head``."""
+        self.look(columns)
+        return {j: value for j in columns for value in self.head(j)[:1]}
 
     def sample(self, column: int) -> list[Any]:
         """``head``, with Python's numbers in a column of numbers: an int only where a whole number was saved."""

@@ -96,6 +96,13 @@ class PandasTable(Table):
             else found
         )
 
+    def first_values(self, columns: Sequence[int]) -> dict[int, Any]:
+        """Taking a row is far quicker than taking each of many columns."""
+        plain = [j for j in columns if _is_plain(self._dtypes[j])]
+        row = self._frame.iloc[:1, plain].to_numpy(object)[0] if plain else []
+        others = super().first_values(sorted(set(columns) - set(plain)))
+        return dict(zip(plain, row, strict=True)) | others
+
     def in_place(self, columns: Sequence[int], name: str) -> Store | None:
         if not all(_is_plain(self._dtypes[j]) for j in columns):
             return None

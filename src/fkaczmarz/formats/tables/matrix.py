@@ -270,9 +270,8 @@ def _numpy_type(table: Table, type_: Any, known: dict[Any, DType]) -> DType:
 
 
 def _long_integers(table: Table, columns: list[int]) -> dict[int, int]:
-    columns = [j for j in columns if table.kind(j) == "numbers"]
-    table.look(columns)
-    firsts = {j: int(cell) for j in columns for cell in table.head(j)[:1] if INTEGER.fullmatch(str(cell))}
+    cells = table.first_values([j for j in columns if table.kind(j) == "numbers"])
+    firsts = {j: int(cell) for j, cell in cells.items() if INTEGER.fullmatch(str(cell))}
     return {j: first for j, first in firsts.items() if _EXACT_INTEGERS <= abs(first) < 2**128}
 
 
@@ -352,6 +351,7 @@ def copy_by_columns(converter: Converter, workspace: Workspace) -> Store:
             fill(tasks[0])
         else:
             load_together(fill, tasks, threads)
+        table.release()
         pa.default_memory_pool().release_unused()
         if len(widths) > 1:
             return Transposed(spool.store(roles.name, (converter.width, height)), native=True)

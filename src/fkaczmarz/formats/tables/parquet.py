@@ -6,7 +6,6 @@ pyarrow reads a column page by page, so a row group may be of any size.
 import io
 import os
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import pyarrow as pa
@@ -19,6 +18,7 @@ from fkaczmarz.formats.tables.frames import apply_metadata, pandas_range
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.scratch import Workspace
 
+_KIND = "Parquet file"
 _BUFFER_BYTES = 64 * KB
 #: Where most writers end a page.
 _USUAL_PAGE = 1 * MB
@@ -35,7 +35,10 @@ class ParquetTable(Table):
 
     def __init__(self, path: str, workspace: Workspace, segments: int = 1) -> None:
         self.opening_bytes = _footer_bytes(path, workspace)
-        with _opened(path) as file:
+        with reading(path, _KIND):
+            file = _open(path)
+            #: Open files that no thread is reading. Opening one takes long if it has many columns.
+            self._idle = [file]
             self._metadata, schema = file.metadata, file.schema_arrow
             groups = list(map(self._metadata.row_group, range(self._metadata.num_row_groups)))
             filled = [number for number, group in enumerate(groups) if group.num_rows]
@@ -51,15 +54,25 @@ class ParquetTable(Table):
         self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
     ) -> Iterator[Any]:
         titles = [self.titles[j] for j in columns]
-        with _opened(self.name, self._metadata) as file:
-            for batch in file.iter_batches(rows, self._groups[segment], titles, use_threads=False):
-                yield batch.select(titles)
+        with reading(self.name, _KIND):
+            try:
+                file = self._idle.pop()
+            except IndexError:
+                file = _open(self.name, self._metadata)
+            try:
+                for batch in file.iter_batches(rows, self._groups[segment], titles, use_threads=False):
+                    yield batch.select(titles)
+            finally:
+                self._idle.append(file)
+
+    def release(self) -> None:
+        self._idle.clear()
 
     def reader_bytes(self, columns: Sequence[int]) -> list[int]:
         """Judged by the largest row group."""
         path, number = self.name, self._largest
         costs = {self.titles[j]: 0 for j in columns}
-        with reading(path, "Parquet file"), open(path, "rb", buffering=0) as file:
+        with reading(path, _KIND), open(path, "rb", buffering=0) as file:
             _require_sound_columns(path, self._metadata, number)
             group = self._metadata.row_group(number)
             for chunk in map(group.column, range(group.num_columns)):
@@ -73,17 +86,15 @@ class ParquetTable(Table):
         return list(costs.values())
 
 
-@contextmanager
-def _opened(path: str, metadata: Any = None) -> Iterator[Any]:
-    # A file is passed rather than its path, which pyarrow might take for a URL.
-    with reading(path, "Parquet file"), pa.OSFile(path) as file:
-        yield pq.ParquetFile(
-            file,
-            metadata=metadata,
-            buffer_size=_BUFFER_BYTES,
-            pre_buffer=False,
-            page_checksum_verification=True,
-        )
+def _open(path: str, metadata: Any = None) -> Any:
+    # A file is passed rather than its path, which pyarrow might take for a URL. It is closed when it is let go.
+    return pq.ParquetFile(
+        pa.OSFile(path),
+        metadata=metadata,
+        buffer_size=_BUFFER_BYTES,
+        pre_buffer=False,
+        page_checksum_verification=True,
+    )
 
 
 class _Unread(io.FileIO):
@@ -113,7 +124,7 @@ def _require_sound_columns(path: str, metadata: Any, number: int) -> None:
 
 def _footer_bytes(path: str, workspace: Workspace) -> int:
     """The memory that opening a file takes. Its footer describes every column of every row group."""
-    with reading(path, "Parquet file"), open(path, "rb") as file:
+    with reading(path, _KIND), open(path, "rb") as file:
         size = file.seek(-8, os.SEEK_END)
         tail = file.read(8)
     length = int.from_bytes(tail[:4], "little")

@@ -61,8 +61,9 @@ class Roles:
 
 def column_roles(table: Table) -> list[ColumnRole]:
     """The role of each column, by its name, its type and its first values. Only those in doubt are read."""
-    table.look([j for j in range(len(table.titles)) if table.notation or _may_be_labels(table, j)])
-    return [_role(table, j) for j in range(len(table.titles))]
+    doubtful = {j for j in range(len(table.titles)) if _may_be_labels(table, j)}
+    table.look(sorted(doubtful))
+    return [_role(table, j, j in doubtful) for j in range(len(table.titles))]
 
 
 def assign_roles(table: Table, text: str, role: Role, workspace: Workspace) -> Roles:
@@ -211,10 +212,13 @@ def _may_be_labels(table: Table, column: int) -> bool:
     if kind != "numbers" or column in table.index:
         return kind in ("text", "codes") and column not in table.index and not names_id(title)
     at_edge = column < 3 + len(table.index) or column == len(table.titles) - len(table.partition_keys) - 1
-    return at_edge or title == "X" or may_name_labels(title) or names_date(title) or names_counter(title)
+    if at_edge or title[-1:].isdigit():
+        # Most columns of a wide table are numbered, as PC7 is, and of labels only an index may be.
+        return at_edge or names_index(title) or title[:2].lower() == "id"
+    return title == "X" or may_name_labels(title) or names_date(title) or names_counter(title)
 
 
-def _role(table: Table, column: int) -> ColumnRole:
+def _role(table: Table, column: int, by_values: bool) -> ColumnRole:
     title, kind = table.titles[column], table.kind(column)
     if column in table.index or kind == "dates":
         return "label"
@@ -227,7 +231,7 @@ def _role(table: Table, column: int) -> ColumnRole:
         return "label"
     if column in table.partition_keys:
         return "label" if names_id(title) or names_date(title) else "partition key"
-    if not _may_be_labels(table, column):
+    if not by_values:
         return "data"
     if kind == "numbers":
         return _role_of_numbers(table, column)
@@ -242,7 +246,7 @@ def _role(table: Table, column: int) -> ColumnRole:
 
 def _role_of_numbers(table: Table, column: int) -> ColumnRole:
     title, values = table.titles[column], table.sample(column)
-    if names_id(title) and values and all(isinstance(value, str) or _is_whole(value) for value in values):
+    if names_id(title) and all(isinstance(value, str) or _is_whole(value) for value in values):
         # 'has_id' is a feature, while PLINK's FID is often 0 throughout.
         is_flag = set(values) <= {0, 1} and len(values) > 2 and len(title.strip("#")) > len("FID")
         return "data" if is_flag else "label"

@@ -18,6 +18,9 @@ def names_columns(cells: list[str], below: list[list[str]], numeric: list[int]) 
         # 2.5% names a quantile, unless the column holds percentages.
         if cells[j].endswith("%") and not any(row[j].endswith("%") for row in below):
             return True
+        # Such as <0.1, which is a value that cannot be read.
+        if re.fullmatch(r"\W+\d+[.,]\d+", cells[j]):
+            return False
         return not (is_missing(cells[j]) or is_number(cells[j]) or is_list(cells[j]))
 
     words = [j for j in numeric if is_word(j)]
@@ -63,23 +66,27 @@ def _numbers_are_names(names: list[str], below: list[list[str]], words: list[int
         if len(full) >= _FEWEST_ROWS or (len(full) > 1 and len(values) >= _FEWEST_ROWS)
     ]
     far = bool(outside) and all(outside)
-    if all(map(_YEAR.fullmatch, names)) and (words or _is_axis(values)):
-        return not any(map(_YEAR.fullmatch, under)) and (bool(words) or above_fractions or far or None)
+    steps = [high - low for low, high in pairwise(values)]
+    is_axis = _is_axis(values)
+    even = is_axis and len(values) > 2 and max(steps) - min(steps) <= 0.01 * abs(steps[0])
+    if all(map(_YEAR.fullmatch, names)) and (words or is_axis):
+        has_years = 2 * sum(bool(_YEAR.fullmatch(cell)) for cell in under) > len(under)
+        return not has_years and (bool(words) or above_fractions or far or even or None)
     if above_fractions and (words or (len(names) > 1 and _counts_from(names, 0))):
         return True
-    if _is_axis(values) and 5 * sum(map(_is_axis, rows)) <= len(rows):
-        steps = [high - low for low, high in pairwise(values)]
-        even = max(steps) - min(steps) <= 0.01 * abs(steps[0])
-        # Eight numbers are in order by chance once in 20,000 times.
-        if len(values) >= 8 or (even and len(values) > 2):
-            return True if far or above_fractions or (even and len(values) >= 8) else _doubt(names, rows)
-    unusual = (len(names) > 2 and (above_fractions or far)) or (names == ["0"] and above_fractions)
+    if far and (words or even or (is_axis and len(values) > 2 and above_fractions)):
+        return True
+    # Eight numbers are in order by chance once in 20,000 times.
+    stands_out = is_axis and 5 * sum(map(_is_axis, rows)) <= len(rows)
+    if stands_out and (even or len(values) >= 8) and (far or above_fractions or (even and len(values) >= 8)):
+        return True
+    typed = is_axis and 3 * len("".join(names)) < 2 * min(len("".join(row)) for row in below)
+    # A short run such as 1, 2, 3 is as likely a row of small counts, unless pandas would have written it.
+    run = stands_out and (len(values) >= 8 or (even and (len(values) > 4 or _counts_from(names, 0))))
+    unusual = (
+        run or (len(names) > 2 and (above_fractions or far or typed)) or (names == ["0"] and above_fractions)
+    )
     return None if unusual and len(rows) >= _FEWEST_ROWS else False
-
-
-def _doubt(names: list[str], rows: list[list[float]]) -> bool | None:
-    """A short run such as 1, 2, 3 is as likely a row of small counts, unless pandas would have written it."""
-    return None if len(rows) >= _FEWEST_ROWS and (len(names) > 4 or _counts_from(names, 0)) else False
 
 
 def _values(cells: list[str]) -> list[float]:

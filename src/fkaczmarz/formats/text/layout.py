@@ -12,14 +12,13 @@ from itertools import dropwhile
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.tables.titles import may_name_labels
 from fkaczmarz.formats.text.header import names_columns
-from fkaczmarz.formats.text.numbers import is_missing, is_value
+from fkaczmarz.formats.text.numbers import is_missing, is_number, is_value
 from fkaczmarz.formats.text.parsing import NOTHING, Row, split_rows
 from fkaczmarz.storage.base import EmptyError
 from fkaczmarz.storage.container import Role
 from fkaczmarz.storage.scratch import Workspace
 
 _HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
-_COMMA_NUMBER = re.compile(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?")
 #: The delimiter and the columns of numbers are judged by so many of the last rows of the sample, and so many cells.
 _JUDGED_ROWS, _JUDGED_CELLS = 20, 5000
 #: A header is looked for among so many rows.
@@ -145,6 +144,9 @@ def _delimiter(name: str, lines: list[str], role: Role, workspace: Workspace) ->
         body = [cells for cells in later if len(cells) == _usual_width(later)]
         if not body or len(body[0]) < 2:
             continue
+        # Under one name, 22 230 is one number.
+        if delimiter is None and len(rows[0][1]) == 1 and all(is_value(" ".join(cells)) for cells in later):
+            continue
         digits = sum(len(cell) for cells in body for cell in cells[:200] if is_value(cell))
         if delimiter is None and not all(is_value(cell) or is_missing(cell) for cell in body[-1][2:200]):
             # These may be the words of a label, such as a date.
@@ -166,9 +168,12 @@ def _delimiter(name: str, lines: list[str], role: Role, workspace: Workspace) ->
 def _is_one_column(name: str, lines: list[str], role: Role, workspace: Workspace) -> bool:
     """Whether lines such as ``1,5`` hold one number with a decimal comma, and not two whole ones."""
     top, *rest = [line.strip() for line in lines if line.strip() and not line.startswith("#")] or [""]
-    named = not _COMMA_NUMBER.fullmatch(top)
-    if (named and "," in top) or not all(map(_COMMA_NUMBER.fullmatch, rest)):
+    named = not is_number(top)
+    if (named and "," in top) or not all(map(is_number, rest)):
         return False
+    if named and any("." in line and line.rfind(".") > line.rfind(",") > 0 for line in rest):
+        # As in 1,234.5.
+        return True
     if workspace.decimal:
         return workspace.decimal == ","
     if (named and role == "matrix") or (not named and role == "vector"):
@@ -230,9 +235,14 @@ def _find_header(
         """A row that is not complete is still a row, with a fault, if it has a value or stands for one."""
         cells = [table[place][j] for j in numeric if j < len(table[place])]
         filled = [cell for cell in cells if cell.strip("-=_")]
-        return any(is_value(word) for cell in filled for word in cell.split()) or (
-            len(table[place]) >= width and all(map(is_missing, filled)) and any(map(is_missing, cells))
-        )
+        if any(is_value(word) for cell in filled for word in cell.split()):
+            return True
+        # Units such as m2 have no digit at their start, and none in a column of labels, as s1 has.
+        labels = [cell for j, cell in enumerate(table[place]) if j not in numeric]
+        figures = any(re.match(r"[<>~≈]?\s*\d*[.,]\d", cell) for cell in filled)
+        gaps = all(map(is_missing, filled)) and any(map(is_missing, cells))
+        below_header = bool(named) and place > min(named) and bool(re.search(r"\d", "".join(labels)))
+        return len(table[place]) >= width and (figures or gaps or (below_header and len(set(filled)) == 1))
 
     if not named:
         return None, next(
