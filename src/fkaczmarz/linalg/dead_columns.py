@@ -49,7 +49,7 @@ def suspect_columns(spreads: Array, epsilons: Array, signed: Callable[[], Array]
         return np.asarray((spreads > 0) & (spreads < _ROUNDINGS * precision * min(typical, _LARGEST_UNIT)))
 
     found = within(_SINGLE if alike >= _MANY else np.clip(epsilons, EPS, _SINGLE))
-    if alike < _MANY and alike < max(_FEW, len(live) - np.count_nonzero(found)):
+    if alike < _MANY and alike < max(_FEW, len(live) - int(found.sum())):
         found = within(EPS)
     return np.asarray(found & signed() if found.any() and alike < _EMBEDDING else found)
 
