@@ -10,7 +10,7 @@ from fkaczmarz.options.commands import InfoOptions
 from fkaczmarz_cli import display
 from fkaczmarz_cli.factor import describe
 from fkaczmarz_cli.options import command
-from fkaczmarz_cli.wording import warn, with_flags
+from fkaczmarz_cli.wording import gathering_notes, tell, with_flags
 
 
 @command(
@@ -21,12 +21,12 @@ from fkaczmarz_cli.wording import warn, with_flags
 )
 def info(source: str, as_json: bool, **keywords: Any) -> None:
     """Show a source's shape, type, chunks and size, and whether packing would help. Or describe a model or factors."""
-    found = fk.info(source, **keywords)
+    with gathering_notes() as routine:
+        found = fk.info(source, **keywords)
     model, facts = found.pop("model", None), with_flags(found)
     if model:
         model["warnings"] = with_flags(model["warnings"])
-    for warning in facts["warnings"]:
-        warn(warning)
+    tell(found["warnings"], routine)
     if as_json:
         click.echo(json.dumps(facts | ({"model": model} if model else {})))
         return

@@ -1,5 +1,6 @@
 """What a source holds, and whether it is sound."""
 
+import logging
 import os
 from collections import deque
 from contextlib import ExitStack, suppress
@@ -23,7 +24,6 @@ from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.storage.base import Store
 from fkaczmarz.storage.container import Container, SeveralArraysError
-from fkaczmarz.storage.faults import CategoryError
 from fkaczmarz.storage.packed import PackedStore
 from fkaczmarz.storage.sparse.store import SparseStore
 from fkaczmarz.storage.staging import stage_rows, staging_bytes
@@ -82,9 +82,10 @@ def info(options: InfoOptions) -> dict[str, Any]:
                 store = open_within(container, path, name, "any")
             except SeveralArraysError:
                 store = None
-            except CategoryError:
-                # Its columns are listed, so that the user can choose among them.
-                if name is not None:
+            except InputError:
+                # A table whose columns need a choice is listed, so that the user can make it.
+                undecided = {role for _, role in container.column_roles()} & {"category", "counter"}
+                if not undecided or (name is not None and container.format != "excel"):
                     raise
         if store is not None and store is not source:
             stack.enter_context(store)
@@ -99,6 +100,9 @@ def info(options: InfoOptions) -> dict[str, Any]:
         notes = (
             _verify_each(container, path, arrays, budget) if verify and container and store is None else []
         )
+        # As in every command, routine choices are logged, which tells them from doubts.
+        for note in store.notes if store else ():
+            logging.getLogger("fkaczmarz").info("%s", note)
         return {
             "source": store.name if store else container and container.path,
             "format": store.format if store else container and container.format,

@@ -34,6 +34,8 @@ from fkaczmarz.storage.urls import is_url
 
 #: The formats that ``sniff`` finds which are tables.
 _TABLES = ("text", "parquet", "arrow", "jsonl", "xlsx")
+#: The sources whose rows are components or features, and not observations.
+_PARAMETERS = ("V", "s", "beta", "x_mean", "x_scale")
 
 
 class Handle:
@@ -47,7 +49,7 @@ def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any
     """Open a path, a ``PATH::NAME``, a list of them or a Python object. ``label`` names an object in messages."""
     if isinstance(source, Store):
         return source
-    workspace = replace(workspace, observations=label != "V")
+    workspace = replace(workspace, observations=label not in _PARAMETERS)
     with ExitStack() as unfinished:
         store = unfinished.enter_context(_open_prepared(source, label, workspace, role))
         # The codes of classes are not the user's numbers.

@@ -23,10 +23,6 @@ class MissingValueError(InputError):
         return "{}. {}.".format(*self.args)
 
 
-class CategoryError(TextError):
-    """A column among the features of a table holds categories."""
-
-
 def passes_through(error: Exception) -> bool:
     """Whether ``error`` already explains itself, or is no fault of the input."""
     if isinstance(error, InputError | MemoryError | ConnectionError | TimeoutError):

@@ -252,20 +252,51 @@ def test_hugging_faces_unlabelled_class_is_missing():
     assert fk.fit(HOUSES[FEATURES], "y.parquet", family="logistic", missing="drop").classes.tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("form", ["csv", "jsonl", "parquet", "xlsx"])
+def test_parts_of_any_format(form):
+    for number, (low, high) in enumerate([(0, 300), (300, 301), (301, M)]):
+        SAVE[form](HOUSES[low:high], f"p{number}.{form}")
+    assert_fits(f"p*.{form}")
+
+
+def test_info_lists_a_counter_and_warns_of_nothing(tmp_path):
+    assert (
+        fk.info(save(HOUSES.assign(id=range(M)).rename(columns={"id": "instant"})))["columns"][0]["role"]
+        == "counter"
+    )
+    said = commands.fk(tmp_path, "info", save(HOUSES)).stderr
+    assert "note: t.csv: the column 'id'" in said and "warning" not in said
+
+
 def test_integers_of_128_bits():
     assert read(pl.DataFrame({"a": [5, -7, 5]}).cast(pl.Int128)).tolist() == [[5], [-7], [5]]
 
 
 def test_a_workbook_of_several_sheets_needs_the_name_of_one():
     with pd.ExcelWriter("t.xlsx") as book:
-        pd.DataFrame({"About": ["Houses"]}).to_excel(book, sheet_name="Notes")
+        pd.DataFrame({"About": ["Houses"]}).to_excel(book, sheet_name="Notes", index=False)
         HOUSES.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
-    with pytest.raises(InputError, match="several sheets: Notes, Data") as refusal:
+    assert_fits("t.xlsx")
+    with pd.ExcelWriter("t.xlsx", mode="a") as book:
+        HOUSES[:5].to_excel(book, sheet_name="Old")
+    with pytest.raises(InputError, match="several sheets: Data, Old") as refusal:
         read("t.xlsx::area")
-    assert re.search(r"as in t\.xlsx::Notes::area\.", str(refusal.value))
+    assert re.search(r"as in t\.xlsx::Data::area\.", str(refusal.value))
     assert_fits("t.xlsx::Data")
     with pytest.raises(InputError, match=r"read whole.*Raise `memory`"):
         read("t.xlsx::Data", Workspace(2**14))
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_sheet_may_have_numbers_beside_text_with_a_decimal_comma(decimal):
+    typed = HOUSES["area"].map(lambda value: str(value).replace(".", ","))
+    assert_fits(save(HOUSES.assign(area=typed), "xlsx"), decimal=decimal)
+
+
+def test_singular_values_that_halve_are_no_total():
+    u, s = GENERATOR.normal(size=(50, 24)), 0.5 ** np.arange(24)
+    np.savetxt("s.txt", s)
+    np.testing.assert_allclose(fk.predict(u, np.eye(24), beta=np.ones(24), s="s.txt"), u @ s)
 
 
 def test_json_lines_may_have_lists_and_gaps_and_keys_in_any_order():

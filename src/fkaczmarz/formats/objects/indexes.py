@@ -13,7 +13,7 @@ def index_labels(index: Any) -> Axis:
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     titles = ["" if title is None or names_index(str(title)) else str(title) for title in index.names]
     return tuple(
-        sliced(title, _in_utc(level), of_object=True, weak=not title and level.dtype.kind in "iu")
+        sliced(title, _in_utc(level), weak=not title and level.dtype.kind in "iu")
         for title, level in zip(titles, levels, strict=True)
     )
 

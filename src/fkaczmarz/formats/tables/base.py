@@ -79,13 +79,15 @@ class Table(ColumnNames, ABC):
         self._kinds: dict[int, Kind] = {}
 
     @abstractmethod
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         """Record batches of ``columns`` in one segment, of about ``rows`` rows if the format lets them be chosen.
 
-        The types of a column may differ between batches. Text may give the columns ``numbers`` as floats.
+        The types of a column may differ between batches.
         """
+
+    def read_numbers(self, segment: int, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Any]:
+        """As ``read``, but text may give the columns ``numbers`` as floats, which its parser makes far faster."""
+        return self.read(segment, columns, BATCH)
 
     def types(self, column: int) -> Collection[Any]:
         """The Arrow types in which the parts of the table hold a column."""
@@ -126,7 +128,7 @@ class Table(ColumnNames, ABC):
         new = [j for j in columns if j not in self._heads]
         if new and self.notation:
             # Text is parsed a line at a time, whichever columns are wanted.
-            new = list(range(len(self.titles)))
+            new = [j for j, type_ in enumerate(self.schema.types) if kind_of(type_) != "lists"]
         for low, high in spans(0, len(new), len(new) + 1 if self.notation else _LOOKED_AT_ONCE):
             group, seen = new[low:high], 0
             found: dict[int, list[Any]] = {j: [] for j in group}

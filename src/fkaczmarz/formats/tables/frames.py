@@ -32,9 +32,7 @@ class ArrowTable(Table):
         super().__init__(name, table.schema, [table.num_rows], is_object=True)
         apply_metadata(self, [(pandas_range(table.schema), table.num_rows)])
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         return (batch for batch in self._table.select(columns).to_batches(rows) if len(batch))
 
 
@@ -45,9 +43,7 @@ class PolarsTable(Table):
         self._frame = frame.to_frame() if len(frame.shape) == 1 else frame
         super().__init__(name, self._arrow(self._frame.head(0)).schema, [len(frame)], is_object=True)
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         frame = self._frame[:, list(columns)]
         for low, high in spans(0, len(frame), rows):
             yield from self._arrow(frame.slice(low, high - low)).combine_chunks().to_batches()
@@ -80,9 +76,7 @@ class PandasTable(Table):
         super().__init__(name, pa.schema(fields), [len(frame)], is_object=True)
         self.row_labels, self.names_columns = index_labels(frame.index), bool(index_labels(frame.columns))
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         series = [self._frame.iloc[:, j] for j in columns]
         for low, high in spans(0, len(self._frame), rows):
             yield batch_of([_from_pandas(each.iloc[low:high]) for each in series])
@@ -203,9 +197,7 @@ class ComputedTable(Table):
         super().__init__(self.name, pa.schema(fields), self._heights, is_object=True)
         self.index = list(range(self._levels - self._first))
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         yield self._kept[segment].select([self._first + j for j in columns])
 
     def types(self, column: int) -> Collection[Any]:
@@ -235,9 +227,7 @@ class StoredFrame(Table):
         ]
         super().__init__(name, pa.schema(list(zip(titles, types, strict=True))), [height])
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         with reading(self.name, "data frame"):
             for low, high in spans(0, self.heights[0] or 0, rows):
                 yield batch_of([array_of(*self._cells(j, low, high)) for j in columns])
@@ -253,7 +243,7 @@ def apply_metadata(table: Table, ranges: list[tuple[tuple[str, range] | None, in
         for j, title in enumerate(table.titles):
             if isinstance(features.get(title), dict) and features[title].get("_type") == "ClassLabel":
                 table.producer, table.missing_codes[j] = "Hugging Face", (-1,)
-    table.row_labels = () if table.regrouped_by else _range_labels(ranges, of_object=table.is_object)
+    table.row_labels = () if table.regrouped_by else _range_labels(ranges)
 
 
 def pandas_range(schema: Any) -> tuple[str, range] | None:
@@ -266,7 +256,7 @@ def pandas_range(schema: Any) -> tuple[str, range] | None:
     return None
 
 
-def _range_labels(parts: list[tuple[tuple[str, range] | None, int]], *, of_object: bool = False) -> Axis:
+def _range_labels(parts: list[tuple[tuple[str, range] | None, int]]) -> Axis:
     """The labels of a table whose parts each have a ``pandas_range`` and a number of rows.
 
     There are none if rows were since added or removed, or if an index without a name only counts from 0.
@@ -291,4 +281,4 @@ def _range_labels(parts: list[tuple[tuple[str, range] | None, int]], *, of_objec
             for low, high in spans(0, len(values), BATCH):
                 yield values.start + values.step * np.arange(low, high)
 
-    return (Labels(title, read, of_object, weak=not title),)
+    return (Labels(title, read, weak=not title),)

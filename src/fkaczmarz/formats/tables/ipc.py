@@ -7,7 +7,7 @@ header, as laid out in Arrow's Message.fbs and File.fbs.
 
 import mmap
 import struct
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -54,9 +54,7 @@ class IpcTable(Table):
         self.require_distinct_titles()
         apply_metadata(self, [(pandas_range(schema), height)])
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         # Even a look at the first rows decodes a whole batch.
         require_decodable(self, dict(zip(columns, self.reader_bytes(columns), strict=True)), self._workspace)
         titles = [self.titles[j] for j in columns]

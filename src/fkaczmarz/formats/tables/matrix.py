@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from itertools import accumulate
 from typing import Any
 
@@ -373,14 +373,13 @@ def copy_by_rows(
     with ExitStack() as stack, ExitStack() as unfinished:
         spools = [stack.enter_context(Spool(each.dtype, workspace)) for each in converters]
         for segment in range(len(heights)):
-            with closing(table.read(segment, list(places), BATCH, numbers)) as batches:  # type: ignore[type-var]
-                for batch in batches:
-                    for each, spool in zip(converters, spools, strict=True):
-                        own = batch.select([places[j] for j in each.roles.data])
-                        spool.append(each.rows(own, segment, heights[segment]))
-                    if labels:
-                        kept.append(batch.select([places[j] for j in labels]))
-                    heights[segment] += len(batch)
+            for batch in table.read_numbers(segment, list(places), numbers):
+                for each, spool in zip(converters, spools, strict=True):
+                    own = batch.select([places[j] for j in each.roles.data])
+                    spool.append(each.rows(own, segment, heights[segment]))
+                if labels:
+                    kept.append(batch.select([places[j] for j in labels]))
+                heights[segment] += len(batch)
         if not (height := sum(heights)):
             raise EmptyError(f"{table.name} holds no numbers: it has no rows. Check that it is complete.")
         stores = [

@@ -220,7 +220,6 @@ def columns_as_labels(table: Table, columns: list[int]) -> Axis:
         Labels(
             table.titles[j],
             partial(table.labels, j),
-            table.is_object,
             weak=True,
             name=table.key(j),
             use="unread",
@@ -242,7 +241,6 @@ def _describe(
         Labels(
             "" if names_index(table.titles[j]) or (weak and table.titles[j] == "X") else table.titles[j],
             partial(read or table.labels, j),
-            table.is_object,
             weak=weak,
             name=table.key(j),
             excluded=j in roles.no_keys,
@@ -265,5 +263,5 @@ def _describe(
             for j, width in widths.items()
             for i in range(width)
         ]
-        store.column_labels = (sliced("", names, of_object=table.is_object),)
+        store.column_labels = (sliced("", names),)
     return store

@@ -5,7 +5,7 @@ pyarrow reads a column page by page, so a row group may be of any size.
 
 import io
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -50,9 +50,7 @@ class ParquetTable(Table):
         self.require_distinct_titles()
         apply_metadata(self, [(pandas_range(schema), sum(heights))])
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         titles = [self.titles[j] for j in columns]
         with reading(self.name, _KIND):
             try:

@@ -13,6 +13,7 @@ from fkaczmarz.formats.tables.cells import array_of, batch_of, kind_of
 from fkaczmarz.formats.tables.frames import apply_metadata, pandas_range
 from fkaczmarz.formats.tables.titles import names_index
 from fkaczmarz.storage.base import EmptyError
+from fkaczmarz.storage.labels.base import BATCH
 
 
 class PartsTable(Table):
@@ -95,6 +96,9 @@ class PartsTable(Table):
             each for each in self._types.get(self.titles[column], ()) if kind_of(each) == kind_of(own)
         ] or [own]
 
+    def read_numbers(self, segment: int, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Any]:
+        return self.read(segment, columns, BATCH, numbers)
+
     def read(
         self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
     ) -> Iterator[Any]:
@@ -107,7 +111,8 @@ class PartsTable(Table):
         stored = [j for j in columns if j in places]
         top = sum(filter(None, part.heights[:inner]))
         floats = {places[j] for j in numbers if j in places}
-        for batch in part.read(inner, [places[j] for j in stored] or [0], rows, floats):
+        wanted = [places[j] for j in stored] or [0]
+        for batch in part.read_numbers(inner, wanted, floats) if floats else part.read(inner, wanted, rows):
             arrays = dict(zip(stored, batch.columns, strict=False))
             for j in set(columns) - arrays.keys():
                 if j in self._keys:

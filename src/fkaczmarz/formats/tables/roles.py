@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal, TypeAlias
 
-from fkaczmarz.errors import InputError
+from fkaczmarz.errors import InputError, TextError
 from fkaczmarz.formats.tables.base import Table
 from fkaczmarz.formats.tables.schema import Selection, select
 from fkaczmarz.formats.tables.titles import (
@@ -19,7 +19,6 @@ from fkaczmarz.formats.tables.titles import (
 )
 from fkaczmarz.formats.text.numbers import is_value
 from fkaczmarz.storage.container import Role, SeveralArraysError
-from fkaczmarz.storage.faults import CategoryError
 from fkaczmarz.storage.scratch import Workspace
 
 #: What a column is by itself. A 'counter' counts the rows, but may also be a trend. 'pedigree' is PLINK's.
@@ -159,7 +158,7 @@ def not_numbers(roles: Roles, columns: list[int]) -> InputError:
     if kind == "text":
         what += "".join(f" such as {str(cell)[:40]!r}" for cell in table.head(first)[:1])
     subject = f"{table.called(columns)} of {table.name} {'holds' if len(columns) == 1 else 'hold'}"
-    return (CategoryError if kind in ("text", "codes") else InputError)(
+    return (TextError if kind in ("text", "codes") else InputError)(
         f"{subject[0].upper()}{subject[1:]} {what}, not numbers. Encode it as numbers, or "
         f"{table.leave_out(columns, roles.selection)}."
     )

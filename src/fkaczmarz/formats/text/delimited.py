@@ -63,15 +63,16 @@ class TextTable(Table):
         self._open = content or (lambda: open_text(path, workspace.encoding))
         with reading(path, _KIND), self._open() as text:
             lines = _first_lines(path, text, workspace)
-            if first and first._top and lines[: len(first._top)] == first._top:
+            inherits = first and first._top and [*map(str.strip, lines[: len(first._top)])] == first._top
+            if first and inherits:
                 layout: Layout = replace(first._layout, rows=[], notes=[])
             else:
                 if first and workspace.header is None and first._layout.names is None:
                     workspace = replace(workspace, header=False)
                 layout = find_layout(path, lines, role, workspace, delimiter)
         self._layout: Layout = layout
-        self._top: list[str] = lines[: layout.start - 1] if layout.names and layout.rows else []
-        self._columns: list[int] = first._columns if first and not layout.rows else _filled(layout)
+        self._top: list[str] = [*map(str.strip, lines[: layout.start - 1])] if layout.names else []
+        self._columns: list[int] = first._columns if first and inherits else _filled(layout)
         names = [layout.names[j] if layout.names else "" for j in self._columns]
         given = None if layout.names or not layout.rows else plink_names(path, layout)
         super().__init__(path, pa.schema([(name, pa.string()) for name in given or names]), [None])
@@ -110,9 +111,10 @@ class TextTable(Table):
     def look(self, columns: Sequence[int]) -> None:
         """The first rows were read with the layout."""
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
+        return self.read_numbers(segment, columns, ())
+
+    def read_numbers(self, segment: int, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Any]:
         with closing(self._batches(columns, numbers)) as batches:
             yield from (batch for batch, _ in batches)
 

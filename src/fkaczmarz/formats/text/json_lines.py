@@ -1,6 +1,6 @@
 """JSON Lines, through pyarrow: an object on each line, whose keys name the columns."""
 
-from collections.abc import Collection, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -32,9 +32,7 @@ class JsonLinesTable(Table):
         super().__init__(path, first.schema, [None])
         self.notation = Notation(workspace.decimal)
 
-    def read(
-        self, segment: int, columns: Sequence[int], rows: int, numbers: Collection[int] = ()
-    ) -> Iterator[Any]:
+    def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         titles = [self.titles[j] for j in columns]
         with closing(self._batches(plan_blocks(self._workspace)[1])) as batches:
             for batch in batches:

@@ -3,21 +3,24 @@
 import csv
 import io
 import os
+import shlex
 import zipfile
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from python_calamine import CalamineWorkbook
 
 from fkaczmarz.arrays import show_bytes
 from fkaczmarz.errors import InputError
 from fkaczmarz.formats.text.delimited import TextTable
+from fkaczmarz.formats.text.numbers import Notation
 from fkaczmarz.storage.container import Role, SeveralArraysError
 from fkaczmarz.storage.faults import reading
 from fkaczmarz.storage.scratch import Workspace
 
 #: The cells of a workbook take about this many times its unpacked size while they are turned into text.
-_COPIES = 2
+_COPIES = 3
 
 
 def open_sheet(path: str, name: str, workspace: Workspace, role: Role) -> tuple[TextTable, str]:
@@ -27,22 +30,20 @@ def open_sheet(path: str, name: str, workspace: Workspace, role: Role) -> tuple[
         with CalamineWorkbook.from_path(path) as book:
             sheet = partial(book.get_sheet_by_name, load_merged_cells=False)
             title, _, selection = name.partition("::")
-            if title not in book.sheet_names:
-                filled = [each for each in book.sheet_names if sheet(each).height]
-                if len(filled) > 1:
-                    raise SeveralArraysError(
-                        f"{path} has several sheets: {', '.join(filled)}. Name one before any columns, as in "
-                        f"{'::'.join(filter(None, [path, filled[0], name]))}."
-                    )
-                title, selection, label = (filled or book.sheet_names)[0], name, path
+            if title in book.sheet_names:
+                label, rows = f"{path}::{title}", sheet(title).to_python(skip_empty_area=False)
             else:
-                label = f"{path}::{title}"
-            text = io.StringIO()
-            rows = sheet(title).to_python(skip_empty_area=False)
-            csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_shown, row) for row in rows)
+                sheets = {each: sheet(each).to_python(skip_empty_area=False) for each in book.sheet_names}
+                label, selection, rows = path, name, _only_table(path, sheets, name)
+    # Numbers that were typed as text may have a decimal comma, and the others are then written with one too.
+    notation = Notation(workspace.decimal)
+    notation.settle(
+        [cell for cell in column if isinstance(cell, str)] for column in zip(*rows[:300], strict=True)
+    )
+    mark, text = notation.mark or ".", io.StringIO()
+    csv.writer(text, delimiter="\t").writerows((_shown(cell, mark) for cell in row) for row in rows)
     content = text.getvalue().encode()
-    # The numbers were just written with points. A cell of text may have a comma only if the user says so.
-    workspace = replace(workspace, decimal=workspace.decimal or ".")
+    workspace = replace(workspace, decimal=mark)
     table = TextTable(
         label, workspace, role, None, lambda: io.TextIOWrapper(io.BytesIO(content), "utf-8"), "\t"
     )
@@ -50,9 +51,25 @@ def open_sheet(path: str, name: str, workspace: Workspace, role: Role) -> tuple[
     return table, selection
 
 
-def _shown(cell: object) -> object:
+def _only_table(path: str, sheets: dict[str, list[list[Any]]], selection: str) -> list[list[Any]]:
+    """The rows of the only sheet with numbers in it. A sheet of notes beside it needs no choice."""
+    filled = [title for title, rows in sheets.items() if rows]
+    tables = [
+        title for title in filled if any(type(cell) in (int, float) for row in sheets[title] for cell in row)
+    ]
+    if len(found := tables or filled) > 1:
+        raise SeveralArraysError(
+            f"{path} has several sheets: {', '.join(found)}. Name one before any columns, as in "
+            f"{shlex.quote('::'.join(filter(None, [path, found[0], selection])))}."
+        )
+    return sheets[found[0]] if found else []
+
+
+def _shown(cell: object, mark: str) -> object:
     """A workbook holds every number as a float, ids and years too."""
-    return int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else cell
+    if not isinstance(cell, float):
+        return cell
+    return int(cell) if cell.is_integer() and abs(cell) < 1e15 else repr(cell).replace(".", mark)
 
 
 def _require_room(path: str, workspace: Workspace) -> None:
@@ -60,7 +77,7 @@ def _require_room(path: str, workspace: Workspace) -> None:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-    if _COPIES * size > 2 * workspace.memory:
+    if _COPIES * size > 3 * workspace.memory:
         raise InputError(
             f"{path} is a workbook, which is read whole, and that takes {show_bytes(_COPIES * size)}: too much for "
             "the memory cap. Raise `memory`, or save the sheet as CSV."

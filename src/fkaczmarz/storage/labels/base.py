@@ -22,8 +22,6 @@ class Labels:
     title: str
     #: Yields them in order, as 1-D arrays of any length and type.
     read: Callable[[], Iterator[Array]]
-    #: They belong to a Python object.
-    of_object: bool = False
     #: They may only count the rows, or be no labels at all, so it means little if another source's differ.
     weak: bool = False
     #: What selects their column, where that is not the title: its number, say.
@@ -57,14 +55,14 @@ class Labels:
 Axis: TypeAlias = tuple[Labels, ...]
 
 
-def sliced(title: str, values: Any, *, of_object: bool = False, weak: bool = False) -> Labels:
+def sliced(title: str, values: Any, *, weak: bool = False) -> Labels:
     """The labels in a list, or in any 1-D array that can be sliced."""
     values = np.array(values, object) if isinstance(values, list) else values
 
     def read() -> Iterator[Array]:
         return (np.asarray(values[low:high]) for low, high in spans(0, values.shape[0], BATCH))
 
-    return Labels(title, read, of_object, weak)
+    return Labels(title, read, weak)
 
 
 def names_of(axis: Axis) -> list[str] | None:
