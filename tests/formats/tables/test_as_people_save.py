@@ -167,6 +167,13 @@ def test_wavelengths_above_spectra_that_also_rise():
     )
 
 
+def test_a_plain_matrix_may_have_a_trend_and_rows_of_any_size():
+    shrinking = GENERATOR.normal(size=(8, 4)) * 0.1 ** np.arange(8)[:, None]
+    for matrix in np.vander(np.arange(1, 30), 3, increasing=True), shrinking:
+        np.savetxt("t.csv", matrix, "%.17g", ",")
+        np.testing.assert_array_equal(read("t.csv"), matrix)
+
+
 def test_chance_makes_no_header():
     rng = np.random.default_rng(2)
     for width in [1, 2, 3, 5, 9] * 8:
@@ -270,6 +277,7 @@ def test_info_lists_a_counter_and_warns_of_nothing(tmp_path):
 
 def test_integers_of_128_bits():
     assert read(pl.DataFrame({"a": [5, -7, 5]}).cast(pl.Int128)).tolist() == [[5], [-7], [5]]
+    assert read(pl.DataFrame({"e": [[5, -7]]}).cast(pl.List(pl.Int128))).tolist() == [[5, -7]]
 
 
 def test_a_workbook_of_several_sheets_needs_the_name_of_one():

@@ -46,15 +46,20 @@ class PolarsTable(Table):
     def read(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
         frame = self._frame[:, list(columns)]
         for low, high in spans(0, len(frame), rows):
-            yield from self._arrow(frame.slice(low, high - low)).combine_chunks().to_batches()
+            with reading(self.name, "polars frame"):
+                table = self._arrow(frame.slice(low, high - low))
+            yield from table.combine_chunks().to_batches()
 
     @staticmethod
     def _arrow(frame: Any) -> Any:
         """Arrow has no integers of 128 bits, but its decimals hold 38 digits."""
         import polars
 
+        decimal = polars.Decimal(38, 0)
         wide = {
-            name: polars.Decimal(38, 0) for name, dtype in frame.schema.items() if "Int128" in str(dtype)[:7]
+            name: polars.List(decimal) if hasattr(dtype, "inner") else decimal
+            for name, dtype in frame.schema.items()
+            if str(getattr(dtype, "inner", dtype)) in ("Int128", "UInt128")
         }
         return (frame.cast(wide) if wide else frame).to_arrow()
 

@@ -263,7 +263,11 @@ def _role_of_numbers(table: Table, column: int) -> ColumnRole:
         # R calls its index X, and so does whoever plots X against Y or fits its powers.
         is_variable = "Y" in table.titles or ("X2" in table.titles and "X1" not in table.titles)
         return "label" if values[0] in (0, 1) and _counts_up(values) and not is_variable else "data"
-    if names_variable(title) or (table.is_object and (title.isdigit() or not title)):
+    # In a plain matrix only a first column of integers may number the rows. Any other is a trend.
+    in_matrix = (not title or title.isdigit()) and (
+        table.is_object or column > 0 or type(values[0]) is not int
+    )
+    if in_matrix or names_variable(title):
         return "data"
     if may_name_labels(title) and not names_date(title):
         return "label"

@@ -26,9 +26,6 @@ _COUNTER = re.compile(
 _VARIABLE = re.compile(
     r"[a-z]\d*|(.* )?(time|trend|year|yr|quarter|month|week|day|hour|period|age|step|dose|degree|rank|level)s?( .*)?"
 )
-_ANY_KEY = re.compile(
-    r"ids?|uid|uuid|guid|identifier|key|code|no|nr|number|(row|record|obs) ?(id|key|no|nr)?"
-)
 #: 'sales to date' is an amount.
 _DATE = re.compile(r"(?!.*\b(to|till|until|by|per|at) date$)((.* )?(date|datetime)|day)")
 _MAYBE_LABEL = re.compile(rf"{_THINGS}|name|key|code|no|nr|number|date|time|timestamp|datetime")
@@ -53,11 +50,6 @@ def is_unnamed(title: str) -> bool:
 
 def names_variable(title: str) -> bool:
     return _VARIABLE.fullmatch(_words(title)) is not None
-
-
-def names_any_key(title: str) -> bool:
-    """A name that every table may give its own key, so that two columns of that name need not hold the same."""
-    return _ANY_KEY.fullmatch(_words(title)) is not None
 
 
 def names_date(title: str) -> bool:

@@ -84,7 +84,9 @@ def _numbers_are_names(names: list[str], below: list[list[str]], words: list[int
     # A short run such as 1, 2, 3 is as likely a row of small counts, unless pandas would have written it.
     run = stands_out and (len(values) >= 8 or (even and (len(values) > 4 or _counts_from(names, 0))))
     unusual = (
-        run or (len(names) > 2 and (above_fractions or far or typed)) or (names == ["0"] and above_fractions)
+        run
+        or (len(names) > 2 and (above_fractions or (far and whole) or typed))
+        or (names == ["0"] and above_fractions)
     )
     return None if unusual and len(rows) >= _FEWEST_ROWS else False
 
