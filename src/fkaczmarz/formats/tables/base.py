@@ -107,7 +107,7 @@ class Table(ColumnNames, ABC):
         return self.name, f"at row {row} (counting from 0) of {self.called([column])}"
 
     def release(self) -> None:
-        """Give back the memory that reading took."""
+        """Give back the files and the memory that reading took. The table can still be read."""
 
     def batches(self, columns: Sequence[int], rows: int = BATCH) -> Iterator[Any]:
         for segment in range(len(self.heights)):

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
 
 from fkaczmarz.arrays import MB, ceil_div
 from fkaczmarz.formats.parts.listing import Listing
@@ -33,7 +32,7 @@ def open_table(found: str, name: str, listing: Listing, workspace: Workspace, ro
     elif found == "jsonl":
         table = PartsTable(name, listing, open_part, open_part(max(paths, key=os.path.getsize)))
     else:
-        table = PartsTable(name, listing, lru_cache(1)(open_part))
+        table = PartsTable(name, listing, open_part)
     if found == "parquet":
         from fkaczmarz.formats.spark import parquet_container
 

@@ -51,6 +51,9 @@ class TableContainer(Container):
     def column_roles(self) -> list[tuple[str, str]]:
         return [(self.table.key(j), role) for j, role in enumerate(column_roles(self.table))]
 
+    def close(self) -> None:
+        self.table.release()
+
     def choose(self, role: Role) -> str:
         return ""
 
@@ -235,6 +238,7 @@ def _describe(
     """Give ``store`` its labels and notes. ``read`` yields a column of labels, where the table does so slowly."""
     table = roles.table
     store.format, store.regrouped_by = table.format, table.regrouped_by
+    store.on_close(table.release)
     store.table = "" if table.is_object else table.name
     store.notes[:0] = [*roles.notes, *table.notes]
     store.row_labels = table.row_labels + tuple(

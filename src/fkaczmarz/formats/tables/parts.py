@@ -1,6 +1,7 @@
 """One table from several files, with the keys of their folders as further columns."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ class PartsTable(Table):
     def __init__(
         self, name: str, listing: Listing, open_part: Callable[[str], Table], model: Table | None = None
     ) -> None:
-        self._paths, self._open_part = listing.paths, open_part
+        # A part with several segments, or groups of columns, is opened once for them all.
+        self._paths, self._open_part = listing.paths, lru_cache(1)(open_part)
         #: For each segment, the number of its file, and its own number in that file.
         self._segments: list[tuple[int, int]] = []
         self._types: dict[str, dict[Any, None]] = {}
@@ -85,6 +87,10 @@ class PartsTable(Table):
         if model is None:
             raise none_has_rows(name, len(self._paths))
         return model, ranges
+
+    def release(self) -> None:
+        self._model.release()
+        self._open_part.cache_clear()
 
     def _usual_type(self, title: str, default: Any) -> Any:
         """A part whose values are all missing may not know their type."""
