@@ -11,7 +11,7 @@ Array = NDArray[Any]
 
 
 @dataclass(frozen=True)
-class SvdProblem:
+class Problem:
     """UVβ = y in memory, with ``answer`` = (UV)⁺y."""
 
     u: Array
@@ -20,7 +20,7 @@ class SvdProblem:
     answer: Array
 
     @classmethod
-    def solved(cls, u: Array, v: Array, y: Array) -> "SvdProblem":
+    def solved(cls, u: Array, v: Array, y: Array) -> "Problem":
         """Find the answer with LAPACK. With U = QR it is (RV)⁺Q*y, for every shape and rank."""
         q, r = np.linalg.qr(u)
         return cls(u, v, y, np.linalg.lstsq(r @ v, q.T @ y, rcond=1e-12)[0])
@@ -36,12 +36,12 @@ class StoredProblem:
     answer: Array
 
 
-def gaussian(m: int, k: int, n: int, *, consistent: bool) -> SvdProblem:
+def gaussian(m: int, k: int, n: int, *, consistent: bool) -> Problem:
     """Standard Gaussian U, V and β. An inconsistent y adds Gaussian noise, projected onto null(X*)."""
     rng = np.random.default_rng([m, k, n])
     u, v = rng.standard_normal((m, k)), rng.standard_normal((k, n))
     y = u @ (v @ rng.standard_normal(n))
     if not consistent:
         noise = rng.standard_normal(m)
-        y += noise - u @ (v @ SvdProblem.solved(u, v, noise).answer)
-    return SvdProblem.solved(u, v, y)
+        y += noise - u @ (v @ Problem.solved(u, v, noise).answer)
+    return Problem.solved(u, v, y)

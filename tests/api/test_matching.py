@@ -256,3 +256,21 @@ def test_a_score_against_classes_that_are_spelled_otherwise():
     for other in np.where(classes == "yes", "Y", "N"), (classes == "yes").astype(int):
         with pytest.raises(fk.InputError, match="none of the model's classes"):
             model.score(X, other)
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic"])
+def test_a_series_that_only_inherits_a_name_keeps_its_namesake(family):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.standard_normal((300, 3)), columns=["a", "b", "price"])
+    noisy, derived = x.a + rng.standard_normal(300), np.exp(x.price)
+    if family == "logistic":
+        noisy, derived = noisy > 0, derived > 1
+    assert fk.fit(x, noisy, family=family).names == ["a", "b", "price"]
+    with pytest.raises(fk.InputError, match=r"'price' of U has the (name|values) of y"):
+        fk.fit(x, derived, family=family)
+
+
+def test_an_open_matrix_keeps_its_reading_options(tmp_path):
+    (tmp_path / "u.csv").write_text("größe;b\n1,500;2\n3,250;1\n4,125;7\n", "cp1252")
+    with fk.open(tmp_path / "u.csv", encoding="cp1252", decimal=",") as u:
+        assert fk.predict(u, None, np.ones(2)).tolist() == [3.5, 4.25, 11.125]

@@ -134,7 +134,7 @@ def test_parquet_of_several_row_groups_keeps_labels_values_and_gaps(tmp_path, in
     values[::7] = np.nan
     frame = pd.DataFrame({"x": np.ones(3000)}, index.rename("id"))
     levels = open_source(frame, "U", Workspace(2**24)).row_labels
-    table = tables.Table(levels, [f"y{j}" for j in range(600)], np.array_split(values, 11))
+    table = tables.OutputTable(levels, [f"y{j}" for j in range(600)], np.array_split(values, 11))
     tables.write_table(path := tmp_path / "p.parquet", table)
     assert parquet.read_metadata(path).num_row_groups == 3
     assert parquet.read_table(path, columns=["y5"])["y5"].null_count == len(values[::7])
@@ -147,9 +147,9 @@ def test_a_wide_parquet_table_takes_no_more_memory_than_it_asks_for(tmp_path):
     program = """
 import numpy as np, pyarrow.parquet
 from fkaczmarz import machine
-from fkaczmarz.formats.outputs.tables import Table, write_table
+from fkaczmarz.formats.outputs.tables import OutputTable, write_table
 before = machine.peak_memory()
-write_table("p.parquet", Table((), [f"y{j}" for j in range(2000)], [np.zeros((50, 2000))] * 120))
+write_table("p.parquet", OutputTable((), [f"y{j}" for j in range(2000)], [np.zeros((50, 2000))] * 120))
 print(machine.peak_memory() - before)
 """
     used = int(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path))

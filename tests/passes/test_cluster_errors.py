@@ -165,7 +165,7 @@ def test_masked_entries_of_a_dask_array(cluster):
 def test_chunks_too_large_for_a_worker(cluster, tmp_path):
     zarr.create_array(tmp_path / "u.zarr", shape=(4000, 4), chunks=(10**7, 4), dtype=float)
     with pytest.raises(fk.InputError, match="Run fk pack on it first"):
-        fk.predict(tmp_path / "u.zarr", None, np.ones(4), client=cluster.client, memory="8GB")
+        fk.predict(tmp_path / "u.zarr", None, np.ones(4), client=cluster.client, memory="8GB", as_is=True)
 
 
 def test_a_login_never_reaches_the_cluster(cluster, web, u, tmp_path):

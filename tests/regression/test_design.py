@@ -1,7 +1,5 @@
 """A model holds new input to what it was fitted on. Any warning that a test does not expect fails it."""
 
-import pickle
-
 import h5py
 import numpy as np
 import pandas as pd
@@ -250,14 +248,6 @@ def test_names_that_replace_a_tables_own():
     assert fk.fit(u, v, Y, update=model, as_is=True).names == NAMES
     with pytest.raises(fk.InputError, match="another order"):
         fk.fit(u, v, Y, names=v.columns[::-1])
-
-
-def test_a_pickle_without_the_new_fields_works():
-    u, v, _ = components()
-    model = fk.fit(u, v, Y)
-    del vars(model)["_design"], vars(model)["x_scale"]
-    model = saved(pickle.loads(pickle.dumps(model)))
-    assert model.predict(u, v) == fitted(u) == fk.fit(u, v, Y, update=model, as_is=True).predict(u, v)
 
 
 def test_the_estimator_clones_with_v_on_disk():

@@ -84,6 +84,11 @@ def factor(options: FactorOptions) -> dict[str, Any]:
         try:
             with group_writer(destination) as writer:
                 source = Opener(runtime.stack, workspace).open(options.x, "X", "matrix")
+                if source.features_by_rows and not options.transpose_x:
+                    workspace.checks.refuse(
+                        f"{source.titled('X')} has a row for each feature, but X needs a column for each",
+                        "Pass `transpose_x=True`",
+                    )
                 source = source.T if options.transpose_x else source
                 saver = Saver(writer, source, request.wanted(source.shape))
                 runtime.announce("copying the labels", None)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType
-from fkaczmarz.errors import InputError, InputWarning
+from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import Handle, open_source
 from fkaczmarz.inputs import remarks
 from fkaczmarz.options.commands import OpenOptions
@@ -37,12 +37,11 @@ class Matrix(Handle):
     <fkaczmarz matrix, 3 × 1, float64>
     """
 
-    def __init__(self, source: Any, store: Store) -> None:
-        super().__init__(source)
+    def __init__(self, source: Any, store: Store, reading: dict[str, Any]) -> None:
+        super().__init__(source, reading)
         self._store: Store | None = store
         self.shape: tuple[int, int] = store.shape
         self.dtype: DType = store.dtype
-        self._told: set[str] = set()
 
     def rows(self, start: int, stop: int) -> Array:
         """A copy of A[start:stop, :].
@@ -69,7 +68,6 @@ class Matrix(Handle):
         if out.size:
             _verify(store, "rows", start, stop)
             store.read_into(start, 0, out)
-        self._warn(store)
         return out
 
     def columns(self, start: int, stop: int) -> Array:
@@ -100,7 +98,6 @@ class Matrix(Handle):
         elif out.size:
             store.verify()
             store.read_into(0, start, out)
-        self._warn(store)
         return out
 
     def close(self) -> None:
@@ -126,12 +123,6 @@ class Matrix(Handle):
 
     def __repr__(self) -> str:
         return f"<fkaczmarz matrix, {self.shape[0]} × {self.shape[1]}, {self.dtype}>"
-
-    def _warn(self, store: Store) -> None:
-        """Pass on each warning once. A URL's absent chunks are found only as they are read."""
-        for note in [note for note in store.warnings if note not in self._told]:
-            self._told.add(note)
-            remarks.warn(note, InputWarning)
 
     def _range(self, start: int, stop: int, axis: int) -> tuple[Store, int, int]:
         if self._store is None:
@@ -164,9 +155,11 @@ def open_matrix(options: OpenOptions) -> Matrix:
     """
     workspace = Budget.resolve(options.memory, None).workspace(options.scratch)
     store = open_source(options.source, "the array", replace(workspace, **options.workspace_fields()))
-    matrix = Matrix(options.source, store)
-    matrix._warn(store)
-    return matrix
+    remarks.issue([store])
+    reading = {"encoding": options.encoding, "decimal": options.decimal, "header": options.header}
+    return Matrix(
+        options.source, store, {name: value for name, value in reading.items() if value is not None}
+    )
 
 
 def _verify(store: Store, part: str, start: int, stop: int) -> None:

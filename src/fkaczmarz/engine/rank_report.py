@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import Array, adjoint_times, norms
+from fkaczmarz.arrays import EPS, Array, adjoint_times, norms
 from fkaczmarz.engine.run import Run
 from fkaczmarz.engine.verdict import Outcome
 from fkaczmarz.inputs.suspects import column_titles, explain_dead, suspects
@@ -22,7 +22,8 @@ def report_rank(run: Run, solver: Solver) -> None:
     run.rank = factorization.count(solver.damping > 0)
     if run.spectrum is not None:
         run.spectrum = scipy.linalg.svdvals(factorization.product(), overwrite_a=True, check_finite=False)
-    rank, stored = solver.directions, _TYPES.get(factorization.rule.epsilon, "float64")
+    rank, epsilon = solver.directions, factorization.rule.epsilon
+    stored = _TYPES.get(epsilon, "float64" if epsilon <= EPS else "the printed digits")
     within = f"no larger than the rounding errors of {stored}"
     if rank.dropped:
         warn(

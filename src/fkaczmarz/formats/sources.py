@@ -41,8 +41,10 @@ _PARAMETERS = ("V", "s", "beta", "x_mean", "x_scale")
 class Handle:
     """An object that stands for the source that it was opened from."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, reading: dict[str, Any]) -> None:
         self._source = _behind(source)
+        #: The fields of a ``Workspace`` that it was opened with, and keeps in any later call.
+        self._reading: dict[str, Any] = (source._reading if isinstance(source, Handle) else {}) | reading
 
 
 def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any") -> Store:
@@ -69,6 +71,8 @@ def _open_prepared(source: Any, label: str, workspace: Workspace, role: Role) ->
 
 def open_unprepared(source: Any, label: str, workspace: Workspace, role: Role) -> Store:
     """As ``open_source``, but a table of typed columns is not decoded yet."""
+    if isinstance(source, Handle):
+        workspace = replace(workspace, **source._reading)
     if listed := _listed(source):
         return _open_list(listed, workspace, role)
     text = source_text(source)

@@ -1,5 +1,7 @@
 """Keeping what is no feature out of U: y, the weights and the key that pairs the rows."""
 
+from typing import Any
+
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array
@@ -11,6 +13,13 @@ from fkaczmarz.storage.labels.base import fold_name
 from fkaczmarz.storage.labels.picked import PickedColumns
 
 _PROBED_ROWS = 64
+
+
+def column_name_of(frame: Any, series: Any) -> Any:
+    """The name of ``series``, unless ``frame`` shows other values under it. Arithmetic hands a column's name on."""
+    name = getattr(series, "name", None)
+    column = frame[name] if isinstance(name, str) and name in getattr(frame, "columns", ()) else None
+    return name if not hasattr(column, "equals") or column.equals(series) else None  # type: ignore[union-attr]
 
 
 def without(store: Store, role: str, names: list[str], reason: str) -> Store:
@@ -49,7 +58,8 @@ def unnoticed_key(u: Store, store: Store, role: str, checks: Checks) -> Key | No
 def without_copies(u: Store, store: Store, role: str, checks: Checks) -> Store:
     """U without the columns that ``store``, which is in its order, has under the same names and with the same values.
 
-    A column that has only the name or only the values is refused.
+    A column that has only the name or only the values is refused. But a series has the name of any column that it
+    was computed with, so its namesake is a feature unless it determines the series.
     """
     names, theirs = u.column_names(), store.column_names() or []
     if not names and (is_same_table(u, store) or u.format == "pandas"):
@@ -67,7 +77,12 @@ def without_copies(u: Store, store: Store, role: str, checks: Checks) -> Store:
     rest = u if u.format == "array" else without(u, "U", left_out, role)
     remaining = set(rest.column_names() or names) - allowed
     suspects = {names[j]: f"has the values of {store.titled(role)}" for j, _ in copies}
-    if len(theirs) == 1 and namesakes and not DEFAULT_NAME.fullmatch(theirs[0]):
+    if (
+        len(theirs) == 1
+        and namesakes
+        and not DEFAULT_NAME.fullmatch(theirs[0])
+        and (store.table or _determines(u, namesakes[0][0], store))
+    ):
         suspects.setdefault(names[namesakes[0][0]], f"has the name of {store.titled(role)}")
     for name in (name for name in suspects if name in remaining):
         checks.refuse(
@@ -109,6 +124,15 @@ def _equal_columns(u: Store, store: Store, namesakes: list[tuple[int, int]]) -> 
         if not (pairs := [(j, i) for j, i in pairs if _agree(block[:, j] + origins[j], values[:, i])]):
             break
     return pairs
+
+
+def _determines(u: Store, column: int, store: Store) -> bool:
+    """Whether the first values of ``store`` rise or fall with a ``column`` of U, or are classes of its ranges."""
+    height = min(u.shape[0], max(_PROBED_ROWS, MB // u.row_bytes))
+    ours, theirs = u.rows(0, height)[:, column].real, store.rows(0, height)[:, 0].real.astype(float)
+    known = np.isfinite(ours) & np.isfinite(theirs)
+    steps, levels = np.diff(theirs[known][np.argsort(ours[known])]), len(np.unique(theirs[known]))
+    return bool((steps >= 0).all() or (steps <= 0).all() or np.count_nonzero(steps) < levels <= height // 4)
 
 
 def _agree(columns: Array, values: Array) -> Array:

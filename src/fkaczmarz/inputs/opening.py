@@ -10,7 +10,7 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.formats.sources import open_source, source_text, split_source
 from fkaczmarz.inputs.aligning import aligned, check_order, choose_key
 from fkaczmarz.inputs.keys import Key, is_same_table, named_level, parse_on, shared_keys
-from fkaczmarz.inputs.leaks import check_not_factored, unnoticed_key, without, without_copies
+from fkaczmarz.inputs.leaks import check_not_factored, column_name_of, unnoticed_key, without, without_copies
 from fkaczmarz.inputs.matching import check_orientation, match_columns, match_rows
 from fkaczmarz.inputs.singular import with_singular_values
 from fkaczmarz.passes.finite import V_REMEDY
@@ -207,7 +207,7 @@ class Opener:
                 opener = replace(self, workspace=replace(self.workspace, ahead=ahead))
                 return opener.system(u, v, y, weights, transpose_u, transpose_v, s)
         # A column of classes may be text, which U could not be read with.
-        classes: list[Any] = _selections_beside(u, y) or [getattr(y, "name", None)]
+        classes: list[Any] = _selections_beside(u, y) or [column_name_of(u, y)]
         keys = [name for name in classes if isinstance(name, str) and self.workspace.codebook is not None]
         left, checks = self.left_factor(u, transpose_u, keys=keys), self.workspace.checks
         found: dict[str, Beside] = {}

@@ -27,8 +27,6 @@ _STEP = 32 * MB
 _LEAST_WORKSPACE = 8 * MB
 #: By how much the resident size can differ between runs of one command: at its start, and more by loading sources.
 _DRIFT, _LOADING_DRIFT = 2 * MB, 10 * MB
-#: Given this much workspace, the readers of large sources load a library that takes about ``_FAST_READER``.
-_ROOMY_WORKSPACE, _LARGE_SOURCES, _FAST_READER = 32 * MB, 8 * MB, 48 * MB
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
 
@@ -111,10 +109,7 @@ class Budget:
             return cap
         while cap > earlier:
             workspace = replace(self, cap=cap, baseline=INTERPRETER).workspace(None).memory
-            taken = min(loaded, workspace)
-            if workspace >= _ROOMY_WORKSPACE and loaded >= _LARGE_SOURCES and "pyarrow" not in sys.modules:
-                taken += _FAST_READER
-            cap, earlier = max(cap, _baseline(held + taken) + spare), cap
+            cap, earlier = max(cap, _baseline(held + min(loaded, workspace)) + spare), cap
         return cap
 
 
