@@ -445,7 +445,7 @@ def _named(values: Any, title: str, names: list[str] | None) -> Any:
     if not (names and isinstance(values, np.ndarray)):
         return values
     store = array_store(title, values)
-    store.column_labels = (sliced("", names),)
+    store.about.column_labels = (sliced("", names),)
     return store
 
 

@@ -133,7 +133,7 @@ def test_parquet_of_several_row_groups_keeps_labels_values_and_gaps(tmp_path, in
     values = np.random.default_rng(1).standard_normal((3000, 600))
     values[::7] = np.nan
     frame = pd.DataFrame({"x": np.ones(3000)}, index.rename("id"))
-    levels = open_source(frame, "U", Workspace(2**24)).row_labels
+    levels = open_source(frame, "U", Workspace(2**24)).about.row_labels
     table = tables.OutputTable(levels, [f"y{j}" for j in range(600)], np.array_split(values, 11))
     tables.write_table(path := tmp_path / "p.parquet", table)
     assert parquet.read_metadata(path).num_row_groups == 3

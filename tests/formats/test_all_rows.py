@@ -108,7 +108,7 @@ def test_chunks_that_zarr_left_out_are_zeros(values):
     assert array.nchunks_initialized < array.nchunks
     with opened("u.zarr") as store:
         np.testing.assert_array_equal(store.rows(0, 400).reshape(values.shape), values)
-        assert not store.warnings
+        assert not store.about.warnings
 
 
 @pytest.mark.parametrize(
@@ -212,7 +212,7 @@ def test_plain_partition_folders_have_regrouped_the_rows():
     ds.write_dataset(table, "t", format="parquet", partitioning=["g"])
     for source in "t::a:f", "t/*/*.parquet::a:f":
         with opened(source) as store:
-            assert store.regrouped_by
+            assert store.about.regrouped_by
     np.testing.assert_allclose(fk.solve("t::a:f", None, "t::y").beta, np.arange(6), atol=1e-10)
     with opened("t/0::a:f") as store:
-        assert not store.regrouped_by
+        assert not store.about.regrouped_by

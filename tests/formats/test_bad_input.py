@@ -265,7 +265,7 @@ def test_absent_zarr_chunks_are_counted(form, tmp_path):
                 new.writestr(name, old.read(name))
     with opened(path) as store:
         assert not store.rows(0, 8)[:, :5].any()
-        assert f": {4 if 'sharded' in form else 1} of 18 chunks are absent" in store.notes[0]
+        assert f": {4 if 'sharded' in form else 1} of 18 chunks are absent" in store.about.notes[0]
 
 
 @pytest.mark.parametrize("text", ["", "{", "[]", '{"zarr_format": 3}', '{"zarr_format": 3, "attributes": 1}'])

@@ -42,7 +42,7 @@ def test_reader_conforms(form, dtype, workspace, tmp_path):
     is_path = isinstance(source, str | os.PathLike)
     before, descriptors = snapshot(tmp_path), descriptors_on_files()
     with opened(source, workspace, "matrix") as store:
-        assert (store.shape, store.dtype, store.vector, store.warnings) == (
+        assert (store.shape, store.dtype, store.vector, store.about.warnings) == (
             matrix.shape,
             matrix.dtype,
             False,

@@ -119,10 +119,12 @@ def test_na_from_r(name):
 def test_a_matrix_saved_by_columns_is_read_as_stored_with_a_note(matrix, vector, values, writer):
     with opened(f"{WRITTEN}/{matrix}") as store:
         assert store.rows(0, 3).T.tolist() == [[1, 2, 3], [4, 5, 6]]
-        assert [f"saved by {writer}" in note and "transpose_v" in note for note in store.notes] == [True]
-        assert store.features_by_rows and not store.T.features_by_rows
+        assert [f"saved by {writer}" in note and "transpose_v" in note for note in store.about.notes] == [
+            True
+        ]
+        assert store.about.features_by_rows and not store.T.about.features_by_rows
     with opened(f"{WRITTEN}/{vector}") as store:
-        assert (store.rows(0, store.shape[0]).ravel().tolist(), store.warnings) == (values, [])
+        assert (store.rows(0, store.shape[0]).ravel().tolist(), store.about.warnings) == (values, [])
 
 
 def test_octaves_text_is_read_only_if_it_is_one_table(tmp_path):
@@ -191,7 +193,7 @@ def test_nested_keys_that_the_metadata_does_not_declare(options, tmp_path):
     for source in (path, tmp_path / "u.zip", zarr.open(path)):
         with opened(source) as store:
             np.testing.assert_array_equal(store.rows(0, 46), MATRIX)
-            assert not store.warnings
+            assert not store.about.warnings
 
 
 @pytest.mark.parametrize("compressors", ["auto", zarr.codecs.Crc32cCodec()])
@@ -200,7 +202,7 @@ def test_keys_that_are_never_read_do_not_hide_absent_chunks(compressors, tmp_pat
     (tmp_path / "u.zarr/c/0/0").rename(tmp_path / "u.zarr/c/0/9")
     (tmp_path / "u.zarr/c/1/0").rename(tmp_path / "u.zarr/c.1.0")
     with opened(tmp_path / "u.zarr") as store:
-        assert "2 of 18 chunks are absent" in store.notes[0]
+        assert "2 of 18 chunks are absent" in store.about.notes[0]
 
 
 @pytest.mark.parametrize("consolidated", [False, True])

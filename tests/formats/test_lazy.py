@@ -86,7 +86,7 @@ def test_dask_frames_of_every_shape():
     with opened(frame[frame["a"] > 3]["a"]) as store:
         assert (store.vector, store.rows(0, 5)[:, 0].tolist()) == (True, [4, 5, 6, 7, 8])
     with opened(frame[frame["a"] < 7]) as store:
-        assert (store.shape, store.column_names()) == ((7, 2), ["a", "b"])
+        assert (store.shape, store.about.column_names()) == ((7, 2), ["a", "b"])
     with pytest.raises(InputError, match=r"has a missing value .* at row 7"):
         read(frame)
     with pytest.raises(InputError, match="empty"):
@@ -118,7 +118,7 @@ def test_only_shared_work_is_copied_and_only_if_there_is_room(monkeypatch):
     for array, is_shared in [(2 * x + LARGE[0], False), (x - x.mean(0), True)]:
         with opened(array) as store:
             np.testing.assert_allclose(store.rows(0, 90), array.compute())
-            assert any("`scratch`" in note for note in store.warnings) == is_shared
+            assert any("`scratch`" in note for note in store.about.warnings) == is_shared
 
 
 def test_with_a_client_shared_work_is_done_once_on_its_cluster():

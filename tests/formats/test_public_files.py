@@ -28,7 +28,7 @@ def test_zarr(data):
 
 def test_absent_zarr_chunk_is_counted(data):
     with opened(data / "zarr/array_write_read.zarr") as store:
-        assert "1 of 4 chunks are absent" in store.notes[0]
+        assert "1 of 4 chunks are absent" in store.about.notes[0]
 
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
@@ -80,7 +80,7 @@ def test_wine_and_bike(data):
     wine = pd.read_csv(data / "wine/winequality-red.csv", sep=";")
     with opened(data / "wine/winequality-red.csv") as store:
         np.testing.assert_allclose(store.rows(0, 1599), wine, rtol=1e-14)
-        assert store.warnings == []
+        assert store.about.warnings == []
     np.testing.assert_array_equal(read(f"{data}/wine/winequality-red.csv::QUALITY")[:, 0], wine["quality"])
     np.testing.assert_array_equal(
         read(f"{data}/bike/hour.csv::cnt")[:, 0], pd.read_csv(data / "bike/hour.csv").cnt
@@ -93,8 +93,8 @@ def test_wine_and_bike(data):
     with pytest.raises(InputError, match=r"'instant' counts up by one.*hour\.csv::-instant"):
         read(data / "bike/hour.csv")
     with opened(f"{data}/bike/hour.csv::-instant") as store:
-        assert store.column_names() == list(bike.columns.drop(["instant", "dteday"]))
-        assert "'dteday' is taken as row labels" in store.notes[0]
+        assert store.about.column_names() == list(bike.columns.drop(["instant", "dteday"]))
+        assert "'dteday' is taken as row labels" in store.about.notes[0]
 
 
 def test_sparse_word_counts(data):

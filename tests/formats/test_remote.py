@@ -54,7 +54,7 @@ def served(request):
 def read(url):
     with opened(url) as store:
         assert store.remote
-        return store.rows(0, store.shape[0]), store.warnings
+        return store.rows(0, store.shape[0]), store.about.warnings
 
 
 def failing_first(faults):

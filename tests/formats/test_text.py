@@ -51,7 +51,7 @@ def save(tmp_path):
 def test_spellings_of_one_table(save, text):
     with opened(save(text)) as store:
         np.testing.assert_array_equal(store.rows(0, store.shape[0]), TABLE)
-        assert store.reported == []
+        assert store.about.reported == []
 
 
 @pytest.mark.parametrize(
@@ -73,8 +73,8 @@ def test_spellings_of_one_table(save, text):
 def test_whatever_is_skipped_is_said(save, text, warning):
     with opened(save(text)) as store:
         np.testing.assert_array_equal(store.rows(0, store.shape[0]), TABLE)
-        assert len(store.reported) == 1
-        assert warning in store.reported[0]
+        assert len(store.about.reported) == 1
+        assert warning in store.about.reported[0]
 
 
 @pytest.mark.parametrize(

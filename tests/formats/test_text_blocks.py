@@ -45,7 +45,11 @@ def parse_with(monkeypatch):
 def outcome(source, lenient):
     try:
         with opened(source, Workspace(10**8, threads=2, missing_as_nan=lenient)) as store:
-            return repr((store.rows(0, store.shape[0]) + 0).tolist()), store.row_names(), store.reported
+            return (
+                repr((store.rows(0, store.shape[0]) + 0).tolist()),
+                store.about.row_names(),
+                store.about.reported,
+            )
     except InputError as error:
         return str(error)
 
@@ -107,7 +111,7 @@ def test_digits_round_trip_and_lines_are_counted_through_quoted_line_breaks(tmp_
     path.write_text(text)
     with opened(path, Workspace(10**8, threads=3)) as store:
         np.testing.assert_array_equal(store.rows(0, 200), values)
-        assert store.row_names() == names
+        assert store.about.row_names() == names
     assert taken["pyarrow"] > 30
     path.write_text(text + "last,1.5,oops\n")
     assert f"'oops' on line {text.count(chr(10)) + 1}, column 3" in outcome(path, False)

@@ -54,7 +54,7 @@ def test_names_with_digits_are_a_header(names, index):
     labels = [] if index is None else [[f"r{i}" for i in range(M)]]
     with opened(save("u.txt", [index] * (index in ("", "region")) + names, [*labels, *U.T])) as store:
         np.testing.assert_array_equal(store.rows(0, M), U)
-        assert store.column_names() == names
+        assert store.about.column_names() == names
 
 
 @pytest.mark.parametrize(
@@ -75,9 +75,12 @@ def test_a_faulty_first_row_is_no_header(first):
 def test_r_writes_row_names_without_a_name_or_quotes(delimiter, labels):
     with opened(save("u.txt", ["a", "b", "c"], [labels, *U.T], delimiter)) as store:
         np.testing.assert_array_equal(store.rows(0, M), U)
-        assert (store.column_names(), store.row_names()) == (["a", "b", "c"], list(map(str, labels)))
-        assert any("R's row names" in note for note in store.reported)
-        assert not store.warnings
+        assert (store.about.column_names(), store.about.row_names()) == (
+            ["a", "b", "c"],
+            list(map(str, labels)),
+        )
+        assert any("R's row names" in note for note in store.about.reported)
+        assert not store.about.warnings
 
 
 def test_one_name_above_two_columns_is_an_r_vector_only_for_y():
@@ -115,7 +118,7 @@ def test_minus_nine_is_a_number_unless_the_table_is_laid_out_as_plinks():
     ids, y = [f"per{i}" for i in range(M)], np.where(KNOWN, Y, -9)
     with opened(save("y.tsv", ["id", "y"], [ids, y])) as store:
         assert (store.rows(0, M)[:, 0] == y).all()
-        assert not any("PLINK" in note for note in store.reported)
+        assert not any("PLINK" in note for note in store.about.reported)
     path = save("y.txt", None, [[f"fam{i // 2}" for i in range(M)], ids, y]) + "::3"
     with pytest.raises(InputError, match=r"-9, which PLINK writes .*drop"):
         fk.fit(U, None, path)

@@ -44,7 +44,7 @@ def use(source, workspace):
         rows = store.shape[0]
         if store.nbytes <= 8 * MB:
             store.verify()
-            store.row_names(), store.column_names()
+            store.about.row_names(), store.about.column_names()
         for start in {0, max(0, rows - 40)}:
             for _ in store.scan(start, min(rows, start + 40), max(1, MB // store.row_bytes)):
                 pass

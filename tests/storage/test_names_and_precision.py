@@ -26,10 +26,10 @@ def test_a_frame_keeps_its_names_and_its_coarsest_column(workspace):
     with opened(frame, workspace) as store, stage(store, ROOMY) as copy:
         for each in (store, copy, load(copy)):
             assert (each.dtype, each.epsilon) == (np.float64, 2**-23)
-            assert each.column_names() == each.T.row_names() == ["a", "b"]
-            assert each.row_names() == each.T.column_names() == rows
+            assert each.about.column_names() == each.T.about.row_names() == ["a", "b"]
+            assert each.about.row_names() == each.T.about.column_names() == rows
 
 
 def test_a_default_index_is_no_label():
     store = opened(pd.DataFrame(np.eye(2)))
-    assert (store.row_names(), store.column_names()) == (None, None)
+    assert (store.about.row_names(), store.about.column_names()) == (None, None)

@@ -84,7 +84,7 @@ def factor(options: FactorOptions) -> dict[str, Any]:
         try:
             with group_writer(destination) as writer:
                 source = Opener(runtime.stack, workspace).open(options.x, "X", "matrix")
-                if source.features_by_rows and not options.transpose_x:
+                if source.about.features_by_rows and not options.transpose_x:
                     workspace.checks.refuse(
                         f"{source.titled('X')} has a row for each feature, but X needs a column for each",
                         "Pass `transpose_x=True`",
@@ -93,7 +93,7 @@ def factor(options: FactorOptions) -> dict[str, Any]:
                 saver = Saver(writer, source, request.wanted(source.shape))
                 runtime.announce("copying the labels", None)
                 saver.labels("feature", _feature_names(source, options.names, workspace))
-                saver.labels("sample", source.row_labels)
+                saver.labels("sample", source.about.row_labels)
                 problem, plan = set_up(runtime, source, request, options.checkpoint, options.checkpoint_every)
                 found = find_components(runtime, problem, plan)
                 saver.factors(runtime, problem, found)
@@ -132,5 +132,5 @@ def factor(options: FactorOptions) -> dict[str, Any]:
 
 def _feature_names(x: Store, names: Any, workspace: Workspace) -> Axis:
     if names is None:
-        return x.column_labels
+        return x.about.column_labels
     return (sliced("", names_for(x, "X", names, workspace)),)

@@ -101,7 +101,7 @@ def info(options: InfoOptions) -> dict[str, Any]:
             _verify_each(container, path, arrays, budget) if verify and container and store is None else []
         )
         # As in every command, routine choices are logged, which tells them from doubts.
-        for note in store.notes if store else ():
+        for note in store.about.notes if store else ():
             logging.getLogger("fkaczmarz").info("%s", note)
         return {
             "source": store.name if store else container and container.path,
@@ -122,7 +122,7 @@ def info(options: InfoOptions) -> dict[str, Any]:
                 *budget.warnings,
                 *workspace.checks.passed_over,
                 *notes,
-                *(store.reported if store else ()),
+                *(store.about.reported if store else ()),
             ],
             "verified": verify,
         }
@@ -151,12 +151,12 @@ def _factors_info(
     for name in manifest["arrays"]:
         with open_within(container, container.path, name, "any") as store:
             shapes[name], short = list(store.shape[: 2 - store.vector]), DIMENSIONS[name] == ("component",)
-            notes += store.reported
+            notes += store.about.reported
             if verify or short:
                 _verify(store, budget)
             if short:
                 lists[name] = store.rows(0, store.shape[0])[:, 0].tolist()
-            for level in (*store.row_labels, *store.column_labels) if verify else ():
+            for level in (*store.about.row_labels, *store.about.column_labels) if verify else ():
                 deque(level.read(), maxlen=0)
     shape, dtype = [shapes["u"][0], shapes["v"][-1]], manifest["arrays"]["u"]["dtype"]
     held = {"shape": shape, "k": shapes["v"][0], "center": "mean" in shapes, "scale": "scale" in shapes}
@@ -224,7 +224,7 @@ def _verify_each(
         try:
             with open_within(container, path, name, "any") as store:
                 _verify(store, budget)
-                notes += store.reported
+                notes += store.about.reported
         except InputError as error:
             faults.append(str(error))
     if faults:

@@ -60,8 +60,8 @@ def pack(options: PackOptions) -> None:
             remarks.warn(f"Workers cannot {cause}, so this machine packs it alone.", UserWarning)
             contents = replace(contents, clustered=False)
         write_store(matrix, writer, runtime, contents)
-        notes = [*runtime.warnings, *store.reported]
-        if not all(level.weak for level in matrix.row_labels):
+        notes = [*runtime.warnings, *store.about.reported]
+        if not all(level.weak for level in matrix.about.row_labels):
             notes.append(
                 f"The row labels of {store.name} are not packed, so the rows of y must be in the order of its own."
             )

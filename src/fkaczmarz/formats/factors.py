@@ -61,8 +61,8 @@ class FactorArray(PackedStore):
             )
             for dimension in DIMENSIONS[name]
         ]
-        self.row_labels, self.column_labels = (*axes, ())[:2]
-        self.regrouped_by = tuple(manifest["regrouped_by"]) if name == "u" else ()
+        self.about.row_labels, self.about.column_labels = (*axes, ())[:2]
+        self.about.regrouped_by = tuple(manifest["regrouped_by"]) if name == "u" else ()
 
     @cached_property
     def _checksums(self) -> dict[str, Array]:
@@ -89,7 +89,7 @@ def factor_array(container: Container, name: str) -> Store | None:
     if (base.shape, base.chunks, base.dtype.name) != layout:
         base.close()
         store = open_annotated(container, name, "any")
-        store.warnings.append(
+        store.about.warnings.append(
             f"{store.name} was changed after fk factor wrote it, so its checksums do not apply."
         )
         return store

@@ -91,8 +91,10 @@ class MatrixMarketContainer(Container):
             if self._cells_and_genes:
                 entries = ((columns, rows, values) for rows, columns, values in self._entries(batches))
                 store = sparse_store(self.path, self._shape[::-1], self._dtype, entries, self.workspace)
-                store.row_labels, store.column_labels = self._cells_and_genes
-                store.notes.append(f"{self.path} is stored as genes × cells, and read as cells × genes.")
+                store.about.row_labels, store.about.column_labels = self._cells_and_genes
+                store.about.notes.append(
+                    f"{self.path} is stored as genes × cells, and read as cells × genes."
+                )
                 return store
             if self._is_coordinate or self._mirror:
                 return sparse_store(

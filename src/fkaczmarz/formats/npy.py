@@ -75,7 +75,7 @@ class Header:
         else:
             store = values(self.shape)
         if self.dtype.kind == "V":
-            store.notes.append(f"{name} {UNTYPED}")
+            store.about.notes.append(f"{name} {UNTYPED}")
         return store
 
 

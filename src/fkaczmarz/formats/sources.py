@@ -114,7 +114,7 @@ def open_within(container: Container, path: str, name: str | None, role: Role) -
     if (
         store.in_place
         if isinstance(store, SparseStore)
-        else container.lazy and not store.table and not isinstance(store, MaskedAsNan)
+        else container.lazy and not store.about.table and not isinstance(store, MaskedAsNan)
     ):
         store.address = _absolute(path) + (f"::{name}" if name else "")
     return _plausible(store)
@@ -146,8 +146,8 @@ class _Parts(Container):
             lambda part: _open_prepared(part, part, self.workspace, self._role),
         )
         self.format, self.lazy = store.format, all(part.address for part in store.parts)
-        store.regrouped_by = listing.regrouped_by
-        store.notes += listing.notes
+        store.about.regrouped_by = listing.regrouped_by
+        store.about.notes += listing.notes
         if all(isinstance(part, SparseStore) for part in store.parts):
             return store.as_sparse(self.workspace)
         return store

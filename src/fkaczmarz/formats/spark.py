@@ -48,7 +48,7 @@ class _ModelContainer(TableContainer):
         if name not in self._matrices:
             return super().open(name)
         store = ArrayStore(self.label(name), self._matrix(name))
-        store.features_by_rows = name == "pc"
+        store.about.features_by_rows = name == "pc"
         return store
 
     def _matrix(self, name: str) -> Array:

@@ -58,12 +58,14 @@ def check_order(u: Store, store: Store, role: str, checks: Checks) -> None:
             remedy = _remedy(store, key, found, is_the_key=_usable(keys)[:1] == [key] and not confirmed)
             checks.refuse(_cause(u, store, role, key, found), remedy)
             return
-    if not confirmed and u.regrouped_by != store.regrouped_by:
+    if not confirmed and u.about.regrouped_by != store.about.regrouped_by:
         moved, other = (
-            (u.titled("U"), store.titled(role)) if u.regrouped_by else (store.titled(role), u.titled("U"))
+            (u.titled("U"), store.titled(role))
+            if u.about.regrouped_by
+            else (store.titled(role), u.titled("U"))
         )
         checks.refuse(
-            f"The rows of {moved} were regrouped into folders by {', '.join(u.regrouped_by or store.regrouped_by)}, "
+            f"The rows of {moved} were regrouped into folders by {', '.join(u.about.regrouped_by or store.about.regrouped_by)}, "
             f"so they may not be in the order of {other}, and no labels tell",
             f"Keep {role} as a column of the same table, or give both a column of ids and pass `align=True`",
         )
@@ -116,7 +118,7 @@ def choose_key(u: Store, store: Store, role: str, workspace: Workspace) -> Key:
     """The one key that ``store`` shares with U. Several count as one if they pair the rows alike."""
     keys = _usable(shared_keys(u, store))
     if not keys:
-        bare = [each.titled(title) for each, title in ((u, "U"), (store, role)) if not each.row_labels]
+        bare = [each.titled(title) for each, title in ((u, "U"), (store, role)) if not each.about.row_labels]
         fault = f"{bare[0]} has none" if bare else f"{u.titled('U')} and {store.titled(role)} share none"
         raise InputError(
             f"`align=True` matches rows by their labels, but {fault}. {_NAME_THE_KEY}, or give both an index or a "
@@ -182,10 +184,10 @@ def aligned(u: Store, store: Store, role: str, key: Key, workspace: Workspace) -
             raise InputError(f"{faults}Remove those rows of U, or skip them with fit's `missing='drop'`.")
         unproven.pop_all()
     copy.stand_for(store)
-    copy.format, copy.row_labels, copy.part_of = store.format, u.row_labels, lambda row: ""  # type: ignore[method-assign]
-    copy.other_columns, copy.regrouped_by = (), u.regrouped_by
+    copy.format, copy.about.row_labels, copy.part_of = store.format, u.about.row_labels, lambda row: ""  # type: ignore[method-assign]
+    copy.about.other_columns, copy.about.regrouped_by = (), u.about.regrouped_by
     left_out = f"{faults}They are left out. " if faults else ""
-    copy.notes.append(f"{left_out}{ours} and {theirs} are matched by {key}.")
+    copy.about.notes.append(f"{left_out}{ours} and {theirs} are matched by {key}.")
     return copy
 
 

@@ -59,12 +59,12 @@ def parse_on(on: str | Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]
 
 def named_level(store: Store, role: str, *names: str) -> Labels:
     """The labels or the column of ``store`` that has the first of ``names`` that any has."""
-    levels = store.row_labels + store.other_columns
+    levels = store.about.row_labels + store.about.other_columns
     for name in names:
         found = [level for level in levels if name in (level.selector, level.title)]
         found = found or [level for level in levels if fold_name(level.selector) == fold_name(name)]
         if not found and name == "index":
-            found = [level for level in store.row_labels + _default_index(store) if not level.title]
+            found = [level for level in store.about.row_labels + _default_index(store) if not level.title]
         if found:
             return found[0]
     listed = ", ".join(level.selector for level in levels[:_MOST_SAMPLED])
@@ -79,7 +79,7 @@ def named_level(store: Store, role: str, *names: str) -> Labels:
 
 
 def is_same_table(u: Store, other: Store) -> bool:
-    return bool(u.table) and u.table == other.table and u.shape[0] == other.shape[0]
+    return bool(u.about.table) and u.about.table == other.about.table and u.shape[0] == other.shape[0]
 
 
 def is_row_number(level: Labels) -> bool:
@@ -119,7 +119,11 @@ def shared_keys(u: Store, other: Store) -> list[Key]:
 def shared_columns(u: Store, other: Store) -> list[Key]:
     """The columns that two tables have under one name, where either was not taken for labels."""
     ours, theirs = (
-        tuple(level for level in store.row_labels + store.other_columns if level.title and not level.excluded)
+        tuple(
+            level
+            for level in store.about.row_labels + store.about.other_columns
+            if level.title and not level.excluded
+        )
         for store in (u, other)
     )
     pairs = [(a, b) for a, b in _by_name(ours, theirs) if a.sample or b.sample]
@@ -141,8 +145,8 @@ def identifies_rows(key: Key, other: Store) -> bool:
 
 def _labels_and_numbers(store: Store) -> tuple[Axis, Axis]:
     """Its labels, without those that the selection rules out if others remain, and apart from them its row numbers."""
-    numbers = tuple(filter(is_row_number, store.row_labels))
-    labels = tuple(level for level in store.row_labels if level not in numbers)
+    numbers = tuple(filter(is_row_number, store.about.row_labels))
+    labels = tuple(level for level in store.about.row_labels if level not in numbers)
     return tuple(level for level in labels if not level.excluded) or labels, numbers
 
 
@@ -163,6 +167,6 @@ def _by_name(ours: Axis, theirs: Axis) -> list[tuple[Labels, Labels]]:
 
 def _default_index(store: Store) -> Axis:
     """0, 1, 2, …, which pandas calls the rows of a table that has no index. An array has none."""
-    if store.format != "pandas" and not (store.other_columns and store.column_labels):
+    if store.format != "pandas" and not (store.about.other_columns and store.about.column_labels):
         return ()
     return (Labels("", lambda: (np.arange(*span) for span in spans(0, store.shape[0], BATCH)), weak=True),)

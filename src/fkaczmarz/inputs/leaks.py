@@ -24,11 +24,13 @@ def column_name_of(frame: Any, series: Any) -> Any:
 
 def without(store: Store, role: str, names: list[str], reason: str) -> Store:
     """``store`` without the columns ``names``, and with a note that gives the ``reason``."""
-    own = store.column_names() if names else None
+    own = store.about.column_names() if names else None
     kept = [place for place, name in enumerate(own or ()) if name not in names]
     if not kept or len(kept) == store.shape[1]:
         return store
-    store.notes.append(f"{store.titled(role)}: left out, as it is {reason}: {', '.join(map(repr, names))}.")
+    store.about.notes.append(
+        f"{store.titled(role)}: left out, as it is {reason}: {', '.join(map(repr, names))}."
+    )
     rest = PickedColumns(store, np.array(kept))
     rest.vector = len(kept) == 1
     return rest
@@ -38,11 +40,11 @@ def unnoticed_key(u: Store, store: Store, role: str, checks: Checks) -> Key | No
     """A column such as SEQN, which was read as data, but identifies the rows and is all that two tables share."""
     shared = [] if is_same_table(u, store) else shared_columns(u, store)
     fitted = [key for key in shared if any(level.use == "data" for level in key.levels)]
-    labels = {level.plain_title for level in u.row_labels if level.title and not level.weak}
-    if not fitted or any(level.plain_title in labels for level in store.row_labels):
+    labels = {level.plain_title for level in u.about.row_labels if level.title and not level.weak}
+    if not fitted or any(level.plain_title in labels for level in store.about.row_labels):
         return None
     # A table that has all of U's columns is a copy of it.
-    if {key.ours[0].selector for key in shared} >= set(u.column_names() or ()) and store.shape[1] == 1:
+    if {key.ours[0].selector for key in shared} >= set(u.about.column_names() or ()) and store.shape[1] == 1:
         return None
     key = next((key for key in fitted if identifies_rows(key, store)), None)
     if key is not None and len(shared) > 1:
@@ -61,7 +63,7 @@ def without_copies(u: Store, store: Store, role: str, checks: Checks) -> Store:
     A column that has only the name or only the values is refused. But a series has the name of any column that it
     was computed with, so its namesake is a feature unless it determines the series.
     """
-    names, theirs = u.column_names(), store.column_names() or []
+    names, theirs = u.about.column_names(), store.about.column_names() or []
     if not names and (is_same_table(u, store) or u.format == "pandas"):
         names, theirs = [str(place + 1) for place in range(u.shape[1])], []
     if not names:
@@ -70,18 +72,18 @@ def without_copies(u: Store, store: Store, role: str, checks: Checks) -> Store:
     namesakes = [(places[fold_name(name)], i) for i, name in enumerate(theirs) if fold_name(name) in places]
     copies = namesakes if theirs and is_same_table(u, store) else _equal_columns(u, store, namesakes)
     # The weights may be a feature too, for a user who asks for that by name.
-    asked = {level.selector for level in u.other_columns if level.use == "named"}
+    asked = {level.selector for level in u.about.other_columns if level.use == "named"}
     allowed = set() if role == "y" else asked
     left_out = [names[j] for j, i in copies if (j, i) in namesakes and names[j] not in asked]
     # An array with names comes from an estimator, which needs a coefficient for each of its columns.
     rest = u if u.format == "array" else without(u, "U", left_out, role)
-    remaining = set(rest.column_names() or names) - allowed
+    remaining = set(rest.about.column_names() or names) - allowed
     suspects = {names[j]: f"has the values of {store.titled(role)}" for j, _ in copies}
     if (
         len(theirs) == 1
         and namesakes
         and not DEFAULT_NAME.fullmatch(theirs[0])
-        and (store.table or _determines(u, namesakes[0][0], store))
+        and (store.about.table or _determines(u, namesakes[0][0], store))
     ):
         suspects.setdefault(names[namesakes[0][0]], f"has the name of {store.titled(role)}")
     for name in (name for name in suspects if name in remaining):
@@ -94,8 +96,8 @@ def without_copies(u: Store, store: Store, role: str, checks: Checks) -> Store:
 
 def check_not_factored(v: Store, store: Store, role: str, checks: Checks) -> None:
     """Refuse a V that has a column of ``store`` among its features, since U was then computed from it."""
-    names = {fold_name(name) for name in store.column_names() or () if not DEFAULT_NAME.fullmatch(name)}
-    for batch in (batch for level in v.column_labels if names for batch in level.read()):
+    names = {fold_name(name) for name in store.about.column_names() or () if not DEFAULT_NAME.fullmatch(name)}
+    for batch in (batch for level in v.about.column_labels if names for batch in level.read()):
         if found := [name for name in batch.tolist() if isinstance(name, str) and fold_name(name) in names]:
             checks.refuse(
                 f"{store.titled(role)} is the feature '{found[0]}' of {v.titled('V')}, so the factors were "

@@ -21,34 +21,39 @@ DEFAULT_NAME = re.compile(r"(V|X|x|Var|column_?|col_?|_c)?\d+")
 
 def match_columns(store: Store, role: str, known: list[str] | None, checks: Checks) -> Store:
     """The columns of ``store`` that a model calls ``known``, in that order. It is ``store`` if either has no names."""
-    names = store.column_names() if known else None
+    names = store.about.column_names() if known else None
     if not names or not known:
         return store
     places = _places(names, known, store.titled(role), "the model's columns", checks)
     if places is None:
         return store
     others = f", and the other {len(names) - len(known)} left out" if len(names) > len(known) else ""
-    store.notes.append(f"{store.titled(role)}: the model's columns are picked by name{others}.")
+    store.about.notes.append(f"{store.titled(role)}: the model's columns are picked by name{others}.")
     return PickedColumns(store, places)
 
 
 def match_rows(store: Store, role: str, left: Store, left_role: str, checks: Checks) -> Store:
     """The rows of ``store`` that are named as the columns of ``left``, in their order, if both have names."""
-    if not (store.row_labels and left.column_labels):
+    if not (store.about.row_labels and left.about.column_labels):
         return store
     # The usual case needs no list of names.
-    alike = (store.shape[0], len(store.row_labels)) == (left.shape[1], len(left.column_labels))
-    if alike and compare(store.row_labels, left.column_labels) is None:
+    alike = (store.shape[0], len(store.about.row_labels)) == (left.shape[1], len(left.about.column_labels))
+    if alike and compare(store.about.row_labels, left.about.column_labels) is None:
         return store
-    known = left.column_names() or []
-    names = likeliest(known, store.row_names(), *(names_of((level,)) for level in store.row_labels)) or []
+    known = left.about.column_names() or []
+    names = (
+        likeliest(known, store.about.row_names(), *(names_of((level,)) for level in store.about.row_labels))
+        or []
+    )
     # Programs number components in their own ways: PC1, Dim.1, V1, features[0].
     if _only_numbered(names, known) and not _in_common(names, known):
         return store
     places = _places(names, known, store.titled(role), f"the columns of {left.titled(left_role)}", checks)
     if places is None:
         return store
-    store.notes.append(f"{store.titled(role)} is matched by name to the columns of {left.titled(left_role)}.")
+    store.about.notes.append(
+        f"{store.titled(role)} is matched by name to the columns of {left.titled(left_role)}."
+    )
     return PickedRows(store, places)
 
 
@@ -67,12 +72,12 @@ def check_orientation(u: Store, v: Store, hint: str, checks: Checks) -> None:
     """Refuse a square V that is the wrong way round, which its shape cannot show. ``hint`` is the remedy."""
     if v.shape[0] != v.shape[1] or v.shape[0] == 1:
         return
-    components = u.column_names() or []
-    if v.features_by_rows:
+    components = u.about.column_names() or []
+    if v.about.features_by_rows:
         checks.refuse(f"{v.titled('V')} has a row for each feature, but V needs a column for each", hint)
     elif (
-        same_names(components, v.column_names())
-        and not same_names(components, v.row_names())
+        same_names(components, v.about.column_names())
+        and not same_names(components, v.about.row_names())
         and not all(map(DEFAULT_NAME.fullmatch, components))
     ):
         checks.refuse(

@@ -26,7 +26,7 @@ _DELIMITERS = "\t,;| "
 
 def names_for(store: Store, role: str, source: Any, workspace: Workspace) -> list[str]:
     """The names in ``source``, which must have one for each column of ``store``, the matrix called ``role``."""
-    names, n, own = read_names(source, workspace), store.shape[1], store.column_names()
+    names, n, own = read_names(source, workspace), store.shape[1], store.about.column_names()
     if len(names) != n:
         header = ""
         if len(names) == n + 1:

@@ -258,7 +258,7 @@ def describe(role: str, store: Store) -> str:
 
 def _notes(store: Store) -> str:
     """How a source was read, as with a skipped blank row, often explains its shape."""
-    return "".join(f" Note: {note}" for note in store.reported)
+    return "".join(f" Note: {note}" for note in store.about.reported)
 
 
 def _transpose_hint(subject: str, option: str, given: bool) -> str:

@@ -15,9 +15,9 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 def issue(stores: Iterable[Store], doubts: Iterable[str] = ()) -> list[str]:
     """Log the notes of ``stores``, and issue their warnings and ``doubts``. Return all three, each sentence once."""
     stores = list(stores)
-    notes = dict.fromkeys(safe_to_show(note) for store in stores for note in store.notes)
+    notes = dict.fromkeys(safe_to_show(note) for store in stores for note in store.about.notes)
     issued = dict.fromkeys(
-        map(safe_to_show, [*(each for store in stores for each in store.warnings), *doubts])
+        map(safe_to_show, [*(each for store in stores for each in store.about.warnings), *doubts])
     )
     for note in notes:
         logging.getLogger("fkaczmarz").info("%s", note)

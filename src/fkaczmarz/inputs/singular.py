@@ -17,14 +17,17 @@ def with_singular_values(u: Store, s: Store, v: Store | None, checks: Checks) ->
     """diag(s)·V, or diag(s) without V. ``s`` is a vector of k entries, or MATLAB's k × k diagonal matrix."""
     values = _diagonal(s, u)
     named = ArrayStore(s.name, values)
-    named.row_labels, named.notes = s.column_labels if s.shape[0] == 1 else s.row_labels, s.notes
+    named.about.row_labels, named.about.notes = (
+        s.about.column_labels if s.shape[0] == 1 else s.about.row_labels,
+        s.about.notes,
+    )
     # The one column of a single value is named for the vector, and not for a component.
     if len(values) > 1:
         values = match_rows(named, "s", u, "U", checks).rows(0, len(values))[:, 0]
     product = _Diagonal(s.name, values, u) if v is None else _ScaledRows(v, values)
     product.epsilon = max(s.epsilon, 0.0 if v is None else v.epsilon)
-    product.warnings += s.warnings
-    product.notes += s.notes
+    product.about.warnings += s.about.warnings
+    product.about.notes += s.about.notes
     return product
 
 
@@ -83,7 +86,7 @@ class _Diagonal(Store):
     def __init__(self, name: str, values: Array, u: Store) -> None:
         super().__init__(name, (len(values), len(values)), values.dtype)
         self._values = values
-        self.row_labels = self.column_labels = u.column_labels
+        self.about.row_labels = self.about.column_labels = u.about.column_labels
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         out[...] = 0

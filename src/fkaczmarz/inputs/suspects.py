@@ -51,7 +51,7 @@ def explain_dead(u: Store, dead: Sequence[int] | Array) -> str:
 
 def column_titles(store: Store, columns: Sequence[int] | Array) -> str:
     """For messages: the names of the first few ``columns`` of ``store``, or else their numbers."""
-    names, first = store.column_names(), [int(each) for each in columns[:_LISTED]]
+    names, first = store.about.column_names(), [int(each) for each in columns[:_LISTED]]
     titles = ", ".join(repr(names[each]) if names else str(each) for each in first)
     more = f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else ""
     return (

@@ -68,7 +68,7 @@ def require_finite(store: Store, role: str = "", weights: Store | None = None) -
     turned = store.position(0, 1) != (0, 1)
     empty = void_rows if turned else np.flatnonzero(void_columns).tolist()
     if empty and 1 not in store.shape:
-        labels = store.row_labels if turned else store.column_labels
+        labels = store.about.row_labels if turned else store.about.column_labels
         named = f" ({labels_at(labels, empty[:1])[0]}{', …' if len(empty) > 1 else ''})" if labels else ""
         others = f" Nothing is finite in column{'s' * (len(empty) > 1)} {_listed(empty)}{named}."
         remedy = (

@@ -127,8 +127,8 @@ class GapTally:
 
     def _column(self, role: str, column: int) -> str:
         store = self._stores[role]
-        if store.column_labels:
-            return f"the column {labels_at(store.column_labels, [column])[0]} of {role}"
+        if store.about.column_labels:
+            return f"the column {labels_at(store.about.column_labels, [column])[0]} of {role}"
         return store.titled(role) if store.shape[1] == 1 else f"column {column} (counting from 0) of {role}"
 
 
@@ -189,9 +189,9 @@ def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
             start = stop
     if dropped == m:
         raise tally.refusal("fit")
-    u.warnings += filter(None, [tally.warning(dropped)])
+    u.about.warnings += filter(None, [tally.warning(dropped)])
     if given:
-        weights.warnings, weights.notes = given.warnings, given.notes
+        weights.about.warnings, weights.about.notes = given.about.warnings, given.about.notes
     return CompleteCases(replace(inputs, u=u, y=y, weights=weights if dropped else given), dropped, columns)
 
 

@@ -39,7 +39,7 @@ def plan_fit(
     For that message, ``what`` names the problem, and ``reasons`` are the options that rule out a leaner way.
     """
     (m, k), n = inputs.u.shape, demands[0].sizes.n
-    names = _NAME_BYTES * n if (inputs.v or inputs.u).column_labels else 0
+    names = _NAME_BYTES * n if (inputs.v or inputs.u).about.column_labels else 0
 
     def planner(spare: int) -> tuple[Plan, Any] | None:
         for demand in demands:

@@ -109,10 +109,12 @@ def matched_to_model(checks: Checks, old: Model, inputs: Inputs) -> Inputs:
 def _by_name(checks: Checks, old: Model, inputs: Inputs) -> Inputs:
     record, u, v = old._design or InputRecord(), inputs.u, inputs.v
     if v is None:
-        u = match_columns(u, "U", likeliest(u.column_names(), record.u_names, old.names), checks)
+        u = match_columns(u, "U", likeliest(u.about.column_names(), record.u_names, old.names), checks)
     elif u.shape[1] == old.components:
         u = match_columns(u, "U", record.u_names, checks)
-        known = likeliest(v.column_names(), record.v_names if record.had_v else record.u_names, old.names)
+        known = likeliest(
+            v.about.column_names(), record.v_names if record.had_v else record.u_names, old.names
+        )
         v = match_columns(match_rows(v, "V", u, "U", checks), "V", known, checks)
     return replace(inputs, u=u, v=v, y=match_columns(inputs.y, "y", old.target_names, checks))
 

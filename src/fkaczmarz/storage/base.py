@@ -10,7 +10,7 @@ import numpy as np
 
 from fkaczmarz.arrays import KB, MB, Array, DType, aligned_empty, ceil_div, spans
 from fkaczmarz.errors import InputError, TextError
-from fkaczmarz.storage.labels.base import Axis, names_of
+from fkaczmarz.storage.labels.description import Description
 
 #: A ``scipy.sparse.csr_array``, which is imported only when one is made. Indices in a row may be in any order,
 #: and repeats add up. It may share memory with the source, so nothing may be done to it in place, not even a sort.
@@ -51,17 +51,6 @@ class Store(ABC):
     address: str | None = None
     #: Whether ``scan`` notices damage by itself, making ``verify`` redundant.
     scan_verifies = True
-    #: What the source calls its rows and its columns, if anything.
-    row_labels: Axis = ()
-    column_labels: Axis = ()
-    #: For a table: its columns that are not labels, any of which may yet serve as a key.
-    other_columns: Axis = ()
-    #: For a table in files: its path, without a selection.
-    table = ""
-    #: The partition keys by which its writer sorted the rows into folders.
-    regrouped_by: tuple[str, ...] = ()
-    #: Its format says that it has a row for each feature, which is the transpose of V.
-    features_by_rows = False
     #: The ``epsilon`` of each column, for a table whose columns were saved in different types.
     column_epsilons: Array | None = None
     #: For each column, a number that was subtracted as it was read. See ``Workspace.allow_origins``.
@@ -87,10 +76,7 @@ class Store(ABC):
         if 0 in self.shape:
             raise EmptyError(f"{name} is empty ({self.shape[0]} × {self.shape[1]}). Check how it was saved.")
         self.chunks = as_matrix(chunks) if chunks else self.shape
-        #: Doubts about the input, which Python issues as ``InputWarning``.
-        self.warnings: list[str] = []
-        #: Routine choices that were made in reading it, which are only reported.
-        self.notes: list[str] = []
+        self.about = Description()
         self._cleanup = ExitStack()
 
     @abstractmethod
@@ -162,11 +148,6 @@ class Store(ABC):
         return (block.data for _, block in blocks if block.nnz)
 
     @property
-    def reported(self) -> list[str]:
-        """The warnings and then the notes, as a result lists them."""
-        return [*self.warnings, *self.notes]
-
-    @property
     def band_rows(self) -> int:
         """The fewest whole rows that are worth reading together."""
         height, width = self.chunks
@@ -234,14 +215,6 @@ class Store(ABC):
         """For messages: where a row is, if the source is in parts."""
         return ""
 
-    def row_names(self) -> list[str] | None:
-        """A name for each row, or None if the source has none. The list is held whole, so mind its length."""
-        return names_of(self.row_labels)
-
-    def column_names(self) -> list[str] | None:
-        """A name for each column, or None if the source has none."""
-        return names_of(self.column_labels)
-
     def note_column_types(self, epsilons: Array) -> None:
         """Record the precision in which each column was saved. ``epsilon`` becomes the coarsest."""
         self.epsilon = float(epsilons.max())
@@ -254,10 +227,7 @@ class Store(ABC):
 
     def stand_for(self, source: "Store") -> None:
         """Take over what ``source`` knows about its values, as a copy or a view of it must."""
-        self.vector, self.warnings, self.epsilon = source.vector, source.warnings, source.epsilon
-        self.notes, self.other_columns = source.notes, source.other_columns
-        self.table, self.regrouped_by = source.table, source.regrouped_by
-        self.row_labels, self.column_labels = source.row_labels, source.column_labels
+        self.vector, self.epsilon, self.about = source.vector, source.epsilon, source.about.of_view()
         self.column_epsilons, self.origins = source.column_epsilons, source.origins
         self.rounded = source.rounded
         self.part_of = source.part_of  # type: ignore[method-assign]
@@ -346,9 +316,8 @@ class Transposed(View):
         super().__init__(base)
         self.native = native
         self.shape, self.chunks = base.shape[::-1], base.chunks[::-1]
-        self.row_labels, self.column_labels = base.column_labels, base.row_labels
+        self.about = base.about.transposed()
         self.column_epsilons = self.origins = None
-        self.other_columns, self.regrouped_by = (), ()
         self.column_major = not base.column_major and self.shape[1] > 1
         self.vector = False
         # Checksums follow the rows of the base, so a scan across them cannot use them.

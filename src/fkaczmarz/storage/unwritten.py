@@ -65,7 +65,7 @@ def check_written(
             else REWRITE,
         )
         return
-    store.notes.append(f"{absence}, and read as the fill value.")
+    store.about.notes.append(f"{absence}, and read as the fill value.")
 
 
 def _value(store: Store, row: int) -> Any:

@@ -41,7 +41,7 @@ def cells(request, tmp_path_factory):
 )
 def test_names_in_anndata(cells, name, rows, columns):
     with opened(f"{cells}::{name}") as store:
-        assert (store.row_names(), store.column_names()) == (rows, columns)
+        assert (store.about.row_names(), store.about.column_names()) == (rows, columns)
 
 
 def test_columns_of_obs_that_are_not_plain_numbers(cells):
@@ -54,7 +54,7 @@ def test_columns_of_obs_that_are_not_plain_numbers(cells):
 def test_names_in_an_anndata_object(cells):
     data = anndata.read_h5ad(cells, backed="r") if cells.suffix == ".h5ad" else anndata.read_zarr(cells)
     with opened(data) as store:
-        assert (store.row_names(), store.column_names(), store.sparse) == (CELLS, GENES, True)
+        assert (store.about.row_names(), store.about.column_names(), store.sparse) == (CELLS, GENES, True)
 
 
 @pytest.mark.parametrize("form", ["object", "netcdf", "zarr 2", "zarr 3"])
@@ -67,8 +67,11 @@ def test_coordinates_of_xarray(tmp_path, form):
         data.to_zarr(tmp_path / "x", zarr_format=int(form[-1]))
     u, v = (data[key] if form == "object" else f"{tmp_path}/x::{key}" for key in "uv")
     with opened(u) as left, opened(v) as right:
-        assert (left.row_names(), left.column_names()) == (["2024-01-01", "2024-01-02", "2024-01-03"], GENES)
-        assert (right.row_names(), right.column_names()) == (None, GENES)
+        assert (left.about.row_names(), left.about.column_names()) == (
+            ["2024-01-01", "2024-01-02", "2024-01-03"],
+            GENES,
+        )
+        assert (right.about.row_names(), right.about.column_names()) == (None, GENES)
 
 
 def test_an_hdf_table_of_pandas_is_named_for_what_it_is(tmp_path):

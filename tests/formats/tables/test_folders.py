@@ -58,7 +58,11 @@ def test_folders_and_patterns_agree_with_pyarrow(names):
     write("t/README.md", "About")
     for source in "t", "t/*", "t/**", "t/**/*", "./t/":
         with opened(source) as store:
-            assert (store.rows(0, 60).tolist(), store.shape, store.warnings) == (MATRIX.tolist(), (60, 3), [])
+            assert (store.rows(0, 60).tolist(), store.shape, store.about.warnings) == (
+                MATRIX.tolist(),
+                (60, 3),
+                [],
+            )
 
 
 def test_parts_that_polars_wrote():
@@ -92,7 +96,7 @@ def test_empty_parts_of_text(frame):
         np.testing.assert_array_equal(read(source), MATRIX)
     write("u/part-0.csv", frame[:0].to_csv()), write("u/part-1.csv", frame[::-1].to_csv())
     with opened("u") as store:
-        assert (store.shape, store.row_names()[0]) == ((60, 3), "59")
+        assert (store.shape, store.about.row_names()[0]) == ((60, 3), "59")
     write("t/part-00003.csv", "Killed\n")
     with pytest.raises(InputError, match=r"part-00003\.csv holds no numbers"):
         read("t")
@@ -141,7 +145,10 @@ def test_the_advice_on_a_partition_key_reads_it():
         read("t::-y")
     named, confirmed = re.findall(r"t::\S+(?=\.)", str(refusal.value))
     with opened(named) as wide, opened(confirmed) as narrow:
-        assert (wide.column_names(), narrow.column_names()) == (["a", "b", "c", "treated"], ["a", "b", "c"])
+        assert (wide.about.column_names(), narrow.about.column_names()) == (
+            ["a", "b", "c", "treated"],
+            ["a", "b", "c"],
+        )
         assert not wide.warnings + narrow.warnings
 
 

@@ -47,7 +47,7 @@ def test_an_origin_is_subtracted_exactly(form, tmp_path):
         assert store.origins.tolist() == [0, float(NANOSECONDS[0]), 0]
         values = np.vstack([block.copy() for _, block in store.scan(0, M, 70)])
         np.testing.assert_array_equal(values, FRAME.assign(ns=NANOSECONDS - int(store.origins[1])))
-        assert not any("2^53" in warning for warning in store.reported)
+        assert not any("2^53" in warning for warning in store.about.reported)
         if "csv" not in form:
             assert store.epsilons.tolist() == [2.0**-23, 0, 2.0**-52]
 
@@ -58,7 +58,9 @@ def test_without_origins_rounding_is_reported_if_it_happens(form, tmp_path):
         with opened(TABLES[form](FRAME.assign(ns=integers), tmp_path)) as store:
             assert store.origins is None
             np.testing.assert_array_equal(store.rows(0, M)[:, 1], integers.astype(float))
-            assert any("'ns' has integers beyond 2^53" in warning for warning in store.reported) == rounded
+            assert (
+                any("'ns' has integers beyond 2^53" in warning for warning in store.about.reported) == rounded
+            )
             assert store.epsilons[1] == 2.0**-52 or not rounded
 
 
@@ -106,4 +108,4 @@ def test_u_y_and_weights_from_one_text_file_are_parsed_in_one_sweep(form, tmp_pa
         found = np.hstack([each.rows(0, M) for each in (inputs.u, inputs.y, inputs.weights)])
         expected = frame.assign(ns=NANOSECONDS - int(inputs.u.origins[1]))[["z", "ns", "x", "w"]]
         np.testing.assert_array_equal(found, expected)
-        assert inputs.y.row_names() == inputs.u.row_names() == list(frame["id"])
+        assert inputs.y.about.row_names() == inputs.u.about.row_names() == list(frame["id"])

@@ -34,8 +34,12 @@ def test_a_spark_folder_needs_no_name(tmp_path):
     save_spark(tmp_path / "als", pa.table({"id": ids, "features": as_lists(MATRIX)}), 12)
     with opened(tmp_path / "als", Workspace(2**26, threads=3)) as store:
         np.testing.assert_array_equal(store.rows(0, 20), MATRIX)
-        assert (store.dtype, store.epsilon, store.row_names()) == (np.float32, 2**-23, list(map(str, ids)))
-        assert "'id' is taken as row labels" in store.notes[0]
+        assert (store.dtype, store.epsilon, store.about.row_names()) == (
+            np.float32,
+            2**-23,
+            list(map(str, ids)),
+        )
+        assert "'id' is taken as row labels" in store.about.notes[0]
     facts = fk.info(tmp_path / "als", verify=True)
     assert (facts["format"], facts["shape"], facts["arrays"]["features"]) == ("parquet", [20, 3], [20, 3])
     with pytest.raises(InputError, match=r"holds tables in folders of their own\. Name one: .*als"):

@@ -72,8 +72,11 @@ def test_tables_keep_their_labels_and_must_agree_in_their_columns(tmp_path):
         frame[8 * index : 8 * index + 8].to_csv(tmp_path / f"part-0000{index}.csv")
     (tmp_path / "part-00003.csv").touch()
     with opened(tmp_path) as store:
-        assert (store.row_names(), store.column_names()) == (list(map(str, frame.index)), list("abc"))
-        assert len(store.notes) == 1
+        assert (store.about.row_names(), store.about.column_names()) == (
+            list(map(str, frame.index)),
+            list("abc"),
+        )
+        assert len(store.about.notes) == 1
     frame[16:][list("acb")].to_csv(tmp_path / "part-00002.csv")
     np.testing.assert_array_equal(read(tmp_path), MATRIX)
     frame[16:].rename(columns={"b": "z"}).to_csv(tmp_path / "part-00002.csv")
@@ -91,7 +94,7 @@ def test_a_part_may_lack_the_index_of_pandas(tmp_path, name, whole):
         part.to_parquet(tmp_path / f"{number}.parquet")
     with opened(tmp_path) as store:
         np.testing.assert_array_equal(store.rows(0, 16), pd.concat(parts))
-        assert store.row_names() == list(map(str, pd.concat(parts).index))
+        assert store.about.row_names() == list(map(str, pd.concat(parts).index))
     parts[whole].to_parquet(tmp_path / f"{whole}.parquet", index=False)
     np.testing.assert_array_equal(read(tmp_path), pd.concat(parts))
 

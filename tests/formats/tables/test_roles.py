@@ -71,14 +71,14 @@ def test_labels_are_not_data(save, header, row, label, delimiter):
     text = table(header, row) if row else f"{header}\n" + "".join(f"{a},7,{b}\n" for a, b in ROWS)
     with opened(save(text.replace(",", delimiter)), role="matrix") as store:
         assert store.rows(0, store.shape[0]).tolist() == ROWS
-        assert store.row_names()[0] == label
-        assert "taken as row labels" in store.notes[0]
+        assert store.about.row_names()[0] == label
+        assert "taken as row labels" in store.about.notes[0]
 
 
 @pytest.mark.parametrize("title", ["lipid", "humid", "heat_index", "uric acid", "rooms", "X", "year"])
 def test_a_whole_number_feature_stays_one(save, title):
     with opened(save(f"{title},f\n3,0.5\n2,1.5\n3,2.5\n")) as store:
-        assert (store.rows(0, 3)[:, 0].tolist(), store.warnings) == ([3, 2, 3], [])
+        assert (store.rows(0, 3)[:, 0].tolist(), store.about.warnings) == ([3, 2, 3], [])
 
 
 def counted(save, header, first=1):
@@ -88,7 +88,7 @@ def counted(save, header, first=1):
 @pytest.mark.parametrize("title", ["S.No", "Sr. No.", "Lfd. Nr.", "#", "序号", "user"])
 def test_a_counter_is_no_feature(save, title):
     with opened(counted(save, f"{title},a,b\n")) as store:
-        assert (store.column_names(), store.row_names()[:2]) == (["a", "b"], ["1", "2"])
+        assert (store.about.column_names(), store.about.row_names()[:2]) == (["a", "b"], ["1", "2"])
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_a_doubt_names_the_selections_that_settle_it(save, header, first):
         read(counted(save, header, first))
     without, whole = re.findall(r"as in (\S+)\.(?: |$)", str(refusal.value))
     with opened(without) as store:
-        assert (store.shape, len(store.row_names())) == ((8, 2), 8)
+        assert (store.shape, len(store.about.row_names())) == ((8, 2), 8)
     assert read(whole).shape == (8, 3)
 
 
@@ -147,8 +147,8 @@ def test_selection(tmp_path, extension, selection, names):
     getattr(frame, f"to_{extension}")(tmp_path / f"t.{extension}", index=False)
     with opened(f"{tmp_path}/t.{extension}::{selection}") as store:
         np.testing.assert_array_equal(store.rows(0, 4), frame[names])
-        assert store.column_names() == store.T.row_names() == names
-        assert store.row_names() == (None if "id" in names else ["4", "2", "9", "1"])
+        assert store.about.column_names() == store.T.about.row_names() == names
+        assert store.about.row_names() == (None if "id" in names else ["4", "2", "9", "1"])
 
 
 @pytest.mark.parametrize(
@@ -173,9 +173,9 @@ def test_labels_of_objects(make):
     dates = np.array(["2024-01-01", "2024-01-01", "2024-01-03"], "M8[ms]")
     columns = {"user_id": [7, 3, 5], "f1": [0.5, 2.5, 4.5], "day": dates, "name": ["a", "b", "c"]}
     with opened(make(columns | {"f2": [1.5, 3.5, 5.5]})) as store:
-        assert (store.rows(0, 3).tolist(), store.column_names()) == (ROWS, ["f1", "f2"])
-        assert store.row_names()[2] == "5 2024-01-03 c"
-        assert "'user_id', 'day' and 'name' are taken as row labels" in store.notes[0]
+        assert (store.rows(0, 3).tolist(), store.about.column_names()) == (ROWS, ["f1", "f2"])
+        assert store.about.row_names()[2] == "5 2024-01-03 c"
+        assert "'user_id', 'day' and 'name' are taken as row labels" in store.about.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def test_lists_in_text(save, cell, selection):
 def test_numbers_among_the_names(save):
     for body in ("0.5,1.5,2.5,3.5\n4.5,5.5,6.5,7.5\n", "1,0,0,2\n1,3,0,0\n"):
         with opened(save(f"10,2020,apple,pear\n{body}")) as store:
-            assert (store.shape, store.column_names()) == ((2, 4), ["10", "2020", "apple", "pear"])
+            assert (store.shape, store.about.column_names()) == ((2, 4), ["10", "2020", "apple", "pear"])
     assert read(save("wine,400.5,401,401.5,402,402.5\na,1,3,2,1,1\nb,2,1,2,1,1\n")).shape == (2, 5)
     assert read(save("s1,1,2\ns2,0.5,1.5\ns3,2.5,3.5\n")).shape == (3, 2)
 

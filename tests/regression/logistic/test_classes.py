@@ -146,7 +146,7 @@ def test_more_classes_than_the_cap_allows():
 
 
 def test_the_families_do_not_mix():
-    with pytest.raises(fk.InputError, match="linear.*logistic.*poisson"):
+    with pytest.raises(fk.InputError, match=r"linear.*logistic.*poisson"):
         fk.fit(U, CODES, family="gamma")
     with pytest.raises(fk.InputError, match="is logistic"):
         fk.fit(U, CODES, update=logistic(U, CODES, ridge=1))

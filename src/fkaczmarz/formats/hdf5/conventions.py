@@ -37,7 +37,7 @@ def as_meant(store: Store, dataset: Any) -> Store:
     writer = _transposing_writer(dataset)
     if transposed := writer is not None and min(store.shape) > 1:
         rows, columns = store.shape
-        store.notes.append(
+        store.about.notes.append(
             f"{store.name} was saved by {writer}, so the file holds the transpose: it is read as {rows} × "
             f"{columns}, and was {columns} × {rows} there. For that matrix, pass `transpose_u=True` or "
             "`transpose_v=True`."
@@ -45,7 +45,7 @@ def as_meant(store: Store, dataset: Any) -> Store:
     attributes = {key: dataset.attrs[key] for key in ATTRIBUTES if key in dataset.attrs}
     netcdf = "_NCProperties" in dataset.file.attrs or any(mark in dataset.attrs for mark in _NETCDF_MARKS)
     meant = unpacked(store, attributes, netcdf=netcdf, marks=_r_marks(dataset))
-    meant.features_by_rows = transposed
+    meant.about.features_by_rows = transposed
     return meant
 
 

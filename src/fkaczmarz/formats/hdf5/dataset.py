@@ -43,7 +43,7 @@ def dataset_store(
     if complete and table.present < table.expected:
         raise DamagedChunkError(name, first_absent(dataset), "is missing")
     store = _fast_store(general, dataset, table) or general
-    store.notes = general.notes
+    store.about.notes = general.about.notes
     with ExitStack() as unchecked:
         store = unchecked.enter_context(decode(store))
         if table.present < table.expected:

@@ -26,7 +26,7 @@ class Hdf5Store(SlicedStore):
         )
         self.decoded, self._dataset = filtered, dataset
         if dtype.kind == "V":
-            self.notes.append(f"{name} {UNTYPED}")
+            self.about.notes.append(f"{name} {UNTYPED}")
         elif isinstance(saved := dataset.id.get_type(), h5py.h5t.TypeFloatID):
             # HDF5 widens a type that NumPy lacks, such as its own bfloat16. The last field counts the mantissa's bits.
             self.epsilon = max(self.epsilon, 2.0 ** -saved.get_fields()[-1])

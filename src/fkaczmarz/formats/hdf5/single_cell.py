@@ -50,9 +50,9 @@ def counts_store(name: str, node: Any, workspace: Workspace) -> Store:
         cells = [f"/col_attrs/{key}" for key in ("CellID", "obs_names", "cell_id")]
         genes = [f"/row_attrs/{key}" for key in ("Gene", "var_names", "Accession")]
         node = node.file
-    store.row_labels = _labels(node, cells, store.shape[0])
-    store.column_labels = _labels(node, genes, store.shape[1])
-    store.notes.append(f"{name} is stored as genes × cells, and read as cells × genes.")
+    store.about.row_labels = _labels(node, cells, store.shape[0])
+    store.about.column_labels = _labels(node, genes, store.shape[1])
+    store.about.notes.append(f"{name} is stored as genes × cells, and read as cells × genes.")
     return store
 
 

@@ -116,7 +116,10 @@ def _frame_store(source: Any, name: str, workspace: Workspace, role: Role) -> St
 
 def _anndata_store(data: Any, name: str, workspace: Workspace) -> Store:
     store = object_store(data.X, name, workspace)
-    store.row_labels, store.column_labels = index_labels(data.obs_names), index_labels(data.var_names)
+    store.about.row_labels, store.about.column_labels = (
+        index_labels(data.obs_names),
+        index_labels(data.var_names),
+    )
     return store
 
 
@@ -148,7 +151,7 @@ def _xarray_store(array: Any, name: str, workspace: Workspace) -> Store:
         else object_store(array.data, name, workspace)
     )
     axes = [index_labels(array.indexes[key]) if key in array.indexes else () for key in array.dims]
-    store.row_labels, store.column_labels = (*axes, (), ())[:2]
+    store.about.row_labels, store.about.column_labels = (*axes, (), ())[:2]
     return store
 
 

@@ -73,7 +73,7 @@ class DaskStore(TiledStore):
         if workspace.on_cluster:
             return
         if shutil.disk_usage(workspace.folder).free < 2 * self.nbytes:
-            self.warnings.append(
+            self.about.warnings.append(
                 f"{self.name} is computed anew for every band, which is slow. To compute it once, pass a "
                 f"`scratch` with {show_bytes(2 * self.nbytes)} free."
             )

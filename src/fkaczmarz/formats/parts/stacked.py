@@ -57,16 +57,16 @@ class StackedStore(Store):
         self.sparse = all(part.sparse for part in parts)
         self.in_memory = all(part.in_memory for part in parts)
         self.scan_verifies = all(part.scan_verifies and not part.checksummed for part in parts)
-        self.warnings += _once_each([(part, note) for part in parts for note in part.warnings])
-        self.notes += _once_each([(part, note) for part in parts for note in part.notes])
+        self.about.warnings += _once_each([(part, note) for part in parts for note in part.about.warnings])
+        self.about.notes += _once_each([(part, note) for part in parts for note in part.about.notes])
         if empty := len(files) - len(parts):
-            self.notes.append(
+            self.about.notes.append(
                 f"{name}: {empty} of the {len(files)} parts {'has' if empty == 1 else 'have'} no rows."
             )
-        self.column_labels = (sliced("", names),) if names else ()
+        self.about.column_labels = (sliced("", names),) if names else ()
         assert self._longest is not None
-        self.row_labels = self._stacked(self._longest.row_labels)
-        self.other_columns = self._stacked(self._longest.other_columns)
+        self.about.row_labels = self._stacked(self._longest.about.row_labels)
+        self.about.other_columns = self._stacked(self._longest.about.other_columns)
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         for index, top, low, high in self._pieces(row, row + len(out)):
@@ -154,7 +154,7 @@ class StackedStore(Store):
                     continue
                 self.parts.append(part)
                 self.files.append(file)
-                first, found = self.parts[0], part.column_names()
+                first, found = self.parts[0], part.about.column_names()
                 if part.shape[1] != first.shape[1]:
                     raise InputError(
                         f"{part.name} has {part.shape[1]} columns, but {first.name} has {first.shape[1]}. Parts "
@@ -166,7 +166,7 @@ class StackedStore(Store):
                         f"{part.name} has the column '{ours}' where earlier parts have '{theirs}'. Parts are "
                         "stacked as they are: give them the same columns, or select those by name."
                     )
-                names, part.column_labels = names or found, ()
+                names, part.about.column_labels = names or found, ()
                 self._note_levels(part)
                 if part.address is None or part.remote or len(files) <= _MOST_OPEN:
                     self._held.add(len(self.parts) - 1)
@@ -210,20 +210,22 @@ class StackedStore(Store):
         for index, file in enumerate(self.files):
             with ExitStack() as stack:
                 part = stack.enter_context(self._part(index))
-                if not any(level.selector == selector for level in part.row_labels + part.other_columns):
+                if not any(
+                    level.selector == selector for level in part.about.row_labels + part.about.other_columns
+                ):
                     part = stack.enter_context(self._open_part(file + self._suffix))
-                levels = part.row_labels + part.other_columns
+                levels = part.about.row_labels + part.about.other_columns
                 yield from next(level for level in levels if level.selector == selector).read()
 
     def _note_levels(self, part: Store) -> None:
         """A short part may not show what a column is, so the longest decides. Only it keeps its other columns."""
-        selectors = {level.selector for level in part.row_labels + part.other_columns}
+        selectors = {level.selector for level in part.about.row_labels + part.about.other_columns}
         if self._longest is None:
             self._longest, self._common = part, selectors
             return
         self._common &= selectors
         shorter, self._longest = sorted((part, self._longest), key=lambda each: each.shape[0])
-        shorter.other_columns = ()
+        shorter.about.other_columns = ()
 
 
 def _once_each(said: list[tuple[Store, str]]) -> list[str]:

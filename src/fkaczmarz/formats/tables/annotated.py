@@ -56,13 +56,13 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
     else:
         store = container.open(name)
     if any(axes):
-        store.row_labels, store.column_labels = (*axes, ())[:2]
-    store.features_by_rows |= re.fullmatch(r"(raw/)?varm/[^/]+", path) is not None
+        store.about.row_labels, store.about.column_labels = (*axes, ())[:2]
+    store.about.features_by_rows |= re.fullmatch(r"(raw/)?varm/[^/]+", path) is not None
     if container.workspace.keys and (frame := _frame_of_rows(container, path)):
         from fkaczmarz.formats.tables.opening import columns_as_labels
 
         table = _frame_table(container, frame)
-        store.other_columns = columns_as_labels(table, list(range(len(table.titles))))
+        store.about.other_columns = columns_as_labels(table, list(range(len(table.titles))))
     return store
 
 

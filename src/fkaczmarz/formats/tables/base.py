@@ -53,7 +53,7 @@ class Table(ColumnNames, ABC):
     notation: Notation | None = None
     #: Labels that are in no column.
     row_labels: Axis = ()
-    #: See ``Store.regrouped_by``.
+    #: See ``Description.regrouped_by``.
     regrouped_by: tuple[str, ...] = ()
     #: The memory that an open segment takes before anything is read.
     opening_bytes = 0

@@ -122,13 +122,13 @@ class Converter:
         if self._origins:
             store.origins = np.repeat([float(self._origins.get(j, 0)) for j in data], widths)
         if self._coded and table.producer:
-            store.notes.append(
+            store.about.notes.append(
                 f"{store.name}: a code for a missing value is read as {table.producer} reads it ({self._coded} "
                 "in all)."
             )
         # After an origin, rounding is as small beside the column's spread as it is for any other column.
         for j in sorted(self._rounded - self._origins.keys()):
-            store.notes.append(
+            store.about.notes.append(
                 f"{table.name}: {table.called([j])} has integers beyond 2^53, which double precision rounds to "
                 f"multiples of {np.spacing(abs(float(self._long[j]))):.0f}."
             )

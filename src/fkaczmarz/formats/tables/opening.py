@@ -96,7 +96,7 @@ class _Undecoded(Store):
                 copy = table.in_place(converter.roles.data, self.name) if converter.is_plain else None
                 copy = unfinished.enter_context(copy or copy_by_columns(converter, self._workspace))
                 copy.stand_for(self)
-                copy.format, copy.features_by_rows = self.format, self.features_by_rows
+                copy.format, copy.about.features_by_rows = self.format, self.about.features_by_rows
                 converter.record(copy)
                 _refuse_total(copy, converter.roles, [each or 0 for each in table.heights], self._workspace)
                 unfinished.pop_all()
@@ -237,11 +237,11 @@ def _describe(
 ) -> Store:
     """Give ``store`` its labels and notes. ``read`` yields a column of labels, where the table does so slowly."""
     table = roles.table
-    store.format, store.regrouped_by = table.format, table.regrouped_by
+    store.format, store.about.regrouped_by = table.format, table.regrouped_by
     store.on_close(table.release)
-    store.table = "" if table.is_object else table.name
-    store.notes[:0] = [*roles.notes, *table.notes]
-    store.row_labels = table.row_labels + tuple(
+    store.about.table = "" if table.is_object else table.name
+    store.about.notes[:0] = [*roles.notes, *table.notes]
+    store.about.row_labels = table.row_labels + tuple(
         Labels(
             "" if names_index(table.titles[j]) or (weak and table.titles[j] == "X") else table.titles[j],
             partial(read or table.labels, j),
@@ -253,7 +253,7 @@ def _describe(
     )
     others = [j for j in range(len(table.titles)) if j not in roles.labels and table.kind(j) != "lists"]
     others = [j for i, j in enumerate(others) if min(i, len(others) - 1 - i) < _KEY_REACH or j in roles.keys]
-    store.other_columns = tuple(
+    store.about.other_columns = tuple(
         replace(
             level,
             use="unread" if j not in widths else "named" if j in roles.named else "data",
@@ -267,5 +267,5 @@ def _describe(
             for j, width in widths.items()
             for i in range(width)
         ]
-        store.column_labels = (sliced("", names),)
+        store.about.column_labels = (sliced("", names),)
     return store

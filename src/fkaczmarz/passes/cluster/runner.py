@@ -52,8 +52,8 @@ class ClusterRunner(Runner):
                 f"Workers cannot open {lead.name}, so this machine read it alone. Save it with fk pack "
                 "where they can see it."
             )
-            if warning not in lead.warnings:
-                lead.warnings.append(warning)
+            if warning not in lead.about.warnings:
+                lead.about.warnings.append(warning)
             self._local.on_wait = self.on_wait
             yield from self._local.results(job, rows, tasks)
             return

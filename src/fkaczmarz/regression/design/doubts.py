@@ -133,7 +133,7 @@ def was_centred(design: InputRecord, rows: int) -> bool:
 
 def _may_be_u(design: InputRecord, x: Store, names: list[str] | None, rows: int) -> bool:
     """Whether neither its names nor its values rule out that ``x`` holds rows of U."""
-    own = set(x.column_names() or ())
+    own = set(x.about.column_names() or ())
     as_u, as_x = own == set(design.u_names or ()), own in (set(names or ()), set(design.v_names or ()))
     if own and as_u != as_x:
         return as_u

@@ -53,8 +53,8 @@ def read_features(
         values = store.rows(0, n, double(store.dtype))[:, 0]
         values[data.dropped_columns] = np.nan_to_num(values[data.dropped_columns], nan=neutral)
         require_finite(ArrayStore(store.name, values), option)
-        last.notes += store.notes
-        last.warnings += store.warnings
+        last.about.notes += store.about.notes
+        last.about.warnings += store.about.warnings
         return values
 
     scale = None if x_scale is None else read(x_scale, "x_scale", "scale", 1.0)

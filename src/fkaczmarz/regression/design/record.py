@@ -75,8 +75,8 @@ def describe_inputs(
     ``beta`` (n, or n × r) is for the columns of UV, and ``names`` are those that the model gives it. ``u`` has the
     moments of U.
     """
-    own = inputs.v.column_names() if inputs.v is not None and design.had_v else None
-    u_names = inputs.u.column_names()
+    own = inputs.v.about.column_names() if inputs.v is not None and design.had_v else None
+    u_names = inputs.u.about.column_names()
     design = replace(
         design, u_names=names if u_names == names else u_names, v_names=None if own == names else own
     )

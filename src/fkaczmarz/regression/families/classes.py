@@ -60,7 +60,7 @@ def read_classes(
             codes[used] = order[ranks[np.searchsorted(values, batch[used, 0])]]
             spool.append(codes)
         store = runtime.stack.enter_context(spool.store(inputs.y.name, (inputs.y.shape[0],)))
-    store.warnings = inputs.y.warnings
+    store.about.warnings = inputs.y.about.warnings
     return Classes(labels, counts, order), store
 
 
@@ -151,7 +151,7 @@ def class_folds(runtime: Runtime, data: CompleteCases, classes: Classes, count: 
             "Every class has a single row, so no fold can be scored. Give one `ridge`, and no `folds`."
         )
     if single.any():
-        data.inputs.y.warnings.append(
+        data.inputs.y.about.warnings.append(
             f"Only one row has {'each of ' if single.sum() > 1 else ''}{listed(classes.labels[single])}, so no fit of "
             "the other rows could predict it. Every fold trains on such a row, and none is scored on it."
         )

@@ -84,7 +84,7 @@ def predict_from(options: PredictOptions) -> Any:
         opener = opener_for(runtime, options.on, options.na, lenient=drop, classes=classes is not None)
         operands = open_operands(opener, given, beta)
         truth = None if y is None else open_truth(opener, given, operands)
-        m, count, index = operands.u.shape[0], operands.coefficients.shape[1], operands.u.row_labels
+        m, count, index = operands.u.shape[0], operands.coefficients.shape[1], operands.u.about.row_labels
         stores = [store for store in (operands.u, operands.v, operands.coefficients, truth) if store]
         is_complex = any(store.dtype.kind == "c" for store in stores[: len(stores) - bool(truth)])
         if is_complex and parquet:
@@ -126,11 +126,11 @@ def predict_from(options: PredictOptions) -> Any:
         else:
             write_output(out, "prediction", shape, dtype, table.blocks)
         if labels and not index and (returned or out is not None):
-            operands.u.warnings.append(
+            operands.u.about.warnings.append(
                 f"{operands.u.titled('U')} has no row labels, so the predictions have none. They are in its order."
             )
         remarks.issue(stores, [*runtime.warnings, *predictions.doubts, *scorer.doubts])
-        names = (truth.column_names() if truth else None) or _known_names(operands)
+        names = (truth.about.column_names() if truth else None) or _known_names(operands)
     if truth is None and (returned or not drop):
         return result
     scores = Scores(scorer.report(operands.flat) if truth else {"rows": m - predictions.rows_with_gaps})
@@ -161,7 +161,7 @@ def _choose_writer(out: PathName | None, labels: bool, returned: bool) -> tuple[
 
 
 def _known_names(operands: Operands) -> list[str] | None:
-    return operands.model.target_names if operands.model else operands.coefficients.column_names()
+    return operands.model.target_names if operands.model else operands.coefficients.about.column_names()
 
 
 def _titles(operands: Operands, probabilities: bool) -> list[str]:

@@ -93,13 +93,15 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
     if v is not None:
         left = match_columns(left, "U", wanted, checks)
     elif not (left.vector and left.shape[0] == len(model.beta) > 1):
-        known = likeliest(left.column_names(), raw_names, model.names)
+        known = likeliest(left.about.column_names(), raw_names, model.names)
         # Rows with the names of the factor U have their own refusal, which asks for V.
-        if same_names(known, design.u_names) or not same_names(left.column_names(), design.u_names):
+        if same_names(known, design.u_names) or not same_names(left.about.column_names(), design.u_names):
             left = match_columns(left, "U", known, checks)
     right = opener.right_factor(left, v, given.s, given.transpose_u, given.transpose_v)
     if v is not None and right is not None:
-        right = match_columns(right, "V", likeliest(right.column_names(), raw_names, model.names), checks)
+        right = match_columns(
+            right, "V", likeliest(right.about.column_names(), raw_names, model.names), checks
+        )
     _require_width(*(("U", left) if v is None else ("V", right or v)), model)
     scaled = right is not None and model.x_scale is not None
     store = ArrayStore("the model", (model.beta.T * model.x_scale).T if scaled else model.beta)

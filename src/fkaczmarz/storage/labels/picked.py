@@ -17,7 +17,7 @@ class PickedColumns(View):
         super().__init__(base)
         self._places = places
         self.shape, self.chunks = (base.shape[0], len(places)), (base.band_rows, len(places))
-        self.column_labels = _picked(base.column_labels, places)
+        self.about.column_labels = _picked(base.about.column_labels, places)
         self.note_column_types(base.epsilons[places])
         self.origins = None if base.origins is None else base.origins[places]
         self.sparse, self.in_memory, self.column_major = base.sparse, False, False
@@ -49,7 +49,7 @@ class PickedRows(View):
         super().__init__(base)
         self._places = places
         self.shape, self.chunks = (len(places), base.shape[1]), (len(places), base.chunks[1])
-        self.row_labels, self.other_columns = _picked(base.row_labels, places), ()
+        self.about.row_labels, self.about.other_columns = _picked(base.about.row_labels, places), ()
         self.in_memory = False
         self.scan_verifies = base.scan_verifies and not base.checksummed
 

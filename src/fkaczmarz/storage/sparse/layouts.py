@@ -48,8 +48,8 @@ def compressed_store(
         store.attach(*ready)
         used = store.entries
     store.epsilon = vectors[0].epsilon
-    store.warnings += [warning for vector in vectors for warning in vector.warnings]
-    store.notes += vectors[0].notes
+    store.about.warnings += [warning for vector in vectors for warning in vector.about.warnings]
+    store.about.notes += vectors[0].about.notes
     try:
         _require_lengths(name, vectors, used, area, padded)
     except BaseException:

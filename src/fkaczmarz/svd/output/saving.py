@@ -31,7 +31,7 @@ class Saver:
     def __init__(self, writer: GroupWriter, x: Store, wanted: int) -> None:
         """Refuses at once if the disk cannot take ``wanted`` components."""
         self._writer, self._lengths = writer, dict(zip(("sample", "feature"), x.shape, strict=True))
-        self._regrouped_by = list(x.regrouped_by)
+        self._regrouped_by = list(x.about.regrouped_by)
         self._arrays: dict[str, Any] = {}
         self._labels: dict[str, list[dict[str, Any]]] = {"sample": [], "component": [], "feature": []}
         needed = (sum(x.shape) * wanted + 2 * x.shape[1]) * double(x.dtype).itemsize + 64 * KB
