@@ -125,7 +125,7 @@ def check_case(seed, out):
     x, k, options = hard_case(seed)
     a = standardized(x, options["center"], options["scale"])
     # The extra steps that improve the vectors would hide a bound that is too low.
-    steps = mock.patch("fkaczmarz.svd.lanczos._POLISHED_STEPS", 0) if seed % 3 else nullcontext()
+    steps = mock.patch("fkaczmarz.factoring.pca.lanczos._POLISHED_STEPS", 0) if seed % 3 else nullcontext()
     try:
         with steps:
             report = factor(x, k, out, **options)

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import zarr
 
-from fkaczmarz.formats.sources import open_source
+from fkaczmarz.io.scratch import Workspace
+from fkaczmarz.io.sources import open_source
 from fkaczmarz.packing import layout
-from fkaczmarz.storage.scratch import Workspace
 
 EXTENSIONS = ["zarr", "h5"]
 

@@ -22,8 +22,8 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec
 
 from fkaczmarz.checks import Checks
-from fkaczmarz.formats.sources import open_source
-from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.io.scratch import Workspace
+from fkaczmarz.io.sources import open_source
 
 ROOMY, TIGHT = Workspace(2**26), Workspace(2**10)
 #: Each takes a matrix and a folder, and returns a source.

@@ -8,9 +8,8 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "src" / "fkaczmarz"
 #: Each module or package may import only from itself and those before it.
 LAYERS = [
-    "errors", "checks", "options", "arrays", "machine", "watch", "lapack", "solution", "storage", "formats", "linalg",
-    "passes", "runtime", "packing", "inputs", "engine", "kaczmarz", "methods", "svd", "regression", "api",
-    "sklearn",
+    "errors", "checks", "options", "arrays", "machine", "watch", "lapack", "solution", "linalg", "io", "runtime",
+    "design", "packing", "solvers", "factoring", "models", "api", "sklearn",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -59,7 +58,7 @@ def test_the_command_line_uses_only_the_public_interface_and_the_options():
 
 def test_the_numerics_take_arrays():
     for module in MODULES:
-        if module.startswith("linalg.") or module == "engine.verdict":
+        if module.startswith("linalg.") or module == "solvers.verdict":
             assert {name.split(".")[0] for name in dependencies(module)} <= {
                 "linalg",
                 "lapack",

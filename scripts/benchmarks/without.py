@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 
 def _never_pcg() -> Any:
-    from fkaczmarz.methods.costs import Forecast
+    from fkaczmarz.solvers.costs import Forecast
 
     best = Forecast.best
     return patch.multiple(
@@ -20,9 +20,13 @@ def _never_pcg() -> Any:
 
 ROUTES = {
     "pcg": _never_pcg,
-    "single precision": lambda: patch("fkaczmarz.engine.factoring.Factorizer.allows_single", lambda _: False),
+    "single precision": lambda: patch(
+        "fkaczmarz.solvers.reduced.factoring.Factorizer.allows_single", lambda _: False
+    ),
     "scaling": lambda: patch("fkaczmarz.linalg.scaling_metric.ScalingMetric.of", lambda *_: None),
-    "the Gram matrix": lambda: patch("fkaczmarz.engine.reduction.Summarizer._by_gram", lambda _: None),
+    "the Gram matrix": lambda: patch(
+        "fkaczmarz.solvers.reduced.reduction.Summarizer._by_gram", lambda _: None
+    ),
 }
 
 if __name__ == "__main__":

@@ -50,5 +50,5 @@ def _trace(
     if rebalance:
         return trace(problem, method, iterations, seed, schedule=schedule)
     # No option turns it off, since nothing is gained by that but this picture.
-    with mock.patch("fkaczmarz.kaczmarz.rebalancing._CRAWL", np.inf):
+    with mock.patch("fkaczmarz.solvers.kaczmarz.rebalancing._CRAWL", np.inf):
         return trace(problem, method, iterations, seed, schedule=schedule)

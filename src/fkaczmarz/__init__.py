@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from fkaczmarz.api.pack import pack
     from fkaczmarz.api.predict import predict
     from fkaczmarz.api.solve import solve
-    from fkaczmarz.regression.model import Model, load_model
+    from fkaczmarz.models.model import Model, load_model
     from fkaczmarz.solution import Solution
 
 __version__ = "0.1.0"
@@ -41,13 +41,13 @@ __all__ = [
 
 # Each is imported when it is first used, so that `fk --help` does not wait for NumPy.
 _HOMES = {
-    "Model": "regression.model:Model",
+    "Model": "models.model:Model",
     "Solution": "solution:Solution",
     "factor": "api.factor:factor",
     "fit": "api.fit:fit",
     "generate": "api.generate:generate",
     "info": "api.info:info",
-    "load_model": "regression.model:load_model",
+    "load_model": "models.model:load_model",
     "open": "api.open:open_matrix",
     "pack": "api.pack:pack",
     "predict": "api.predict:predict",

@@ -10,18 +10,18 @@ import numpy as np
 
 from fkaczmarz.api.fit import fit
 from fkaczmarz.checks import Checks
+from fkaczmarz.design import remarks
+from fkaczmarz.design.matching.class_sources import as_class_source
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.sources import Handle
-from fkaczmarz.inputs import remarks
+from fkaczmarz.io.labels.base import sliced
+from fkaczmarz.io.sources import Handle
+from fkaczmarz.io.store import array_store
+from fkaczmarz.models.model import Model, without_rows
+from fkaczmarz.models.record.columns import require_order
+from fkaczmarz.models.updating import repeats_allowed
 from fkaczmarz.options.commands import FitOptions, PredictOptions
 from fkaczmarz.options.declaration import with_parameters
 from fkaczmarz.options.kinds import Option
-from fkaczmarz.regression.class_sources import as_class_source
-from fkaczmarz.regression.design.columns import require_order
-from fkaczmarz.regression.model import Model, without_rows
-from fkaczmarz.regression.updating import repeats_allowed
-from fkaczmarz.storage.base import array_store
-from fkaczmarz.storage.labels.base import sliced
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 
 import fkaczmarz as fk
-from fkaczmarz.inputs.opening import Opener
-from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.design.matching.opening import Opener
+from fkaczmarz.io.scratch import Workspace
 from saved_forms import as_lists, save_spark
 
 RNG = np.random.default_rng(0)

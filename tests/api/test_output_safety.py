@@ -15,10 +15,10 @@ import scipy.io
 from pyarrow import parquet
 
 import fkaczmarz as fk
-from fkaczmarz.formats.outputs import tables
-from fkaczmarz.formats.sources import open_source
-from fkaczmarz.storage.atomic import replacing
-from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.io.scratch import Workspace
+from fkaczmarz.io.sources import open_source
+from fkaczmarz.io.write import tables
+from fkaczmarz.io.write.atomic import replacing
 
 X = np.random.default_rng(0).standard_normal((30, 3))
 Y = X @ [1.0, 2.0, 3.0] + np.cos(np.arange(30))
@@ -147,7 +147,7 @@ def test_a_wide_parquet_table_takes_no_more_memory_than_it_asks_for(tmp_path):
     program = """
 import numpy as np, pyarrow.parquet
 from fkaczmarz import machine
-from fkaczmarz.formats.outputs.tables import OutputTable, write_table
+from fkaczmarz.io.write.tables import OutputTable, write_table
 before = machine.peak_memory()
 write_table("p.parquet", OutputTable((), [f"y{j}" for j in range(2000)], [np.zeros((50, 2000))] * 120))
 print(machine.peak_memory() - before)

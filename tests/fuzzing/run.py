@@ -23,8 +23,8 @@ import numpy as np
 
 import fkaczmarz as fk
 from fkaczmarz.arrays import GB, MB
-from fkaczmarz.formats.sources import open_source
-from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.io.scratch import Workspace
+from fkaczmarz.io.sources import open_source
 from fuzzing.targets import TARGETS
 
 WORKSPACES = [Workspace(16 * MB), Workspace(2**12)]

@@ -5,15 +5,15 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
+from fkaczmarz.design.design import Design, Scaling
+from fkaczmarz.design.passes.reducer import Reducer
+from fkaczmarz.io.store import ArrayStore
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.rank import RankRule
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.solver import Solver
-from fkaczmarz.passes.reducer import Reducer
-from fkaczmarz.passes.rows import Rows, Scaling
-from fkaczmarz.passes.threads import ThreadRunner
-from fkaczmarz.storage.base import ArrayStore
+from fkaczmarz.runtime.threads import ThreadRunner
 from problems import conditioned, dense_answer, error, system
 
 SINGLE = float(np.finfo("f4").eps)
@@ -21,7 +21,7 @@ SINGLE = float(np.finfo("f4").eps)
 
 def reduce(matrix, y=None, gram=False):
     targets = None if y is None else ArrayStore("y", y)
-    rows = Rows(ArrayStore("u", matrix), targets, scaling=Scaling(np.result_type(matrix, float)))
+    rows = Design(ArrayStore("u", matrix), targets, scaling=Scaling(np.result_type(matrix, float)))
     with ThreadRunner(1) as runner:
         reducer = Reducer(rows, runner.reduce, 2**23, 1)
         return reducer.by_gram() if gram else reducer.by_qr()

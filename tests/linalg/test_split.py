@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from fkaczmarz.design.design import Design, Scaling
+from fkaczmarz.design.passes.reducer import Reducer
+from fkaczmarz.io.store import ArrayStore
 from fkaczmarz.linalg.split import Split
-from fkaczmarz.passes.reducer import Reducer
-from fkaczmarz.passes.rows import Rows, Scaling
-from fkaczmarz.passes.threads import ThreadRunner
-from fkaczmarz.storage.base import ArrayStore
+from fkaczmarz.runtime.threads import ThreadRunner
 from problems import conditioned, error, gaussian, quietly
 
 
 def by_split(a, b):
-    rows = Rows(ArrayStore("A", a), ArrayStore("b", b), scaling=Scaling(b.dtype))
+    rows = Design(ArrayStore("A", a), ArrayStore("b", b), scaling=Scaling(b.dtype))
     with ThreadRunner(1) as runner:
         reducer = Reducer(rows, runner.reduce, 2**24, 1)
         job, spans = reducer.gram_job()

@@ -8,10 +8,10 @@ import pytest
 import zarr
 
 from fkaczmarz.api.pack import pack
+from fkaczmarz.design.design import Design
 from fkaczmarz.errors import DamagedChunkError, InputError
-from fkaczmarz.passes.base import Runner
-from fkaczmarz.passes.rows import Rows
-from fkaczmarz.storage.base import ArrayStore
+from fkaczmarz.io.store import ArrayStore
+from fkaczmarz.runtime.passes import Runner
 from packed_stores import EXTENSIONS, listing, matrix, opened, small_chunks, unaided, verified
 
 
@@ -150,7 +150,7 @@ class PicklingRunner(Runner):
     def results(self, job, rows, tasks):
         def compute(span):
             with opened(rows.matrix.address) as store:
-                return pickle.loads(pickle.dumps(job)).compute(Rows(store), *span)
+                return pickle.loads(pickle.dumps(job)).compute(Design(store), *span)
 
         values = [compute(span) for span in (tasks * 2)[::-1]][::-1]
         yield tasks[-1][1], reduce(job.merge, values[: len(tasks)])

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 import fkaczmarz as fk
-from fkaczmarz.inputs import fingerprint
-from fkaczmarz.passes.kernels import Gradient, Gram
-from fkaczmarz.passes.rows import Rows, Scaling
+from fkaczmarz.design.design import Design, Scaling
+from fkaczmarz.design.passes.kernels import Gradient, Gram
+from fkaczmarz.io.store import ArrayStore
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.runtime.runtime import Runtime
-from fkaczmarz.storage.base import ArrayStore
+from fkaczmarz.solvers.problem import fingerprint
 from problems import deny_factors, error, quietly, system, two_stage_answer
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -215,7 +215,7 @@ def test_checkpoints_of_format_1_resume_in_the_middle_of_a_pass(name, shape, met
 
 
 def test_a_pass_keeps_its_key_of_format_1_and_is_also_known_by_its_scalars():
-    rows, x = Rows(ArrayStore("u", np.ones((5, 3))), ArrayStore("y", np.ones(5))), np.arange(3.0)[:, None]
+    rows, x = Design(ArrayStore("u", np.ones((5, 3))), ArrayStore("y", np.ones(5))), np.arange(3.0)[:, None]
     started = PartialPass.start(Gradient(x), rows)
     assert PartialPass("0df2e9e76ab0b94dd6852a37df01b444").continues(started)
     assert not PartialPass.start(Gradient(x), replace(rows, scaling=Scaling(matrix=2.0))).continues(started)

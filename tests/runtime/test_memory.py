@@ -13,12 +13,12 @@ import zarr
 
 from commands import SYSTEM, fk, report, save
 from fkaczmarz import InputError, machine
-from fkaczmarz.inputs.plan import FACTORED_SQUARES, Footprint, Sizes, make_plan
-from fkaczmarz.inputs.settings import Settings
 from fkaczmarz.options.commands import METHODS
 from fkaczmarz.runtime.budget import Budget, parse_size
 from fkaczmarz.runtime.memory import Needs
 from fkaczmarz.runtime.runtime import Runtime
+from fkaczmarz.solvers.problem.plan import FACTORED_SQUARES, Footprint, Sizes, make_plan
+from fkaczmarz.solvers.problem.settings import Settings
 from fkaczmarz.watch import Watch, watching
 from problems import error, system
 

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fkaczmarz as fk
 from fkaczmarz import machine
-from fkaczmarz.formats.zarr.quiet import ignoring_warnings
-from fkaczmarz.passes.threads import ThreadRunner, blas_threads
+from fkaczmarz.io.arrays.zarr.quiet import ignoring_warnings
 from fkaczmarz.runtime.budget import Budget
+from fkaczmarz.runtime.threads import ThreadRunner, blas_threads
 
 
 def counts():

@@ -7,15 +7,15 @@ from typing import get_args, get_type_hints
 
 import numpy as np
 
+from fkaczmarz.factoring.pca.state import SvdState
 from fkaczmarz.linalg.cg import Krylov
-from fkaczmarz.methods.choose import SolveState
-from fkaczmarz.regression.fit import FitState
+from fkaczmarz.models.fit import FitState
 from fkaczmarz.runtime.checkpoint.codec import from_plain
 from fkaczmarz.runtime.checkpoint.file import read_checkpoint, write_checkpoint
 from fkaczmarz.runtime.checkpoint.migration import migrate
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.limits import Tally
-from fkaczmarz.svd.state import SvdState
+from fkaczmarz.solvers.choose import SolveState
 
 
 def field_lines(kind, path):

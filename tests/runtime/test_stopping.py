@@ -20,11 +20,11 @@ import fkaczmarz as fk
 from commands import SYSTEM, save
 from commands import fk as command
 from fkaczmarz import lapack
-from fkaczmarz.passes.rows import Rows
-from fkaczmarz.passes.triangular import Triangularize
+from fkaczmarz.design.design import Design
+from fkaczmarz.design.passes.triangular import Triangularize
+from fkaczmarz.io.store import ArrayStore
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.runtime import Runtime
-from fkaczmarz.storage.base import ArrayStore
 from fkaczmarz.watch import Watch, current_watch, watching
 from problems import error, system
 
@@ -138,7 +138,7 @@ def test_other_threads_run_during_a_long_factorization(monkeypatch):
 
 @pytest.mark.parametrize("kept", [False, True])
 def test_a_factorization_is_awaited_if_the_checkpoint_would_lose_a_pass(kept, tmp_path):
-    rows = Rows(ArrayStore("U", np.eye(3)), name="U", row_cost=24)
+    rows = Design(ArrayStore("U", np.eye(3)), name="U", row_cost=24)
     with Runtime(None, 1) as runtime:
         runtime.start(1)
         runtime.resume(Checkpoint(str(tmp_path / "state"), 60, runtime.stack))

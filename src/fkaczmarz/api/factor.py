@@ -6,27 +6,27 @@ from typing import Any
 
 from fkaczmarz import machine
 from fkaczmarz.api.outputs import check_other_outputs
+from fkaczmarz.design import remarks
+from fkaczmarz.design.matching.names import names_for
+from fkaczmarz.design.matching.opening import Opener
 from fkaczmarz.errors import ConvergenceWarning
-from fkaczmarz.formats.sources import local_paths
-from fkaczmarz.inputs import remarks
-from fkaczmarz.inputs.names import names_for
-from fkaczmarz.inputs.opening import Opener
+from fkaczmarz.factoring.output.plot import draw_variance
+from fkaczmarz.factoring.output.saving import Saver
+from fkaczmarz.factoring.output.writers import group_writer
+from fkaczmarz.factoring.pca.driver import find_components, set_up
+from fkaczmarz.factoring.pca.problem import SvdRequest
+from fkaczmarz.io.labels.base import Axis, sliced
+from fkaczmarz.io.scratch import Workspace
+from fkaczmarz.io.sources import local_paths
+from fkaczmarz.io.store import Store
+from fkaczmarz.io.urls import is_url
+from fkaczmarz.io.write.atomic import require_apart
+from fkaczmarz.models.request import parse_na
 from fkaczmarz.options.commands import FactorOptions
 from fkaczmarz.options.declaration import takes
-from fkaczmarz.regression.request import parse_na
 from fkaczmarz.runtime.call import cost_of, runtime_for, source_paths
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Status
-from fkaczmarz.storage.atomic import require_apart
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.labels.base import Axis, sliced
-from fkaczmarz.storage.scratch import Workspace
-from fkaczmarz.storage.urls import is_url
-from fkaczmarz.svd.driver import find_components, set_up
-from fkaczmarz.svd.output.plot import draw_variance
-from fkaczmarz.svd.output.saving import Saver
-from fkaczmarz.svd.output.writers import group_writer
-from fkaczmarz.svd.problem import SvdRequest
 
 
 @takes(FactorOptions)

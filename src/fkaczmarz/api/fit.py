@@ -8,27 +8,27 @@ import numpy as np
 from fkaczmarz import machine
 from fkaczmarz.api.fit_outputs import FitOutputs
 from fkaczmarz.api.system import open_system
+from fkaczmarz.design import remarks
+from fkaczmarz.design.matching.class_sources import as_class_source, repeats_words
+from fkaczmarz.design.missing import CompleteCases, drop_missing, offering_to_drop
 from fkaczmarz.errors import ConvergenceWarning, safe_to_show
-from fkaczmarz.inputs import remarks
-from fkaczmarz.inputs.settings import Settings
-from fkaczmarz.options.commands import FitOptions
-from fkaczmarz.options.declaration import takes
-from fkaczmarz.regression.class_sources import as_class_source, repeats_words
-from fkaczmarz.regression.design.features import read_features
-from fkaczmarz.regression.design.record import InputRecord
-from fkaczmarz.regression.fit import fit_model, refuse_linear_options
-from fkaczmarz.regression.missing import CompleteCases, drop_missing, offering_to_drop
-from fkaczmarz.regression.model import Model, as_model
-from fkaczmarz.regression.opening import factor_arguments, opener_for, split_targets
-from fkaczmarz.regression.request import Request, parse_ridges
-from fkaczmarz.regression.updating import (
+from fkaczmarz.models.fit import fit_model, refuse_linear_options
+from fkaczmarz.models.model import Model, as_model
+from fkaczmarz.models.opening import factor_arguments, opener_for, split_targets
+from fkaczmarz.models.record.features import read_features
+from fkaczmarz.models.record.record import InputRecord
+from fkaczmarz.models.request import Request, parse_ridges
+from fkaczmarz.models.updating import (
     continued,
     continued_features,
     matched_to_model,
     past_of,
 )
+from fkaczmarz.options.commands import FitOptions
+from fkaczmarz.options.declaration import takes
 from fkaczmarz.runtime.call import cost_of, runtime_for, source_paths
 from fkaczmarz.solution import Status
+from fkaczmarz.solvers.problem.settings import Settings
 
 #: How many undetermined coefficients a note names.
 _NAMED = 20

@@ -7,10 +7,10 @@ from pathlib import Path
 from fkaczmarz.api import history as history_files
 from fkaczmarz.api.outputs import check_other_outputs
 from fkaczmarz.errors import InputError
+from fkaczmarz.models import model_file
+from fkaczmarz.models.model import Model, as_model
+from fkaczmarz.models.reporting import coefficients as coefficient_files
 from fkaczmarz.options.commands import FitOptions
-from fkaczmarz.regression import model_file
-from fkaczmarz.regression.model import Model, as_model
-from fkaczmarz.regression.reporting import coefficients as coefficient_files
 from fkaczmarz.runtime.runtime import PathName
 from fkaczmarz.solution import Record, Status
 

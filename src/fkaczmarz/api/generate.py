@@ -20,25 +20,25 @@ import numpy as np
 import xxhash
 
 from fkaczmarz.arrays import MB, Array, DType
+from fkaczmarz.design import remarks
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.npy import write_header
-from fkaczmarz.formats.sources import open_container, open_source
-from fkaczmarz.inputs import remarks
+from fkaczmarz.io.arrays.npy import write_header
+from fkaczmarz.io.scratch import require_space
+from fkaczmarz.io.sources import open_container, open_source
+from fkaczmarz.io.store import Store
+from fkaczmarz.io.urls import is_url
+from fkaczmarz.io.write.atomic import replacing, require_writable
 from fkaczmarz.options.commands import GenerateOptions
 from fkaczmarz.options.declaration import takes
 from fkaczmarz.packing.gaussian import GaussianStore, adjoint_product, draw, product, row_spans, square_sum
 from fkaczmarz.packing.layout import PackRequest, measured_needs, plan_layout
 from fkaczmarz.packing.needs import Contents
 from fkaczmarz.packing.store import open_writer, write_store
-from fkaczmarz.passes.base import Runner
-from fkaczmarz.passes.threads import ThreadRunner
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.runtime.memory import Allotment, allot
+from fkaczmarz.runtime.passes import Runner
 from fkaczmarz.runtime.runtime import Progress, Runtime
-from fkaczmarz.storage.atomic import replacing, require_writable
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.scratch import require_space
-from fkaczmarz.storage.urls import is_url
+from fkaczmarz.runtime.threads import ThreadRunner
 
 _EXTENSIONS = {"zarr": ".zarr", "hdf5": ".h5"}
 _VECTORS = ("y.npy", "beta_true.npy")

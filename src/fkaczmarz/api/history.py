@@ -11,8 +11,8 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
+from fkaczmarz.io.write.atomic import replacing, require_same_format
 from fkaczmarz.solution import Record, Solution
-from fkaczmarz.storage.atomic import replacing, require_same_format
 
 #: How a picture of each format starts.
 _PICTURES = {".png": b"\x89PNG", ".svg": b"<?xml", ".pdf": b"%PDF"}

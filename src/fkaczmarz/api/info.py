@@ -8,9 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from fkaczmarz.arrays import MB, show_bytes
+from fkaczmarz.design.finite import require_finite
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.factors import DIMENSIONS, FactorArray, read_manifest
-from fkaczmarz.formats.sources import (
+from fkaczmarz.io.arrays.factor_store import DIMENSIONS, FactorArray, read_manifest
+from fkaczmarz.io.arrays.packed import PackedStore
+from fkaczmarz.io.arrays.sparse.store import SparseStore
+from fkaczmarz.io.container import Container, SeveralArraysError
+from fkaczmarz.io.sources import (
     local_paths,
     open_container,
     open_unprepared,
@@ -18,15 +22,11 @@ from fkaczmarz.formats.sources import (
     source_text,
     split_source,
 )
+from fkaczmarz.io.staging import stage_rows, staging_bytes
+from fkaczmarz.io.store import Store
 from fkaczmarz.options.commands import InfoOptions
 from fkaczmarz.options.declaration import takes
-from fkaczmarz.passes.finite import require_finite
 from fkaczmarz.runtime.budget import Budget
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.container import Container, SeveralArraysError
-from fkaczmarz.storage.packed import PackedStore
-from fkaczmarz.storage.sparse.store import SparseStore
-from fkaczmarz.storage.staging import stage_rows, staging_bytes
 
 _SMALL_BYTES = 32 * MB
 
@@ -130,9 +130,9 @@ def info(options: InfoOptions) -> dict[str, Any]:
 
 def _model_info(path: str, verify: bool) -> dict[str, Any]:
     """Every array but the summary is read and checked in any case."""
-    from fkaczmarz.regression import model_file
-    from fkaczmarz.regression.model import as_model
-    from fkaczmarz.regression.update_state import has_few_rows
+    from fkaczmarz.models import model_file
+    from fkaczmarz.models.model import as_model
+    from fkaczmarz.models.update_state import has_few_rows
 
     model = as_model(path, "source", with_summary=verify)
     has_summary = model_file.has_summary(path)
@@ -186,7 +186,7 @@ def _own_file(
 
 
 def _is_model(path: str) -> bool:
-    from fkaczmarz.regression import model_file
+    from fkaczmarz.models import model_file
 
     return model_file.is_model(path)
 

@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType
+from fkaczmarz.design import remarks
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.sources import Handle, open_source
-from fkaczmarz.inputs import remarks
+from fkaczmarz.io.arrays.packed import PackedStore
+from fkaczmarz.io.sources import Handle, open_source
+from fkaczmarz.io.store import Store
 from fkaczmarz.options.commands import OpenOptions
 from fkaczmarz.options.declaration import takes
 from fkaczmarz.runtime.budget import Budget
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.packed import PackedStore
 
 
 class Matrix(Handle):

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from fkaczmarz.api.history import check_plot
 from fkaczmarz.errors import InputError
+from fkaczmarz.io.write.atomic import require_apart, require_same_format, require_writable
 from fkaczmarz.options.declaration import Options
-from fkaczmarz.storage.atomic import require_apart, require_same_format, require_writable
 
 _CSV_SUFFIXES = (".csv", ".txt", ".log", ".out", ".dat", "")
 

@@ -4,17 +4,17 @@ import os
 from dataclasses import replace
 from typing import Any
 
+from fkaczmarz.design import remarks
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.sources import local_paths, open_source, source_text, split_source
-from fkaczmarz.inputs import remarks
+from fkaczmarz.io.sources import local_paths, open_source, source_text, split_source
+from fkaczmarz.io.staging import stage
+from fkaczmarz.io.urls import is_url, redact
+from fkaczmarz.io.write.atomic import require_apart
 from fkaczmarz.options.commands import PackOptions
 from fkaczmarz.options.declaration import takes
 from fkaczmarz.packing import needs
 from fkaczmarz.packing.store import open_writer, write_store
 from fkaczmarz.runtime.call import runtime_for
-from fkaczmarz.storage.atomic import require_apart
-from fkaczmarz.storage.staging import stage
-from fkaczmarz.storage.urls import is_url, redact
 
 
 @takes(PackOptions)

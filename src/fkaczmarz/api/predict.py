@@ -3,12 +3,12 @@
 from typing import Any
 
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.sources import local_paths
+from fkaczmarz.io.sources import local_paths
+from fkaczmarz.io.write.atomic import require_apart
+from fkaczmarz.models.model import Model, as_model
+from fkaczmarz.models.prediction.apply import predict_from
 from fkaczmarz.options.commands import PredictOptions
 from fkaczmarz.options.declaration import takes
-from fkaczmarz.regression.model import Model, as_model
-from fkaczmarz.regression.prediction.apply import predict_from
-from fkaczmarz.storage.atomic import require_apart
 
 
 @takes(PredictOptions)

@@ -10,17 +10,17 @@ from fkaczmarz.api import history as history_files
 from fkaczmarz.api.outputs import check_other_outputs
 from fkaczmarz.api.system import open_system
 from fkaczmarz.arrays import MB, spans
-from fkaczmarz.engine.setup import set_up
+from fkaczmarz.design import remarks
 from fkaczmarz.errors import ConvergenceWarning
-from fkaczmarz.formats.outputs.results import check_output, write_output
-from fkaczmarz.inputs import remarks
-from fkaczmarz.inputs.settings import Settings
-from fkaczmarz.methods.report import solution_of
+from fkaczmarz.io.write.results import check_output, write_output
+from fkaczmarz.models.opening import factor_arguments, opener_for, split_targets
 from fkaczmarz.options.commands import SolveOptions
 from fkaczmarz.options.declaration import takes
-from fkaczmarz.regression.opening import factor_arguments, opener_for, split_targets
 from fkaczmarz.runtime.call import cost_of, runtime_for, source_paths
 from fkaczmarz.solution import Iterate, Solution, Status  # noqa: F401 (a type in the signature)
+from fkaczmarz.solvers.problem.settings import Settings
+from fkaczmarz.solvers.report import solution_of
+from fkaczmarz.solvers.setup import set_up
 
 
 @takes(SolveOptions)

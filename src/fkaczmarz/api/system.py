@@ -1,6 +1,6 @@
 """Opening the sources that ``solve`` and ``fit`` share."""
 
-from fkaczmarz.inputs.opening import Inputs, Opener
+from fkaczmarz.design.matching.opening import Inputs, Opener
 from fkaczmarz.options.shared import LeastSquares
 
 

@@ -32,7 +32,7 @@ from fkaczmarz.options.shared import (
 )
 
 if TYPE_CHECKING:
-    from fkaczmarz.regression.model import Model
+    from fkaczmarz.models.model import Model
     from fkaczmarz.solution import Iterate
 
 FAMILIES = ("linear", "logistic", "poisson")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Array, aligned_empty, ceil_div, double, norms, spans
-from fkaczmarz.formats.outputs.group import GroupWriter
+from fkaczmarz.design.design import Design
+from fkaczmarz.io.store import Store
+from fkaczmarz.io.write.group import GroupWriter
 from fkaczmarz.packing.layout import TILE, ChunkPlan
-from fkaczmarz.passes.base import Pass
-from fkaczmarz.passes.rows import Rows
-from fkaczmarz.storage.base import Store
+from fkaczmarz.runtime.passes import Pass
 
 
 class NotFiniteError(ArithmeticError):
@@ -37,7 +37,7 @@ class PackBands(Pass[BandTotals]):
     def __reduce__(self) -> tuple[Any, ...]:
         return PackBands, (self.layout, self.writer)
 
-    def compute(self, rows: Rows, start: int, stop: int) -> BandTotals:
+    def compute(self, rows: Design, start: int, stop: int) -> BandTotals:
         layout, k = self.layout, self.layout.request.shape[1]
         chunk, band = self._buffers()
         row_norms, column_norms, row_checksums = np.zeros(layout.band), np.zeros(k), []

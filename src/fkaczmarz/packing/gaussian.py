@@ -11,9 +11,9 @@ from contextlib import closing
 import numpy as np
 
 from fkaczmarz.arrays import Array, DType, Span, parts, spans
-from fkaczmarz.passes.base import Pass, Runner
-from fkaczmarz.passes.rows import Rows
-from fkaczmarz.storage.base import Store
+from fkaczmarz.design.design import Design
+from fkaczmarz.io.store import Store
+from fkaczmarz.runtime.passes import Pass, Runner
 
 _TILE = 2**17
 #: Entries in one span of a pass, and the most rows that it may have.
@@ -79,7 +79,7 @@ class GaussianStore(Store):
 
 def product(store: Store, vector: Array, runner: Runner) -> Iterator[tuple[int, Array]]:
     """``store @ vector``, as (end row, entries) for consecutive spans."""
-    with closing(runner.results(_Product(vector), Rows(store), row_spans(store))) as results:
+    with closing(runner.results(_Product(vector), Design(store), row_spans(store))) as results:
         yield from results
 
 
@@ -88,7 +88,7 @@ def adjoint_product(
 ) -> Array:
     """``store* @ vector``, for a vector that is produced span by span."""
     total = np.zeros(store.shape[1], store.dtype)
-    with closing(runner.results(_AdjointProduct(vector), Rows(store), row_spans(store))) as results:
+    with closing(runner.results(_AdjointProduct(vector), Design(store), row_spans(store))) as results:
         for stop, share in results:
             total += share
             report(stop / store.shape[0])
@@ -111,7 +111,7 @@ class _Product(Pass[Array]):
     def __init__(self, vector: Array) -> None:
         self.vector = vector
 
-    def compute(self, rows: Rows, start: int, stop: int) -> Array:
+    def compute(self, rows: Design, start: int, stop: int) -> Array:
         result = np.zeros(stop - start, rows.matrix.dtype)
         for down, across, tile in _tiles(rows.matrix, start, stop):
             result[down] += np.einsum("ij,j->i", tile, self.vector[across])
@@ -124,7 +124,7 @@ class _AdjointProduct(Pass[Array]):
     def __init__(self, vector: Callable[[int, int], Array]) -> None:
         self.vector = vector
 
-    def compute(self, rows: Rows, start: int, stop: int) -> Array:
+    def compute(self, rows: Design, start: int, stop: int) -> Array:
         result, weights = np.zeros(rows.matrix.shape[1], rows.matrix.dtype), self.vector(start, stop).conj()
         for down, across, tile in _tiles(rows.matrix, start, stop):
             result[across] += np.einsum("ij,i->j", tile, weights[down])

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkaczmarz.arrays import GB, KB, MB, DType, ceil_div
-from fkaczmarz.formats.outputs.group import even_size, row_chunks
+from fkaczmarz.io.arrays.packed import Part
+from fkaczmarz.io.write.group import even_size, row_chunks
 from fkaczmarz.runtime.memory import THREAD_BYTES, Needs, allot, usable
-from fkaczmarz.storage.packed import Part
 
 #: Entries that are converted, measured and transposed together, few enough to stay in a core's cache.
 TILE = 64 * KB

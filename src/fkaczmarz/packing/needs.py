@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import MB, double
+from fkaczmarz.io.staging import STAGED_SCAN_BYTES, staging_bytes
+from fkaczmarz.io.store import ArrayStore, Store
 from fkaczmarz.packing.layout import TILE, ChunkPlan, PackRequest, plan_layout, stored_type
 from fkaczmarz.runtime.budget import Budget
-from fkaczmarz.storage.base import ArrayStore, Store
-from fkaczmarz.storage.staging import STAGED_SCAN_BYTES, staging_bytes
 
 #: The memory of a cluster's workers is not ours to plan, so their bands stay small.
 _CLUSTER_BAND = 128 * MB
@@ -77,7 +77,7 @@ def disk_needed(source: Store, layout: ChunkPlan, options: Contents) -> int:
 
 def _factor_fits(layout: ChunkPlan, budget: Budget) -> bool:
     """The factor is computed from the finished row copy, for which an array of no size stands in here."""
-    from fkaczmarz.passes.reducer import factor_fits
+    from fkaczmarz.design.passes.reducer import factor_fits
 
     request = layout.request
     rows = ArrayStore("rows", np.broadcast_to(np.zeros((), request.dtype), request.shape))

@@ -5,19 +5,19 @@ from contextlib import AbstractContextManager, closing
 import numpy as np
 
 from fkaczmarz.arrays import Array, spans
+from fkaczmarz.design.design import Design
+from fkaczmarz.design.finite import require_finite
 from fkaczmarz.errors import InputError
-from fkaczmarz.formats.outputs.destination import open_group
-from fkaczmarz.formats.outputs.group import GroupWriter
-from fkaczmarz.formats.outputs.kinds import Existing, OutputKind
+from fkaczmarz.io.arrays.packed import MANIFEST_KEY, new_manifest
+from fkaczmarz.io.scratch import require_space
+from fkaczmarz.io.store import Store
+from fkaczmarz.io.write.destination import open_group
+from fkaczmarz.io.write.group import GroupWriter
+from fkaczmarz.io.write.kinds import Existing, OutputKind
 from fkaczmarz.packing.bands import BandTotals, NotFiniteError, PackBands
 from fkaczmarz.packing.layout import in_memory_part
 from fkaczmarz.packing.needs import Contents, choose_layout, disk_needed
-from fkaczmarz.passes.finite import require_finite
-from fkaczmarz.passes.rows import Rows
 from fkaczmarz.runtime.runtime import Runtime
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.packed import MANIFEST_KEY, new_manifest
-from fkaczmarz.storage.scratch import require_space
 
 _ARRAYS = ("rows", "columns", "row_norms", "column_norms", "factor", "checksums")
 
@@ -42,7 +42,7 @@ def write_store(source: Store, writer: GroupWriter, runtime: Runtime, options: C
         checksums.append(_write_array(writer, "column_norms", written.column_norms))
         del written
         if options.gram:
-            from fkaczmarz.passes.reducer import stored_factor
+            from fkaczmarz.design.passes.reducer import stored_factor
 
             runtime.announce("Factoring", None)
             with writer.open("rows") as rows:
@@ -60,7 +60,7 @@ def _write_bands(source: Store, job: PackBands, runtime: Runtime) -> BandTotals:
     runtime.announce("Packing")
     try:
         with closing(
-            runtime.stream(job, Rows(source, bulk=True), list(spans(0, m, job.layout.band)))
+            runtime.stream(job, Design(source, bulk=True), list(spans(0, m, job.layout.band)))
         ) as results:
             for _, written in results:
                 total = written if total is None else job.merge(total, written)

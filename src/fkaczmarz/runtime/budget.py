@@ -14,7 +14,7 @@ from typing import TypeVar
 from fkaczmarz import machine
 from fkaczmarz.arrays import MB, ceil_div, show_bytes
 from fkaczmarz.errors import InputError
-from fkaczmarz.storage.scratch import Workspace
+from fkaczmarz.io.scratch import Workspace
 from fkaczmarz.watch import current_watch
 
 T = TypeVar("T")

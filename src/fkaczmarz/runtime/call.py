@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fkaczmarz import machine
-from fkaczmarz.formats.sources import local_paths
+from fkaczmarz.io.sources import local_paths
 from fkaczmarz.options.declaration import Options
 from fkaczmarz.options.shared import LongRun, Running
 from fkaczmarz.runtime.limits import Limits

@@ -10,15 +10,15 @@ from typing import Any, Self, TypeAlias
 
 from fkaczmarz import machine
 from fkaczmarz.arrays import MB, Span, Sums, show_passes
-from fkaczmarz.passes.base import Pass, RowSource, Runner, Summed, T, tasks
-from fkaczmarz.passes.runners import open_runner, preload
-from fkaczmarz.passes.threads import ThreadRunner, compute_aside
 from fkaczmarz.runtime.budget import Budget
 from fkaczmarz.runtime.checkpoint.codec import from_plain
 from fkaczmarz.runtime.checkpoint.partial import PartialPass
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
 from fkaczmarz.runtime.limits import Limits, Stop, StopLoading, Tally, TimeLimitError
 from fkaczmarz.runtime.memory import Allotment, Needs, allot
+from fkaczmarz.runtime.passes import Pass, RowSource, Runner, Summed, T, tasks
+from fkaczmarz.runtime.runners import open_runner, preload
+from fkaczmarz.runtime.threads import ThreadRunner, compute_aside
 from fkaczmarz.watch import Watch, watching
 
 PathName: TypeAlias = str | os.PathLike[str]

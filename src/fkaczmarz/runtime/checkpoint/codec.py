@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.storage.base import Store
+from fkaczmarz.io.store import Store
 
 #: The keys and indices that lead from the root of a tree to one value.
 Path: TypeAlias = tuple[str | int, ...]

@@ -14,11 +14,11 @@ import xxhash
 
 from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.errors import InputError
+from fkaczmarz.io.arrays.raw import FileStore
+from fkaczmarz.io.store import Store
+from fkaczmarz.io.write.atomic import replacing
 from fkaczmarz.runtime.checkpoint.codec import Path, to_plain
 from fkaczmarz.runtime.checkpoint.migration import migrate
-from fkaczmarz.storage.atomic import replacing
-from fkaczmarz.storage.base import Store
-from fkaczmarz.storage.raw import FileStore
 
 FORMAT_VERSION = 4
 _MAGIC = b"fkaczmarz checkpoint\n"

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import Sums
-from fkaczmarz.passes.base import RowSource, Summed
-from fkaczmarz.storage.digest import Digest
-from fkaczmarz.storage.sampled import Sampled
+from fkaczmarz.io.digest import Digest
+from fkaczmarz.io.sampled import Sampled
+from fkaczmarz.runtime.passes import RowSource, Summed
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""Opening the user's sources, and matching their rows and columns."""

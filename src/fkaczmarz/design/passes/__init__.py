@@ -1,0 +1,1 @@
+"""What a pass over the rows of a design can compute."""

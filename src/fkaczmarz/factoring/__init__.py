@@ -1,0 +1,1 @@
+"""Making the factors of a matrix, and the store that holds them."""

@@ -1,0 +1,130 @@
+"""Choosing the method, and what it declares to the memory plan."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from fkaczmarz.arrays import MB, Span, ceil_div, double
+from fkaczmarz.io.staging import STAGED_SCAN_BYTES, staging_bytes
+from fkaczmarz.io.store import Store
+from fkaczmarz.runtime.memory import LEAST_ROOM, MOST_ROOM, Needs, allot
+from fkaczmarz.runtime.passes import tasks
+from fkaczmarz.runtime.routes import forced
+
+#: Vectors that are multiplied with sparse rows at once. A Lanczos block is a whole number of such panels.
+PANEL = 16
+#: The size of a chunk of U, and of the rows of U that one task returns.
+CHUNK_BYTES = 4 * MB
+#: Square matrices alive at once in the SVD of a triangle, which takes more than any reduction.
+_SQUARES = 8
+#: Vectors of n entries: the shift, the moments, the weights and their temporaries.
+_VECTORS = 20
+#: Up to this side, a Gram matrix takes no more arithmetic than a dozen passes with 64 vectors, and reads X once.
+_LARGEST_SUMMARY = 4096
+_FEWEST_BLOCKS, _MOST_BLOCKS = 3, 10
+_LEAST_GUARDS = 10
+
+
+@dataclass(frozen=True)
+class SvdPlan:
+    method: Literal["summary", "transpose", "lanczos"]
+    workers: int
+    room: int
+    #: For Lanczos: the columns in a block and in the whole basis, and the rows in a block of X and in a task.
+    block: int = 0
+    capacity: int = 0
+    height: int = 0
+    span_rows: int = 0
+    #: The threads share one task, as there is no room for a result of each.
+    exclusive: bool = False
+
+
+def make_plan(
+    x: Store, wanted: int, spare: int, threads: int, most_capacity: int | None = None
+) -> SvdPlan | None:
+    """The plan for ``wanted`` components in ``spare`` bytes, or None if there is none.
+
+    A run that resumes passes the capacity that its checkpoint was saved with, which is 0 for a summary.
+    """
+    block = PANEL * ceil_div(wanted + max(_LEAST_GUARDS, wanted // 4), PANEL)
+    summary = None if forced("lanczos") else _summary_plan(x, wanted, spare, threads)
+    side = min(x.shape) if summary and summary.method == "transpose" else x.shape[1]
+    small = side <= max(_LARGEST_SUMMARY, 32 * block) if most_capacity is None else most_capacity == 0
+    plan = summary if summary and small else _lanczos_plan(x, block, spare, threads, most_capacity) or summary
+    saving = allot(_saving(x, wanted), spare, threads)
+    return replace(plan, workers=min(plan.workers, saving.workers)) if plan and saving else None
+
+
+def score_spans(x: Store, wanted: int) -> list[Span]:
+    """The tasks of the pass that writes U. Each gives at most about a chunk of it, unless X's chunks are taller."""
+    usual = tasks(x)[0][1]
+    return tasks(x, rows=min(usual, max(1, CHUNK_BYTES // (wanted * double(x.dtype).itemsize))))
+
+
+def _reading(x: Store) -> Needs:
+    """What every pass takes."""
+    vector, size = x.shape[1] * double(x.dtype).itemsize, double(x.dtype).itemsize
+    return Needs(
+        held=_VECTORS * vector,
+        per_worker=(x.overhead if x.sparse else x.scan_bytes) + 6 * vector,
+        least_room=max(LEAST_ROOM, 8 * x.stored_row_bytes * size // x.dtype.itemsize),
+        remote=x.remote,
+    )
+
+
+def _saving(x: Store, wanted: int) -> Needs:
+    """The last pass holds V twice, a chunk of U, and the results of the tasks."""
+    needs, size = _reading(x), double(x.dtype).itemsize
+    scores = score_spans(x, wanted)[0][1] * wanted * size
+    held = needs.held + 2 * x.shape[1] * wanted * size + 3 * scores + CHUNK_BYTES
+    return replace(needs, held=held, per_worker=needs.per_worker + 2 * scores)
+
+
+def _summary_plan(x: Store, wanted: int, spare: int, threads: int) -> SvdPlan | None:
+    (m, n), size, needs = x.shape, double(x.dtype).itemsize, _reading(x)
+    wide = m < n and not x.sparse
+    square = (m if wide else n + 1) ** 2 * size
+    held = needs.held + max(_SQUARES * square, 2 * n * wanted * size + square * wide)
+    needs = replace(needs, held=held, most_room=max(MOST_ROOM, 16 * square))
+    if wide:
+        tall = x.T
+        scan = tall.scan_bytes * (size + x.dtype.itemsize) // x.dtype.itemsize
+        # A scan that does not fit the workspace, a quarter of what is spare, is of a scratch copy.
+        scan = min(scan, max(spare // 4, STAGED_SCAN_BYTES)) if tall.decoded else scan
+        product = 2 * min(32 * MB, max(2 * MB, m * n * size // 16)) * wanted // m
+        per_worker = max(needs.per_worker, scan + product)
+        needs = replace(
+            needs,
+            held=held + product,
+            per_worker=per_worker,
+            alone=staging_bytes(tall) * (1 + size // x.dtype.itemsize),
+        )
+    given = allot(needs, spare, threads)
+    return SvdPlan("transpose" if wide else "summary", given.workers, given.room) if given else None
+
+
+def _lanczos_plan(
+    x: Store, block: int, spare: int, threads: int, most_capacity: int | None
+) -> SvdPlan | None:
+    """The largest basis that leaves room for the threads. Beside it are the block to multiply and three results."""
+    n, size, reading = x.shape[1], double(x.dtype).itemsize, _reading(x)
+    result, panel = n * block * size, n * (PANEL if x.sparse else block) * size
+    # Each block of rows costs a few sweeps over a panel, so it should be about as large as one.
+    row = (x.stored_row_bytes * (size + 4) // (x.dtype.itemsize + 4) if x.sparse else n * size) + block * size
+    height = max(1, max(2 * MB, min(panel, 16 * MB)) // row)
+    span_rows = max(height, min(x.shape[0] // 16, max(32 * MB, 4 * result) // x.stored_row_bytes))
+    rows, products = 3 * height * row, 3 * panel
+    most = min(_MOST_BLOCKS, n // block - 1, (most_capacity or n) // block)
+    for least_workers, fewest in ((threads, _FEWEST_BLOCKS + 2), (1, _FEWEST_BLOCKS)):
+        for blocks in range(most, fewest - 1, -1):
+            held = reading.held + (blocks + 4) * result + 6 * (blocks * block) ** 2 * size
+            apart = replace(
+                reading, held=held + result, per_worker=reading.per_worker + result + rows + products
+            )
+            # In an exclusive pass one thread reads, and the others take a sparse panel each or work within BLAS.
+            held += reading.per_worker + products * (not x.sparse)
+            sharing = Needs(held, products * x.sparse, least_room=rows, most_room=rows)
+            for needs, wanted_workers in ((apart, threads), (sharing, least_workers)):
+                if (given := allot(needs, spare, threads)) and given.workers >= wanted_workers:
+                    sizes = block, blocks * block, height, span_rows
+                    return SvdPlan("lanczos", given.workers, given.room, *sizes, exclusive=needs is sharing)
+    return None

@@ -1,1 +1,0 @@
-"""Opening, matching and scaling U, V and y, the memory that they need, and their fingerprint."""

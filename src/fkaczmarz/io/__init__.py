@@ -1,0 +1,1 @@
+"""Reading and writing: every source becomes a store of numbers, and every output appears whole or not at all."""

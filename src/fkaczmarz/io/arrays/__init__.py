@@ -1,0 +1,1 @@
+"""Formats that hold arrays. Each gives a ``Store``."""

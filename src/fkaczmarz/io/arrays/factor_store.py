@@ -1,0 +1,156 @@
+"""Reading the stores that ``fk factor`` writes, with their checksums and labels. docs/factoring.md has the format."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fkaczmarz.arrays import Array, spans
+from fkaczmarz.errors import InputError
+from fkaczmarz.io.arrays.anndata import text
+from fkaczmarz.io.arrays.packed import PackedStore, Part, manifest_digest
+from fkaczmarz.io.container import Container
+from fkaczmarz.io.digest import Digest
+from fkaczmarz.io.faults import reading
+from fkaczmarz.io.labels.base import BATCH, Labels, as_text
+from fkaczmarz.io.store import Store, View, as_matrix
+from fkaczmarz.io.tables.annotated import open_annotated
+
+#: The attribute of the root that holds the manifest, as JSON text.
+MANIFEST_KEY = "fkaczmarz_factors"
+FORMAT_VERSION = 1
+#: The arrays, and the names of their dimensions.
+DIMENSIONS = {
+    "u": ("sample", "component"),
+    "v": ("component", "feature"),
+    "singular_values": ("component",),
+    "explained_variance_ratio": ("component",),
+    "mean": ("feature",),
+    "scale": ("feature",),
+}
+#: The ``dtype`` of an array of strings.
+TEXT = "string"
+#: For each kind of labels that are times, NumPy's type and the ``units`` attribute of their array.
+TIMES = {
+    "time": ("M8[us]", "microseconds since 1970-01-01"),
+    "time_ns": ("M8[ns]", "nanoseconds since 1970-01-01"),
+}
+
+
+class FactorArray(PackedStore):
+    """One array of a factor store. It is read as the row copy of a packed store is: scans verify whole chunks."""
+
+    def __init__(self, container: Container, manifest: dict[str, Any], name: str, base: Store) -> None:
+        View.__init__(self, base)
+        self._container, self._array, self._opened = container, name, {"rows": base}
+        self.manifest, entry = manifest, manifest["arrays"][name]
+        self.parts = {"rows": Part(tuple(entry["shape"]), tuple(entry["chunks"]), entry["dtype"])}
+        axes = [
+            tuple(
+                Labels(
+                    level["title"],
+                    partial(_labels, container, level),
+                    weak=level["weak"],
+                    excluded=level["excluded"],
+                )
+                for level in manifest["labels"][dimension]
+            )
+            for dimension in DIMENSIONS[name]
+        ]
+        self.about.row_labels, self.about.column_labels = (*axes, ())[:2]
+        self.about.regrouped_by = tuple(manifest["regrouped_by"]) if name == "u" else ()
+
+    @cached_property
+    def _checksums(self) -> dict[str, Array]:
+        listed = self.manifest["arrays"][self._array]["checksums"]
+        return {"rows": np.array([int(each, 16) for each in listed], np.uint64)}
+
+    def _chunk_name(self, name: str, index: tuple[int, ...]) -> str:
+        if self._container.format == "zarr":
+            return "/".join(map(str, ("c", *index)))
+        return f"({', '.join(map(str, index))})"
+
+
+def factor_array(container: Container, name: str) -> Store | None:
+    """The array ``name`` of a factor store, or None if it is not one.
+
+    xarray keeps the manifest when it saves a part of the store, or other chunks. That is an ordinary array.
+    """
+    name = name.strip("/")
+    manifest = read_manifest(container) if name in DIMENSIONS else None
+    if manifest is None or (entry := manifest["arrays"].get(name)) is None:
+        return None
+    base = container.open(name, complete=True)
+    layout = as_matrix(entry["shape"]), as_matrix(entry["chunks"]), entry["dtype"]
+    if (base.shape, base.chunks, base.dtype.name) != layout:
+        base.close()
+        store = open_annotated(container, name, "any")
+        store.about.warnings.append(
+            f"{store.name} was changed after fk factor wrote it, so its checksums do not apply."
+        )
+        return store
+    with ExitStack() as unproven:
+        array = unproven.enter_context(FactorArray(container, manifest, name, base))
+        # A vector is short, and its readers take it whole without a scan.
+        if array.vector:
+            array.verify()
+        unproven.pop_all()
+    return array
+
+
+def label_bytes(labels: Array) -> bytes:
+    """What the digest of some labels covers: strings in UTF-8 with a NUL after each, or little-endian numbers."""
+    if labels.dtype.kind in "iuf":
+        return labels.astype(labels.dtype.newbyteorder("<")).tobytes()
+    return "".join(f"{label}\0" for label in labels).encode()
+
+
+def _labels(container: Container, level: dict[str, Any]) -> Iterator[Array]:
+    name, digest = container.label(level["array"]), Digest()
+    with reading(name, "array of names"):
+        node = container.node(level["array"])
+        for low, high in spans(0, node.shape[0], BATCH):
+            batch = np.asarray(node[low:high])
+            batch = np.array(as_text(batch), object) if level["kind"] == "text" else batch
+            digest.add(label_bytes(batch))
+            if high == node.shape[0] and str(digest) != level["digest"]:
+                raise InputError(
+                    f"{name} is damaged or was changed: its labels do not match their checksum. Restore it from a "
+                    "copy, or factor X again."
+                )
+            yield batch.view(TIMES[level["kind"]][0]) if level["kind"] in TIMES else batch
+
+
+def read_manifest(container: Container) -> dict[str, Any] | None:
+    """The manifest of a factor store, or None for any other container. A damaged or a newer one is refused."""
+    found = _root_attributes(container).get(MANIFEST_KEY)
+    if found is None:
+        return None
+    try:
+        manifest = json.loads(text(found))
+        version = int(manifest["format_version"])
+    except (ValueError, TypeError, KeyError):
+        manifest, version = {}, 0
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{container.path} has format version {version}, and this fkaczmarz reads up to {FORMAT_VERSION}. "
+            "Upgrade fkaczmarz."
+        )
+    if manifest.get("digest") != manifest_digest(manifest):
+        raise InputError(f"{container.path} is damaged: its manifest is not valid. Factor X again.")
+    return dict(manifest)
+
+
+def _root_attributes(container: Container) -> Any:
+    if container.format not in ("zarr", "hdf5"):
+        return {}
+    if container.format == "hdf5" or os.path.isdir(container.path):
+        return container.attributes(".")
+    # A web server may serve an array and not its group.
+    with suppress(InputError):
+        return container.node("").attrs
+    return {}

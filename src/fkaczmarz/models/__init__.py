@@ -1,0 +1,1 @@
+"""Fits of every family, the model and its file, and prediction."""

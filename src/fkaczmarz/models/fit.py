@@ -1,0 +1,277 @@
+"""One fit of any family, from open inputs to a model: its plan, its checkpoint, its fitter and its advice."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.design.folds import Folds
+from fkaczmarz.design.matching.opening import Inputs
+from fkaczmarz.design.missing import CompleteCases
+from fkaczmarz.errors import InputError
+from fkaczmarz.models.assembly import advise, as_model, with_record
+from fkaczmarz.models.estimate import Estimate
+from fkaczmarz.models.families import family_named
+from fkaczmarz.models.families.base import Family, Likelihood
+from fkaczmarz.models.families.logistic import Logistic
+from fkaczmarz.models.few_rows import in_few_rows
+from fkaczmarz.models.fitter import Task
+from fkaczmarz.models.least_squares.choose import LeastSquaresState, by_least_squares, least_squares_demand
+from fkaczmarz.models.model import Model, without_rows
+from fkaczmarz.models.newton.by_newton import ByNewton, NewtonState
+from fkaczmarz.models.newton.demands import Allowance, newton_demands
+from fkaczmarz.models.plan import plan_fit
+from fkaczmarz.models.record.features import Features
+from fkaczmarz.models.record.record import InputRecord
+from fkaczmarz.models.request import Request
+from fkaczmarz.models.update_state import UpdateState
+from fkaczmarz.models.updating import different_v, past_of, with_batch
+from fkaczmarz.runtime.limits import Stop
+from fkaczmarz.runtime.runtime import PathName, Runtime
+from fkaczmarz.solution import Status
+from fkaczmarz.solvers.problem.fingerprint import classes_fingerprint, digest_of, v_digest
+from fkaczmarz.solvers.problem.plan import Plan
+from fkaczmarz.solvers.problem.scaled import measure
+from fkaczmarz.solvers.problem.settings import Settings
+from fkaczmarz.solvers.run import Run, RunState
+from fkaczmarz.solvers.setup import set_up
+
+#: Folds that choose among several ridges where no summary can, unless the user gives their number.
+_DEFAULT_FOLDS = 5
+#: Beside Newton's method, a y up to this size is held in memory. Memory must not grow with the rows.
+_SMALL_Y = 2**22
+
+
+@dataclass
+class FitState(RunState):
+    """All that a fit must know to go on."""
+
+    #: Whether its sums are of folds that were dealt in turn.
+    interleaved: bool = False
+    least_squares: LeastSquaresState = field(default_factory=LeastSquaresState)
+    newton: NewtonState = field(default_factory=NewtonState)
+
+
+def refuse_linear_options(family: str, update: Any, updatable: bool | None, rcond: float | None) -> None:
+    if family == "linear":
+        return
+    if update is not None:
+        raise InputError(
+            f"`update` cannot add rows to a {family} fit, which reads every row at each step. Fit all the rows anew: "
+            "a list or a pattern of files is read as one source."
+        )
+    if updatable:
+        raise InputError(f"A {family} model cannot be updated. Leave out `updatable=True`.")
+    if rcond is not None:
+        raise InputError("`rcond` is only for `family='linear'`. Use `ridge` to damp weak directions.")
+
+
+def fit_model(
+    runtime: Runtime,
+    data: CompleteCases,
+    features: Features,
+    settings: Settings,
+    request: Request,
+    *,
+    design: InputRecord,
+    old: Model | None,
+    updatable: bool | None,
+    own_means: bool,
+    codebook: dict[Any, int],
+    checkpoint: PathName | None,
+    checkpoint_every: float,
+) -> Model:
+    """The model of ``data``, with the rows of ``old`` if there is one, and without the time and memory that it took.
+
+    ``design`` says whether V and ``s`` were given, and ``own_means`` that the ``features`` came with the factors.
+    ``codebook`` has the classes that the numbers in y stand for.
+    """
+    inputs, past = data.inputs, past_of(old) if old else None
+    family, y = family_named(request.family).read(runtime, _real(inputs, request.family), request, codebook)
+    if isinstance(family, Likelihood) and request.chooses:
+        request = replace(request, folds=request.folds or _DEFAULT_FOLDS)
+    if past:
+        coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
+        inputs.u.note_column_types(np.maximum(inputs.u.epsilons, coarsest))
+    settings = replace(settings, weighted=inputs.weights is not None)
+    fit = _Fit(
+        runtime, replace(data, inputs=replace(inputs, y=y)), settings, request, family, old, bool(updatable)
+    )
+    run, found, digest = fit.estimate(features.scaled_mean, checkpoint, checkpoint_every)
+    advise(run, data, request, found, old)
+    with runtime.uninterrupted(), np.errstate(all="ignore"):
+        model = as_model(run, data, request, family, found, features.scaled_mean, old, digest)
+    model = with_record(
+        model,
+        replace(design, beta_finished=found.beta_finished),
+        inputs,
+        features,
+        runtime,
+        old,
+        own_means=own_means,
+    )
+    if old is not None:
+        return with_batch(runtime.workspace.checks, old, model)
+    if updatable and model._past is None and model.status is not Status.NOT_CONVERGED:
+        raise InputError(
+            "An updatable model needs a summary of the rows, but none fits the memory cap, or a few rows dwarf "
+            "the rest. Raise `memory`, or fit all the rows at once without `updatable=True`."
+        )
+    return model if updatable or updatable is None else without_rows(model)
+
+
+@dataclass
+class _Fit:
+    """``data`` holds y as the ``family`` reads it."""
+
+    runtime: Runtime
+    data: CompleteCases
+    settings: Settings
+    request: Request
+    family: Family
+    old: Model | None
+    updatable: bool
+
+    def estimate(
+        self, x_mean: Array | None, checkpoint: PathName | None, every: float
+    ) -> tuple[Run, Estimate, str]:
+        """The run, what it found, and the digest of V by which an update will know it."""
+        runtime, inputs, family, past = self.runtime, self.data.inputs, self.family, self._past
+        folds = family.folds(runtime, self.data, self.request.folds or 1)
+        plan, allowance = self._plan()
+        identity = self._identity(folds, x_mean, plan, allowance)
+        sizes = past.summary.typical_sizes if past else (0.0, 0.0)
+        run = set_up(runtime, inputs, self.settings, checkpoint, every, plan, identity, sizes)
+        tall, summed = run.problem.v_tall, allowance is None and (plan.factored or plan.holds_rows or past)
+        digest = v_digest(tall.matrix) if tall and summed else ""
+        if past and inputs.v and digest != past.v_digest:
+            raise different_v(inputs.v)
+        interleaved = folds.kind == "interleaved folds"
+        state = run.restore(FitState, lambda saved: saved.interleaved == interleaved)
+        state.interleaved, task = interleaved, Task(run, self.request, folds, x_mean)
+        if past and self.old:
+            errors = partial(_errors_at, self.old) if self.old.cv_method else None
+            task = replace(
+                task, earlier=past.summary.rescaled(run.problem.rows.scaling, 1), earlier_errors=errors
+            )
+        try:
+            found = self._found(task, state, allowance)
+        except Stop as stop:
+            found = Estimate.empty(
+                run.problem,
+                family.predictors + 1 if isinstance(family, Likelihood) and family.predictors > 1 else None,
+            )
+            found.ridges = self.request.ridges or ()
+            found.stop(str(stop))
+        runtime.save()
+        return run, found, digest
+
+    def _found(self, task: Task, state: FitState, allowance: Allowance | None) -> Estimate:
+        run, family = task.run, self.family
+        if allowance is None:
+            deal = partial(family.folds, self.runtime, self.data)
+            wants_summary = self.updatable or bool(self._reasons)
+            run.method = "direct"
+            return by_least_squares(task, state.least_squares, self._cg_folds, deal, wants_summary)
+
+        def by_newton(task: Task) -> Estimate:
+            assert isinstance(family, Likelihood)
+            return ByNewton(task, state.newton, family, allowance).estimate()
+
+        run.method, run.problem = "l-bfgs", run.problem.with_raw_targets()
+        return in_few_rows(task, by_newton) if run.plan.wide else by_newton(task)
+
+    @property
+    def _past(self) -> UpdateState | None:
+        return past_of(self.old) if self.old else None
+
+    @property
+    def _cg_folds(self) -> int:
+        rows = self.data.inputs.u.shape[0] - self.data.dropped_rows
+        return self.request.folds or (max(2, min(_DEFAULT_FOLDS, rows)) if self.request.chooses else 1)
+
+    @property
+    def _reasons(self) -> list[str]:
+        """The options that need all of a k × k matrix."""
+        ridges = self.request.ridges
+        options = {
+            "without a `ridge`": isinstance(self.family, Likelihood) and ridges and not min(ridges),
+            "with `errors`": self.request.errors,
+            "with `update`": self.old,
+            "with `rcond`": self.settings.rcond is not None,
+        }
+        return [option for option, given in options.items() if given]
+
+    def _plan(self) -> tuple[Plan, Allowance | None]:
+        inputs = self.data.inputs
+        family = self.family
+        sizes = measure(self.data.inputs)
+        whole = bool(self._reasons)
+        if not isinstance(family, Likelihood):
+            demand = least_squares_demand(sizes, self.request, self._past, self._cg_folds, whole)
+            return plan_fit(self.runtime, inputs, self.settings, [demand], "this problem", self._reasons)
+        demands = newton_demands(sizes, inputs, self.request, family.predictors, whole)
+        what = f"{family.predictors + 1} classes" if isinstance(family, Logistic) else "this problem"
+        plan, allowance = plan_fit(self.runtime, inputs, self.settings, demands, what, self._reasons)
+        # A sample of a U in memory reads its targets one by one.
+        load_y = plan.load_y and (inputs.u.in_memory or plan.load_u or sizes.y.whole <= _SMALL_Y)
+        return replace(
+            plan, load_y=load_y, factored=allowance.richest != "diagonal" and not plan.wide
+        ), allowance
+
+    def _identity(
+        self, folds: Folds, x_mean: Array | None, plan: Plan, allowance: Allowance | None
+    ) -> dict[str, Any]:
+        """What tells a checkpoint of this fit from one of a solve or of another fit."""
+        request, past, family = self.request, self._past, self.family
+        identity: dict[str, Any] = {
+            "--method": "fit",
+            "--family": None if allowance is None else family.name,
+            "--ridge": "auto" if request.ridges is None else list(request.ridges),
+            "--intercept": bool(request.intercept),
+            "--folds": request.folds,
+            "--missing": request.missing,
+            "--update": past and digest_of(past.summary.factor.triangle, past.summary.factor.projected),
+        }
+        if allowance is None:
+            return identity | {
+                "--errors": request.errors,
+                "--x_mean": None if x_mean is None else digest_of(x_mean),
+            }
+        if isinstance(family, Logistic):
+            most = max(len(family.classes.labels), folds.count)
+            identity["classes"] = digest_of(family.classes.order)
+            identity["y"] = partial(classes_fingerprint, self.data.inputs.y, folds.codes, most)
+        return (
+            identity
+            if plan.wide
+            else identity | {"--memory (how much of the Hessian fits)": allowance.richest}
+        )
+
+
+def _real(inputs: Inputs, family: str) -> Inputs:
+    """``inputs``, unless some are complex, which only the linear family takes."""
+    for role, store in inputs.named.items():
+        if store.dtype.kind == "c" and family != "linear":
+            raise InputError(
+                f"{store.titled(role)} is complex, but a {family} model needs real numbers. Pass the real and "
+                "imaginary parts of a feature as two columns."
+            )
+    return inputs
+
+
+def _errors_at(old: Model, ridges: tuple[float, ...]) -> Array:
+    """The roots of a model's cross-validated errors (ridges × r), interpolated between the ridges that it tried."""
+    assert old.cv_errors is not None
+    order, least = np.argsort(old.ridges), np.finfo(float).tiny
+    tried, wanted = (np.log(np.maximum(each, least)) for each in (old.ridges[order], ridges))
+    errors = np.sqrt(old.cv_errors.reshape(len(order), -1)[order]).T
+    known = np.isfinite(errors)
+    return np.column_stack(
+        [
+            np.interp(wanted, tried[at], each[at]) if at.any() else 0 * wanted
+            for at, each in zip(known, errors, strict=True)
+        ]
+    )

@@ -1,0 +1,1 @@
+"""The linear family, fitted from a summary or by conjugate gradients."""

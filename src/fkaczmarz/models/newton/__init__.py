@@ -1,0 +1,1 @@
+"""Every other family, fitted by Newton's method and L-BFGS."""

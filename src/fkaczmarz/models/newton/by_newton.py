@@ -1,0 +1,324 @@
+"""A fit by Newton's method. Each fold with each ridge is one search, and they share their passes."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fkaczmarz.arrays import EPS, Array, norms, spans
+from fkaczmarz.design.centring import centred, typical_values
+from fkaczmarz.design.passes.kernels import ColumnSums
+from fkaczmarz.errors import InputError
+from fkaczmarz.linalg.dead_columns import DEVIATIONS
+from fkaczmarz.linalg.subspace import RUINED
+from fkaczmarz.models.covariance.determined import undetermined
+from fkaczmarz.models.covariance.sandwich import Sandwich
+from fkaczmarz.models.estimate import Estimate
+from fkaczmarz.models.families.base import Likelihood
+from fkaczmarz.models.fitter import Fitter, Task
+from fkaczmarz.models.newton.coordinates import (
+    Coordinates,
+    choose_coordinates,
+    plain_coordinates,
+    whitened,
+    with_all_classes,
+)
+from fkaczmarz.models.newton.curvature import invert
+from fkaczmarz.models.newton.demands import Allowance, costs_of
+from fkaczmarz.models.newton.evidence import is_negligible, judge
+from fkaczmarz.models.newton.likelihood import Query
+from fkaczmarz.models.newton.minimiser import Minimiser, MinimiserState, affordable_shape, minimise
+from fkaczmarz.models.newton.objective import Objective, fold_totals
+from fkaczmarz.models.penalties.grid import Grid, in_bulk
+from fkaczmarz.runtime.limits import Stop
+from fkaczmarz.solvers.forming import quick_beta
+from fkaczmarz.solvers.outcome import UNFITTING
+from fkaczmarz.solvers.problem.suspects import column_titles
+from fkaczmarz.solvers.reduced.summary import WeightTotals
+from fkaczmarz.solvers.reduced.system import row_space
+from fkaczmarz.solvers.v_products import v_times
+from fkaczmarz.solvers.verdict import WORST_ERROR, Outcome, Verdict
+
+#: The automatic grid has this many values in each decade. It reaches from a hundredth of each column's curvature
+#: to ten times that of all together, with so many rungs between those, and may grow down by this factor.
+_PER_DECADE, _WINDOW, _RUNGS, _LOWER = 2, (1e-2, 10.0), 4, 1e-12
+#: β is corrected, at most so often, while its predictors typically differ from those of its coordinates by this much.
+_CORRECTIONS, _NEGLIGIBLE = 3, 1e-10
+#: A column takes part in an escape to infinity if it moves the predictors by this share of the most that any does.
+_INVOLVED = 0.1
+#: Whitening makes sparse rows dense, which is affordable up to so many multiplications.
+_DENSE_WORK = 1e10
+
+
+@dataclass
+class NewtonState:
+    #: What is taken from each column of U, if there is an intercept.
+    shift: Array | None = None
+    #: The sizes that the automatic grid lies around.
+    sizes: Array | None = None
+    coordinates: Coordinates | None = None
+    #: The mean loss on the fold of each search that is done, by ridge and then by fold.
+    losses: list[float] = field(default_factory=list)
+    #: The searches under way: on folds, by their place in that order, and on all rows.
+    folds: dict[int, MinimiserState] = field(default_factory=dict)
+    whole: MinimiserState = field(default_factory=MinimiserState)
+
+
+class ByNewton(Fitter):
+    unscored = "the fit to some folds found no minimum, as when their classes are separable"
+
+    def __init__(self, task: Task, state: NewtonState, family: Likelihood, allowance: Allowance) -> None:
+        super().__init__(task)
+        run, intercept, self._allowance = task.run, bool(task.request.intercept), allowance
+        self.found = Estimate.empty(run.problem, family.predictors + (family.predictors > 1))
+        self._state = state
+        if intercept and state.shift is None:
+            state.shift = typical_values(run.problem.rows, run.rng(4))[0]
+        rows = replace(
+            centred(run.problem.rows, self._state.shift),
+            folds=task.folds.codes if task.folds.count > 1 else None,
+        )
+        space, costs = row_space(run), costs_of(run.problem.inputs, intercept, family.predictors)
+        plain, sums = plain_coordinates(space, int(intercept)), fold_totals(rows, family, task.folds.count)
+        self._objective = Objective(run, rows, family, space, plain, costs, allowance.richest, *sums)
+        self._scored: list[float] = []
+
+    def grid(self) -> Grid:
+        if self._state.sizes is None:
+            self._state.sizes = self._curvature_roots()
+        return Grid.around(self._state.sizes, self._scaled(1.0) ** 0.5, _PER_DECADE, _WINDOW, _LOWER)
+
+    def score(self, ridges: tuple[float, ...], batch: int) -> Array | None:
+        """The mean over the folds of the weighted mean loss on the fold, of a fit to the others."""
+        if not batch:
+            self._choose_coordinates(self._scaled(min(ridges)))
+        if self.task.folds.count == 1:
+            return None
+        objective, state = self._objective, self._state
+        self._scored += map(self._scaled, ridges)
+        folds = np.flatnonzero(objective.weights[:-1]).tolist()
+        fits, done = [(ridge, fold) for ridge in self._scored for fold in folds], len(state.losses)
+        for low, high in spans(0, len(fits) - done, self._allowance.together):
+            group = [
+                Minimiser(objective, state.folds.setdefault(index, MinimiserState()), *fits[index])
+                for index in range(done + low, done + high)
+            ]
+            minimise(objective, group, "cross-validating")
+            state.losses += [each.held_out_loss() for each in group]
+            for index in range(done + low, done + high):
+                del state.folds[index]
+            del group
+        means: Array = np.reshape(state.losses[: len(fits)], (-1, len(folds))).mean(axis=1, keepdims=True)
+        return means[-len(ridges) :]
+
+    def solve(self) -> None:
+        run, ridge = self.run, self._scaled(self.found.ridge[0])
+        try:
+            while True:
+                self._fit = fit = Minimiser(self._objective, self._state.whole, ridge)
+                minimise(self._objective, [fit], "fitting")
+                if not (dead := self._fitted_dead_columns()).any():
+                    break
+                self._state.whole = MinimiserState()
+                self._set_coordinates(
+                    whitened(run, fit.objective.rows, fit.objective.space, 0.0, dead | self._unfitted())
+                )
+        except Stop as stop:
+            with run.runtime.uninterrupted():
+                self._conclude()
+            self.found.stop(str(stop))
+        else:
+            with run.finishing():
+                self._conclude()
+
+    def add_errors(self) -> None:
+        """The Hessian is gathered once more, over every row. It is also the classical covariance of the gradient."""
+        objective, search, inverse = self._objective, self._fit.search, self._fit.inverse
+        coordinates, costs, rows = objective.coordinates, objective.costs, objective.rows
+        assert inverse is not None
+        self.run.runtime.announce("finding the standard errors")
+        x = coordinates.x(search.point)
+        if search.ridge and (not costs.sparse or costs.rows * costs.width**2 <= _DENSE_WORK):
+            # A ridge magnifies what rounding puts into a direction without data. Whitened rows put next to none there.
+            coordinates = Coordinates(
+                coordinates.constant, coordinates.x(inverse.root), coordinates.t(inverse.root)
+            )
+        grams = replace(objective, coordinates=coordinates).evaluate([Query(x, shape="full")])[0].grams
+        root = invert("full", grams, 2, coordinates, search.ridge).root
+
+        def moves(changes: Array) -> tuple[Array, Array]:
+            change = coordinates.x(point := root @ changes)
+            intercept = change[0] - rows.origin @ change[1:] if coordinates.constant else 0 * change[0]
+            return intercept, coordinates.t(point)
+
+        sandwich = Sandwich(self.run, objective.space, moves, self.task.scaled_means())
+        if self.request.errors == "robust":
+            sizes = search.sizes * search.curvature**0.5
+            ((_, errors),) = sandwich.robust(
+                rows, objective.family, x, np.arange(1), coordinates.x(root), sizes
+            )
+        else:
+            covariance = root.T @ coordinates.gram(grams[0])[0] @ root if search.ridge else np.eye(len(root))
+            # The passes scale the weights by the square of this.
+            errors = sandwich.of_covariance(covariance)[:, None] * rows.scaling.weight
+        self.found.errors, self.found.undetermined = errors, self._undetermined()
+
+    def _scaled(self, ridge: float) -> float:
+        """The ridge for the scaled U, V and weights."""
+        problem = self.run.problem
+        power = 2 * int(problem.beta_exponents[0] - problem.residual_exponents[0])
+        with np.errstate(all="ignore"):
+            scaled = float(np.ldexp(ridge, power))
+        if ridge and not 1e-200 < scaled < 1e200:
+            raise InputError(
+                f"The ridge {ridge:g} is out of all proportion to the squares of UV's entries, which are about "
+                f"1e{-power * math.log10(2):.0f} with their weights. Rescale U or V, or change `ridge`."
+            )
+        return scaled
+
+    def _curvature_roots(self) -> Array:
+        """Sizes for the grid: the roots of the loss's curvature at β = 0, along each column and along all together.
+
+        A column of rounding errors does not count, unless y depends on it.
+        """
+        objective, constant = self._objective, self._objective.coordinates.constant
+        self.run.runtime.announce("measuring the columns of U")
+        (found,) = objective.evaluate(
+            [Query(objective.coordinates.x(objective.start()), squares=True, shape="diagonal")]
+        )
+        (sums, squares), weight = found.grams.sum(axis=2), objective.weights.sum()
+        curvatures = np.maximum(squares[1:] - sums[1:] ** 2 / sums[0] if constant else squares, 0)
+        idle = np.abs(found.gradient[constant:]).max(axis=1) <= DEVIATIONS * np.sqrt(
+            curvatures * weight / objective.costs.rows
+        )
+        dead = idle & objective.suspect_columns(np.sqrt(found.squares / weight))
+        sizes = np.sqrt(curvatures / found.grams.shape[2]) * objective.v_norms
+        if not (sizes := sizes[(sizes > 0) & ~dead]).size:
+            return np.full(1, self._scaled(1.0) ** 0.5)
+        bulk = sizes[in_bulk(sizes)]
+        # The singular values of correlated columns lie anywhere up to the norm of them all.
+        between = np.geomspace(bulk.max(), np.hypot.reduce(bulk), _RUNGS)
+        return np.concatenate([np.unique(np.exp2(np.log2(bulk).round())), between, [np.hypot.reduce(sizes)]])
+
+    def _choose_coordinates(self, least_ridge: float) -> None:
+        objective, allowance = self._objective, self._allowance
+        if kept := self._state.coordinates:
+            self._set_coordinates(kept)
+        elif affordable_shape(objective.costs, allowance.richest, allowance.poorest) != "diagonal":
+            self._set_coordinates(choose_coordinates(self.run, objective.rows, objective.space, least_ridge))
+
+    def _set_coordinates(self, coordinates: Coordinates) -> None:
+        self._state.coordinates = coordinates
+        self._objective = replace(self._objective, coordinates=coordinates)
+        self.run.runtime.pass_stored()
+
+    def _unfitted(self) -> Array:
+        """A mask of the k columns of U that the coordinates leave out. Only for a fit without V."""
+        to_t = self._objective.coordinates.to_t
+        return np.zeros(self.run.problem.shape[1], bool) if to_t is None else np.asarray(~to_t.any(axis=1))
+
+    def _fitted_dead_columns(self) -> Array:
+        """The columns of U that hold only rounding error, and that a search without a ridge has fitted."""
+        objective, search, inverse = self._objective, self._fit.search, self._fit.inverse
+        if search.ridge or search.end == "separable" or inverse is None or objective.space.matrix is not None:
+            return np.zeros(0, bool)
+        roots = inverse.root.reshape(search.point.shape[1], len(search.point), -1)
+        errors = np.column_stack([norms(objective.coordinates.t(root), axis=1) for root in roots])
+        t, weight = objective.coordinates.t(search.point), objective.weights.sum() / objective.costs.rows
+        idle = t.any(axis=1) & (np.abs(t) <= DEVIATIONS * errors * weight**0.5).all(axis=1)
+        return np.asarray(idle & objective.suspect_columns(search.sizes))
+
+    def _conclude(self) -> None:
+        """Form β from where the search is, judge it, and put it in ``found``."""
+        objective, search, inverse, found = self._objective, self._fit.search, self._fit.inverse, self.found
+        coordinates, (beta, moved, gap) = objective.coordinates, self._formed()
+        found.beta, found.mass = beta, WeightTotals.of(self.run.problem.rows)
+        if coordinates.constant:
+            found.anchor = objective.rows.origin, with_all_classes(coordinates.x(search.point)[:1])[0]
+        if not search.scores.size or search.on_sample or inverse is None:
+            return
+        verdict = replace(judge(objective, search, inverse, moved), residuals=search.scores[:1])
+        failure = self._explain_failure(verdict, is_negligible(objective, search, inverse)) or (
+            UNFITTING if gap > RUINED else None
+        )
+        # Where there is no minimum, a short step says nothing.
+        verdict = replace(verdict, error=1.0 if search.end == "separable" else min(verdict.error, 1.0))
+        found.absorb(self.run, self.run.problem, Outcome(beta, verdict, failure))
+        found.correct[:], found.null_losses[:] = search.scores[1], objective.null_fit()[1]
+        if coordinates.to_t is None:
+            found.rank = None if search.ridge else objective.space.width(self.run.problem.shape[1])
+            return
+        found.rank = self.run.rank = coordinates.to_t.shape[1] - coordinates.constant
+        if objective.space.matrix is None:
+            found.dead = np.flatnonzero(self._unfitted() & objective.suspect_columns(search.sizes))
+        u = self.run.problem.inputs.u
+        if u.epsilon * norms(search.sizes[:, None] * coordinates.x(np.eye(len(search.point)))).max() > 0.1:
+            found.fail(
+                f"Some columns of {u.titled('U')} depend on others to within the precision that they were saved in, so "
+                "β fits their rounding errors. Leave them out, or raise `ridge`."
+            )
+
+    def _formed(self) -> tuple[Array, float, float]:
+        """The scaled β, how far corrections moved it, and how far its predictors typically are from the search's."""
+        objective, search, space = self._objective, self._fit.search, self._objective.space
+        t = with_all_classes(objective.coordinates.t(search.point))
+        if space.matrix is None:
+            return t, 0.0, 0.0
+        sizes = (
+            search.sizes[objective.coordinates.constant :, None] if search.sizes.size else np.zeros((1, 1))
+        )
+        beta, wanted, moved = quick_beta(self.run, space, t), space.times(t), 0.0
+        missing = 0 * wanted if space.basis is None else wanted - v_times(self.run, beta)
+        for _ in range(_CORRECTIONS):
+            if (gap := np.linalg.norm(sizes * missing)) <= _NEGLIGIBLE:
+                break
+            change = quick_beta(self.run, space, space.coordinates(missing))
+            less = wanted - v_times(self.run, beta + change)
+            if not np.linalg.norm(sizes * less) < gap / 2:
+                break
+            beta, missing, moved = beta + change, less, moved + float(np.linalg.norm(change))
+        rounding = (
+            EPS * np.linalg.norm(sizes[:, 0] * objective.v_norms) * np.abs(beta).max() / len(beta) ** 0.5
+        )
+        return beta, moved, float(np.linalg.norm(sizes * missing) + rounding)
+
+    def _explain_failure(self, verdict: Verdict, negligible: bool) -> str | None:
+        """Why the point that the search ended at is no answer, if it is none."""
+        objective, search, inputs = self._objective, self._fit.search, self.run.problem.inputs
+        if search.end == "separable":
+            steps = quick_beta(
+                self.run, objective.space, with_all_classes(objective.coordinates.t(search.direction))
+            )
+            if objective.space.matrix is None:
+                steps *= search.sizes[objective.coordinates.constant :, None]
+            shares = np.abs(steps).max(axis=1)
+            columns = np.argsort(-shares, kind="stable")[
+                : np.count_nonzero(shares >= _INVOLVED * shares.max())
+            ]
+            cause = objective.family.explain_escape(
+                column_titles(inputs.v or inputs.u, columns), steps[columns[0]]
+            )
+            return (
+                f"{cause[0].upper()}{cause[1:]}. So the likelihood has no maximum, and β grows without bound. Add a "
+                "ridge, as with `ridge=1` or `ridge='auto'`, or leave out what gives y away."
+            )
+        if verdict.converged or (verdict.acceptable and (negligible or verdict.error < WORST_ERROR)):
+            return None
+        return (
+            f"The fit stopped improving at an estimated error of {min(verdict.error, 1):.1e}. Some rows are separable "
+            f"or nearly so, or the columns nearly dependent. {'Raise' if search.ridge else 'Add a'} `ridge`."
+        )
+
+    def _undetermined(self) -> Array:
+        """A ridge hides the rank, so with one the conditioning is checked again without it."""
+        objective, search, run = self._objective, self._fit.search, self.run
+        coordinates, space, rows = objective.coordinates, objective.space, objective.rows
+        if search.ridge and coordinates.to_t is None:
+            coordinates = choose_coordinates(run, rows, space, 0.0)
+        span, means, constant = np.eye(space.width(run.problem.shape[1])), None, coordinates.constant
+        if coordinates.to_t is not None:
+            span = coordinates.to_t[:, constant:]
+            if constant:
+                weight, sums, _ = run.runtime.sweep(ColumnSums(), rows)
+                means = rows.origin + sums[1 : rows.width] / weight
+        return undetermined(run, space, span, search.sizes[constant:], means, self.task.x_mean is not None)

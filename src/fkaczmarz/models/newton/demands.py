@@ -1,0 +1,77 @@
+"""What Newton's method asks of the memory plan: how much of the Hessian, and for how many searches at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from fkaczmarz.arrays import ceil_div
+from fkaczmarz.design.matching.opening import Inputs
+from fkaczmarz.models.newton.curvature import SHAPES, Costs
+from fkaczmarz.models.newton.likelihood import Shape
+from fkaczmarz.models.newton.minimiser import MEMORY, affordable_shape
+from fkaczmarz.models.plan import Demand
+from fkaczmarz.models.request import Request
+from fkaczmarz.runtime.routes import forced
+from fkaczmarz.solvers.problem.plan import Sizes, has_few_rows, most_outsized
+
+#: No memory is set aside for a Hessian that would take more passes' time than this, unless it is needed.
+_PATIENCE = 1000
+#: In the dimension of the rows, a fit takes their products with each other, and about so many whole Hessians.
+_NEWTON_STEPS = 20
+#: Searches that are planned for with the automatic grid, whose length is not known yet.
+_AUTOMATIC_RIDGES = 24
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The most of the Hessian that fits, the least that will do, and how many searches share their passes."""
+
+    richest: Shape
+    poorest: Shape
+    together: int
+
+
+def costs_of(inputs: Inputs, intercept: bool, predictors: int) -> Costs:
+    u, (m, k) = inputs.u, inputs.u.shape
+    entries = u.stored_bytes / m / (u.dtype.itemsize + 4) if u.sparse else k
+    return Costs(m, k + intercept, entries + intercept, predictors + 1, u.sparse)
+
+
+def newton_demands(
+    sizes: Sizes, inputs: Inputs, request: Request, predictors: int, whole: bool
+) -> list[Demand]:
+    """The memory needs of each way, quickest first. With ``whole``, only the whole Hessian will do."""
+    costs, (m, k) = costs_of(inputs, request.intercept, predictors), inputs.u.shape
+    width = m + most_outsized(m) + request.intercept
+    work, demands = m * m * sizes.n + _NEWTON_STEPS * predictors * width**3, []
+    if has_few_rows(m, k) and work <= _PATIENCE * costs.pass_work:
+        small = Costs(m, width, width, costs.classes, sparse=False)
+        demands += [
+            replace(each, needs_few_rows=True)
+            for each in _demands(sizes, small, request, "full" if whole else "blocks")
+        ]
+    poorest: Shape = "full" if whole else "diagonal" if inputs.v is None else "blocks"
+    return [*demands, *_demands(replace(sizes, m=max(m, k)), costs, request, poorest)]
+
+
+def _demands(sizes: Sizes, costs: Costs, request: Request, poorest: Shape) -> Iterator[Demand]:
+    # With two classes, the one block is the whole.
+    usable = [shape for shape in SHAPES[SHAPES.index(poorest) :] if shape != "blocks" or costs.classes > 2]
+    richest = affordable_shape(costs, "full", usable[0], _PATIENCE)
+    shapes = [shape for shape in usable if shape != "full" and forced(shape)] or usable[
+        usable.index(richest) :: -1
+    ]
+    searches = (request.folds or 0) * len(request.ridges or range(_AUTOMATIC_RIDGES)) or 1
+    groups = sorted({ceil_div(searches, parts) for parts in range(1, searches + 1)}, reverse=True)
+    vector, products = 8 * costs.width * (costs.classes - 1), 8 * costs.classes**2
+    result = 8 * sizes.n * (2 + 5 * (costs.classes if costs.classes > 2 else 1))
+    for shape in shapes:
+        sums = vector + products + costs.gram_bytes(shape) * (2 if request.errors else 1)
+        each = (2 * MEMORY + 8) * vector + products + costs.inverse_bytes(shape) + 3 * sums
+        # A search makes a new memory of steps and inverts its Hessian in turn, not beside the others.
+        working = (MEMORY + 16) * vector + 4 * products + 3 * costs.inverse_bytes(shape) * (shape == "full")
+        squares = 3 * 8 * costs.width**2 * (shape != "diagonal")
+        for together in groups:
+            held = result + together * each + working + squares
+            per_worker = together * sums + squares + products
+            declared = replace(sizes, held=held, per_worker=per_worker + 2 * vector)
+            yield Demand(declared, shape != "diagonal", detail=Allowance(shape, usable[0], together))

@@ -1,0 +1,342 @@
+"""The optimiser: L-BFGS, whose first matrix is a Hessian that is gathered during its passes.
+
+Each pass evaluates one trial point for every search. Far from the minimum the Hessian is gathered anew each time, so
+the steps are Newton's. Near it the Hessian is kept, and the recent steps correct it (Nocedal's two-loop recursion).
+A step that does not lower the loss is shortened. A search stops when ``evidence.judge`` finds it converged, when
+its steps show that the classes are separable, or when its gradient stops falling.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fkaczmarz.arrays import Array, norms, ratio
+from fkaczmarz.design.design import Design
+from fkaczmarz.models.newton.coordinates import with_all_classes
+from fkaczmarz.models.newton.curvature import SHAPES, Costs, Inverse, invert
+from fkaczmarz.models.newton.evidence import judge, logit_change
+from fkaczmarz.models.newton.likelihood import Evaluation, Query, Shape, sampling_thresholds
+from fkaczmarz.models.newton.objective import Objective, Search
+from fkaczmarz.runtime.routes import forced
+from fkaczmarz.solvers.verdict import Verdict
+
+#: The steps that L-BFGS remembers.
+MEMORY = 16
+#: Logits that have typically moved this far have changed the Hessian by about as large a share.
+_NEAR = 0.1
+#: With the whole Hessian, a step must shrink the gradient by this factor, or the Hessian is improved.
+_FAST = 0.25
+#: A step that is slow or too long may come from a sample that missed rows that matter. The next is so much larger.
+_GROWTH = 4
+#: A part of the Hessian is used until the whole costs no more than this many passes, plus those that were spent.
+_WORTHWHILE = 30
+#: Near the minimum, the exact Hessian saves about this many passes over a sampled one.
+_SAVED_BY_EXACT = 4
+#: The start comes from one row in this many, if that leaves each unknown and each class so many rows.
+_SAMPLE_SHARE, _SAMPLE_ROWS = 16, 16
+#: A smaller sample saves less time than its steps take.
+_SMALLEST_SAMPLE = 2048
+#: Newton's method takes 4 to 8 steps on such a sample, unless that is separable.
+_SAMPLE_STEPS = 10
+#: Passes in which the gradient must halve: at the limit of precision, and with the exact Hessian or part of it.
+_PATIENCE_AT_FLOOR, _PATIENCE_EXACT, _PATIENCE = 4, 50, 200
+#: Each step adds about 1 to the margins of nearly separable classes, and exp(−45) is lost in rounding.
+_MOST_WITHOUT_RIDGE = 45
+#: Between separable classes, Newton's steps keep raising margins by about 1, while the probability that they take
+#: from any row falls by a factor e each time. Once that is this small, the classes count as separable. A single row
+#: that is 10⁹ times the others takes a little more.
+_OVERLAP = 1e-10
+
+
+def affordable_shape(costs: Costs, richest: Shape, poorest: Shape, spent: float = 0.0) -> Shape:
+    """The most of the Hessian that is worth gathering after ``spent`` passes."""
+    allowed = SHAPES[SHAPES.index(poorest) : SHAPES.index(richest) + 1]
+    cheap = [shape for shape in allowed if costs.passes(shape, costs.terms(shape)) <= _WORTHWHILE + spent]
+    shape = (cheap or allowed[:1])[-1]
+    return "full" if shape == "blocks" and costs.classes == 2 else shape
+
+
+@dataclass
+class MinimiserState:
+    search: Search | None = None
+    hessian: Inverse | None = None
+
+
+class Minimiser:
+    """One search, which goes on from ``state`` and updates it."""
+
+    def __init__(self, objective: Objective, state: MinimiserState, ridge: float, held_out: int = -1) -> None:
+        self.objective, self._state = objective, state
+        self.search = state.search or self._begin(
+            Search(ridge, held_out, objective.start(held_out), _sample_size(objective) > 0)
+        )
+        self.verdict: Verdict | None = None
+        self._judge()
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.search.end or (self.verdict and self.verdict.converged))
+
+    @property
+    def inverse(self) -> Inverse | None:
+        return self._state.hessian
+
+    def held_out_loss(self) -> float:
+        """The weighted mean loss on the fold that was left out, or infinity if the search found no minimum."""
+        search, settled = self.search, self.verdict is not None and self.verdict.at_floor
+        if not settled or search.end == "separable":
+            return np.inf
+        return float(search.scores[2] / self.objective.weights[search.held_out])
+
+    def query(self) -> Query:
+        """What the next pass must find."""
+        search, coordinates = self.search, self.objective.coordinates
+        query = Query(coordinates.x(search.trial), search.held_out, not search.sizes.size, search.shape)
+        if not search.ridge and search.direction.size:
+            query = replace(query, step=coordinates.x(search.length * search.direction))
+        # A Hessian that is likely to be the last sets the pace of all further steps.
+        last = search.shape == "full" and search.reach**2 < _NEAR and not search.on_sample
+        if search.shape and (
+            terms := self.objective.costs.terms(search.shape, search.growth * _GROWTH**last)
+        ):
+            share = 1 / _SAMPLE_SHARE**0.5 if search.on_sample else 1
+            return replace(
+                query, thresholds=sampling_thresholds(search.shape, search.products, share * terms)
+            )
+        if search.shape == "full" and search.sizes.size and search.held_out < 0 and not search.on_sample:
+            scales = ratio(1.0 * (search.sizes > 0), search.sizes)
+            return replace(
+                query, column_scales=scales if coordinates.whitener is None else np.ones(len(search.point))
+            )
+        return query
+
+    def advance(self, query: Query, found: Evaluation) -> None:
+        """Take in what the pass found at the trial point, and choose the next."""
+        search, coordinates = self.search, self.objective.coordinates
+        search.passes, search.idle = search.passes + 1, search.idle + 1
+        if query.squares:
+            search.sizes = np.sqrt(found.squares / self.objective.weight(search.held_out))
+        point = search.trial
+        t = with_all_classes(coordinates.t(point))
+        loss = float(found.scores[0] + search.ridge * np.vdot(t, t) / 2)
+        gradient = coordinates.from_x(found.gradient) + search.ridge * coordinates.from_t(
+            t[:, -point.shape[1] :]
+        )
+        if search.direction.size and (shorter := self._shortened(loss, gradient)):
+            search.length *= shorter
+            if self.inverse and self.inverse.shape == "full":
+                search.shape, search.growth = "full", _GROWTH * search.growth
+        elif self._misled(loss):
+            self._restart(None)
+        else:
+            self._move(query, found, point, loss, gradient)
+        if search.on_sample:
+            self._leave_sample_if_near()
+        elif query.step is not None and _separates(found.peaks):
+            search.end = "separable"
+        elif search.idle > (_PATIENCE_EXACT if self._exact else _PATIENCE) or (
+            not search.ridge and search.passes >= _MOST_WITHOUT_RIDGE and not self.finished
+        ):
+            search.end = "stalled"
+        if (
+            search.end == "stalled"
+            and self.inverse
+            and self.inverse.shape != "full" == self.objective.richest
+        ):
+            # A part of the Hessian was not enough, so the whole is worth its cost.
+            search.end, search.shape, search.idle = "", "full", 0
+
+    def _misled(self, loss: float) -> bool:
+        """Whether the first point is not β = 0, and has a higher loss."""
+        search, objective = self.search, self.objective
+        first = not search.direction.size and search.point[objective.coordinates.constant :].any()
+        return bool(first and not loss <= objective.null_fit(search.held_out)[1])
+
+    def _begin(self, search: Search) -> Search:
+        if not search.products.size:
+            p = self.objective.null_fit(search.held_out)[0]
+            search.products = self.objective.weight(search.held_out) * np.outer(p, p)
+        search.shape = self._shape(search)
+        self._state.search = search
+        return search
+
+    def _shape(self, search: Search) -> Shape:
+        objective = self.objective
+        poorest: Shape = "diagonal" if objective.coordinates.to_x is None else "blocks"
+        return affordable_shape(
+            objective.costs, objective.richest, poorest if search.ridge else "full", search.passes
+        )
+
+    def _leave_sample_if_near(self) -> None:
+        search = self.search
+        near = search.reach < _NEAR and search.length == 1
+        if near or search.passes >= _SAMPLE_STEPS:
+            self._restart(search if near else None)
+
+    def _restart(self, sampled: Search | None) -> None:
+        """Begin a search on all rows, from the fit of the sample or else from β = 0."""
+        search = self.search
+        fresh = Search(search.ridge, search.held_out, self.objective.start(search.held_out), False)
+        self.search = self._begin(
+            replace(fresh, point=sampled.trial, products=sampled.products) if sampled else fresh
+        )
+
+    def _shortened(self, loss: float, gradient: Array) -> float | None:
+        """By what factor the step must shrink, or None if it is good."""
+        search = self.search
+        before, after = (
+            search.length * float(np.vdot(each, search.direction)) for each in (search.gradient, gradient)
+        )
+        rise = loss - search.loss
+        if not np.isfinite(rise + after):
+            return 1e-4
+        # Armijo's test. Where rounding hides the change in the loss, the slopes tell it, as for a parabola.
+        if rise <= 1e-4 * before or (after <= -0.9 * before and rise <= 1e-9 * search.loss) or before >= 0:
+            return None
+        if rise <= 1e-9 * search.loss:
+            return float(np.clip(before / (before - after), 0.1, 0.5))
+        # Where the step takes a row across to the wrong side, the loss bends sharply, and the two tangents meet there.
+        parabola, bend = -before / 2 / (rise - before), (after - rise) / (after - before)
+        return float(np.clip(max(parabola, bend / 2), 1e-4, 0.5))
+
+    def _move(self, query: Query, found: Evaluation, point: Array, loss: float, gradient: Array) -> None:
+        search, objective = self.search, self.objective
+        if self.inverse and search.direction.size:
+            step, change = point - search.point, gradient - search.gradient
+            search.moved += search.length * search.reach
+            search.drift += logit_change(objective, search, self.inverse, step)
+            if np.vdot(step, change) > 0:
+                search.steps = np.array([*search.steps[1 - MEMORY :], step])
+                search.changes = np.array([*search.changes[1 - MEMORY :], change])
+        search.point, search.loss, search.gradient = point, loss, gradient
+        search.scores, search.x_gradient, search.products, search.residuals = found[:4]
+        search.most_curvature = float(found.peaks[1])
+        if query.shape:
+            self._adopt(query, found)
+        assert self.inverse is not None
+        search.direction = -_two_loops(self.inverse, search.steps, search.changes, gradient)
+        before, search.decrement = search.decrement, abs(float(np.vdot(gradient, search.direction))) ** 0.5
+        # A whole step promises to lower the loss by half the squared decrement, but the loss is never below 0.
+        search.length = min(1.0, 2 * loss / search.decrement**2) if search.decrement**2 else 1.0
+        if search.decrement < search.record / 2:
+            search.record, search.idle = search.decrement, 0
+        self._judge()
+        self._plan_hessian(search.decrement / before if before else 1.0, fresh=bool(query.shape))
+
+    def _adopt(self, query: Query, found: Evaluation) -> None:
+        search, objective, self._state.hessian = self.search, self.objective, None
+        assert query.shape is not None
+        inverse = invert(
+            query.shape, found.grams, objective.costs.classes, objective.coordinates, search.ridge
+        )
+        search.moved, search.drift, inverse.sampled = 0.0, np.inf, query.thresholds is not None
+        if query.shape == "full":
+            search.steps = search.changes = np.zeros(0)
+        if query.column_scales is not None:
+            inverse.longest, search.drift = float(found.peaks[0]) ** 0.5, 0.0
+            parts = inverse.root.reshape(search.point.shape[1], len(search.point), -1)
+            changes = np.array([logit_change(objective, search, inverse, part) for part in parts])
+            inverse.logit_gain = float(norms(changes[:, None])[0])
+        self._state.hessian = inverse
+
+    @property
+    def _exact(self) -> bool:
+        return self.inverse is not None and self.inverse.shape == "full" and not self.inverse.sampled
+
+    def _judge(self) -> None:
+        """Far from the minimum, no bound is worth working out."""
+        search = self.search
+        near = self.inverse and search.reach <= _NEAR and not search.on_sample
+        self.verdict = judge(self.objective, search, self.inverse) if near and self.inverse else None
+
+    def _plan_hessian(self, rate: float, *, fresh: bool) -> None:
+        """Decide whether the next pass gathers a Hessian, given the factor by which the gradient just fell."""
+        assert self.inverse is not None
+        search, held, shape = self.search, self.inverse.shape, self._shape(self.search)
+        far = search.moved + search.reach > _NEAR
+        # The step before a new Hessian says little about that one, unless the gradient did not even halve.
+        slow = (
+            held == "full" and not far and rate > _FAST and (not fresh or search.idle > 0 or not search.ridge)
+        )
+        wanted = far or slow or SHAPES.index(shape) > SHAPES.index(held)
+        search.shape = None if not wanted else "full" if held == "full" else shape
+        if slow:
+            search.growth *= _GROWTH
+        if self.verdict is None or self.verdict.converged:
+            return
+        patience = _PATIENCE_AT_FLOOR if held == "full" else _PATIENCE // 4
+        stuck = not search.decrement or (self.verdict.at_floor and search.idle >= patience)
+        provable = search.held_out < 0 and self.objective.richest == "full" and search.drift > 0
+        if provable and (stuck or (not far and self._exact_pays(self.verdict, rate))):
+            search.shape, search.growth = "full", np.inf
+        elif stuck:
+            search.end = "stalled"
+
+    def _exact_pays(self, verdict: Verdict, rate: float) -> bool:
+        """Whether the exact Hessian costs less than the passes that it would save, by its steps or by its bound."""
+        search, objective = self.search, self.objective
+        if search.drift < 1 or not (self._exact or objective.costs.passes("full") > _SAVED_BY_EXACT):
+            return search.drift >= 1
+        step, size = (
+            np.linalg.norm(objective.coordinates.t(each)) for each in (search.direction, search.point)
+        )
+        # The ridge alone proves as much once the gradient has fallen far enough.
+        saved = np.log(verdict.shortfall) / -np.log(np.clip(rate, 1e-3, 0.99))
+        return bool(
+            step * min(rate, 1) <= objective.run.settings.tol * size
+            and objective.costs.passes("full") <= saved
+        )
+
+
+def minimise(objective: Objective, minimisers: list[Minimiser], activity: str) -> None:
+    """Run the searches to their ends. Those that are unfinished share each pass."""
+    run, runtime = objective.run, objective.run.runtime
+    sample: Design | None = None
+    while active := [each for each in minimisers if not each.finished]:
+        starting = [each for each in active if each.search.on_sample]
+        if starting:
+            sample = sample or objective.rows.sample(_sample_size(objective), run.rng(6))
+            runtime.announce("fitting a sample of the rows", small=True)
+        else:
+            runtime.before_iteration()
+            runtime.announce(f"{activity}, step {runtime.tally.iterations + 1}")
+        queries = [each.query() for each in starting or active]
+        evaluations = objective.evaluate(queries, sample if starting else None)
+        with np.errstate(all="ignore"):
+            for each, query, found in zip(starting or active, queries, evaluations, strict=True):
+                each.advance(query, found)
+        del evaluations, found
+        if not starting:
+            runtime.tally.iterations += 1
+            error = max(each.verdict.error if each.verdict else 1.0 for each in active)
+            run.record(error, np.array([np.nan]))
+
+
+def _sample_size(objective: Objective) -> int:
+    """0 if a sample would be too small to tell anything."""
+    costs, p = objective.costs, objective.family.null_fit(objective.totals.sum(axis=0), True)[0]
+    rows = costs.rows // _SAMPLE_SHARE
+    enough = min(rows / costs.width / (costs.classes - 1), rows * p.min()) >= (
+        _SAMPLE_ROWS / 4 if forced("sampled") else _SAMPLE_ROWS
+    )
+    return rows if enough and (rows >= _SMALLEST_SAMPLE or forced("sampled")) else 0
+
+
+def _two_loops(inverse: Inverse, steps: Array, changes: Array, gradient: Array) -> Array:
+    """The gradient times the inverse Hessian that agrees with the recent steps."""
+    result, amounts = gradient.copy(), []
+    for step, change in zip(steps[::-1], changes[::-1], strict=True):
+        amounts.append(np.vdot(step, result) / np.vdot(step, change))
+        result -= amounts[-1] * change
+    result = inverse.solve(result)
+    if len(steps) and inverse.shape != "full":
+        result *= np.vdot(steps[-1], changes[-1]) / np.vdot(changes[-1], inverse.solve(changes[-1]))
+    for step, change, amount in zip(steps, changes, amounts[::-1], strict=True):
+        result += (amount - np.vdot(change, result) / np.vdot(step, change)) * step
+    return result
+
+
+def _separates(peaks: Array) -> bool:
+    """Whether no row holds β back, or the step took one towards a loss of 0 at no cost to any."""
+    holding, cost, gain = peaks[2:]
+    return bool(not holding or (gain > 0.5 and cost <= _OVERLAP))

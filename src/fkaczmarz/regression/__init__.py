@@ -1,1 +1,0 @@
-"""Regression with an intercept from one summary of the rows: ridge paths, standard errors, the model and its file."""

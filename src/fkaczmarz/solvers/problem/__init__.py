@@ -1,0 +1,1 @@
+"""What is to be solved: the settings, the memory plan, the scaled system and its fingerprint."""

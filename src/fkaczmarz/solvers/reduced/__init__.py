@@ -1,0 +1,1 @@
+"""Reducing the rows to a k × k summary, and solving from that."""

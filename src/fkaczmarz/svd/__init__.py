@@ -1,1 +1,0 @@
-"""Factoring X: a truncated SVD or PCA of a matrix that does not fit in memory."""
