@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fkaczmarz.options.commands import FactorOptions
+from fkaczmarz.options.factoring import FactorOptions
 from fkaczmarz_cli import display
 from fkaczmarz_cli.calling import call_and_tell, cost, counting_earlier_runs
 from fkaczmarz_cli.options import command

@@ -22,8 +22,8 @@ from fkaczmarz.io.store import Store
 from fkaczmarz.io.urls import is_url
 from fkaczmarz.io.write.atomic import require_apart
 from fkaczmarz.models.request import parse_na
-from fkaczmarz.options.commands import FactorOptions
 from fkaczmarz.options.declaration import takes
+from fkaczmarz.options.factoring import FactorOptions
 from fkaczmarz.runtime.call import cost_of, runtime_for, source_paths
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solution import Status

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from fkaczmarz.options.kinds import (
     NOT_NEGATIVE,
-    TOLERANCE,
     Rule,
     choice,
     flag,
@@ -20,9 +19,7 @@ from fkaczmarz.options.shared import (
     Factors,
     FeatureNames,
     LeastSquares,
-    LongRun,
     MemoryCap,
-    MissingCodes,
     PathName,
     Reading,
     Reporting,
@@ -170,31 +167,6 @@ class PredictOptions(Factors, Running):
     )
     probabilities: bool = flag(
         "With a logistic model, give each class's probability, and not the likeliest class.", default=False
-    )
-
-
-class FactorOptions(FeatureNames, MissingCodes, Running, LongRun):
-    x: Any = source("The matrix, m × n, dense or sparse.", in_python=ANY_SOURCE, kw_only=False)
-    k: int = whole(
-        "The number of components. If X has a lower rank, there are only that many.",
-        least=1,
-        metavar="K",
-        kw_only=False,
-    )
-    out: PathName = output(
-        "A .zarr folder or an .h5 file, which xarray opens. It replaces only an earlier factor store.",
-        "PATH",
-        in_python="It gets `u` (m × k scores, with X's row labels), `v` (k × n, with orthonormal rows), "
-        "`singular_values`, `explained_variance_ratio`, and `mean` and `scale` where they apply.",
-        default="factors.zarr",
-        kw_only=False,
-    )
-    transpose_x: bool = flag("The source holds the plain transpose of X: features × samples.", default=False)
-    center: bool = flag("Subtract the mean of each column. A sparse X is not filled in.", default=True)
-    scale: bool = flag("Divide each column by its standard deviation.", default=False)
-    tol: float = number("The relative error allowed in each singular value.", TOLERANCE, default=1e-6)
-    plot: PathName | None = output(
-        "Draw the explained variance, as .png, .svg or .pdf.", "FILE.png", default=None
     )
 
 

@@ -149,7 +149,7 @@ def test_the_advice_on_a_partition_key_reads_it():
             ["a", "b", "c", "treated"],
             ["a", "b", "c"],
         )
-        assert not wide.warnings + narrow.warnings
+        assert not wide.about.warnings + narrow.about.warnings
 
 
 def save_stream(path, table, **options):
