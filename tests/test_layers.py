@@ -8,7 +8,8 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "src" / "fkaczmarz"
 #: Each module or package may import only from itself and those before it.
 LAYERS = [
-    "errors", "checks", "options", "arrays", "machine", "watch", "lapack", "solution", "linalg", "io", "runtime",
+    "errors", "checks", "options", "arrays", "machine", "watch", "lapack", "compiling", "solution", "linalg",
+    "io", "runtime",
     "design", "packing", "solvers", "factoring", "models", "api", "sklearn",
 ]  # fmt: skip
 MODULES = {
@@ -62,6 +63,7 @@ def test_the_numerics_take_arrays():
             assert {name.split(".")[0] for name in dependencies(module)} <= {
                 "linalg",
                 "lapack",
+                "compiling",
                 "arrays",
                 "solution",
             }, module

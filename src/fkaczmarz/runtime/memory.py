@@ -9,6 +9,8 @@ THREAD_BYTES = 6 * MB
 #: Reads from a network mostly wait, so this many are kept in flight however few cores there are.
 REMOTE_READERS = 16
 LEAST_ROOM, MOST_ROOM = 8 * MB, 256 * MB
+#: What Numba takes once it is loaded, and while it compiles a loop.
+COMPILER_BYTES = 128 * MB
 
 
 @dataclass(frozen=True)
