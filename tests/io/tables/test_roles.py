@@ -85,7 +85,7 @@ def counted(save, header, first=1):
     return save(header + "".join(f"{first + i},{i * i}.5,{i % 3}.25\n" for i in range(8)))
 
 
-@pytest.mark.parametrize("title", ["S.No", "Sr. No.", "Lfd. Nr.", "#", "序号", "user"])
+@pytest.mark.parametrize("title", ["S.No", "Sr. No.", "Lfd. Nr.", "#", "N°", "序号", "user"])
 def test_a_counter_is_no_feature(save, title):
     with opened(counted(save, f"{title},a,b\n")) as store:
         assert (store.about.column_names(), store.about.row_names()[:2]) == (["a", "b"], ["1", "2"])

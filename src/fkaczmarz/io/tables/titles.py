@@ -40,7 +40,7 @@ def names_id(title: str) -> bool:
 
 
 def names_counter(title: str) -> bool:
-    return _COUNTER.fullmatch(_words(title) or title) is not None
+    return any(_COUNTER.fullmatch(name) for name in (_words(title), title.strip().lower()))
 
 
 def is_unnamed(title: str) -> bool:
