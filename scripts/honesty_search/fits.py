@@ -108,6 +108,21 @@ def draw(seed: int, route: str | None = None) -> Table:
     return table
 
 
+def draw_compiled(seed: int) -> Table:
+    """Sparse, with Gram matrices from compiled loops."""
+    return _compiled(draw(seed, "large"))
+
+
+def draw_compiled_for_solve(seed: int) -> Table:
+    return _compiled(draw_for_solve(seed, "large"))
+
+
+def _compiled(table: Table) -> Table:
+    if len({column.dtype for column in table.columns}) == 1:
+        table.form, table.route = "sparse", "large,compiled"
+    return table
+
+
 def draw_wide(seed: int) -> Table:
     """On the routes that need no k × k matrix."""
     return draw(seed, _WIDE_ROUTES[seed % 2])

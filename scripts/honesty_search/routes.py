@@ -10,5 +10,5 @@ from fkaczmarz.runtime.routes import VARIABLE, Route
 
 def taking(*routes: str) -> AbstractContextManager[Any]:
     """Within this block, and in the processes that it starts, every command takes ``routes``. "plain" is none."""
-    assert set(routes) <= {"plain", *get_args(Route)}, routes
+    assert set(",".join(routes).split(",")) <= {"plain", *get_args(Route)}, routes
     return patch.dict(os.environ, {VARIABLE: ",".join(routes)})

@@ -15,6 +15,8 @@ SEARCHES = {
     "fit": (fits.draw, fit_trial.trial),
     "solve-wide": (fits.draw_wide_for_solve, fit_trial.trial_of_solve),
     "fit-wide": (fits.draw_wide, fit_trial.trial),
+    "solve-compiled": (fits.draw_compiled_for_solve, fit_trial.trial_of_solve),
+    "fit-compiled": (fits.draw_compiled, fit_trial.trial),
     "logistic": (classes.draw, logistic_trial.trial),
 }
 #: The beginnings of the outcomes that fail a search.

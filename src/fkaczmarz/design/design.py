@@ -9,7 +9,7 @@ import numpy as np
 
 from fkaczmarz.arrays import KB, MB, Array, DType, double, single
 from fkaczmarz.design.blocks.base import Block
-from fkaczmarz.design.blocks.centred import BlockWithConstant, CentredBlock, shifted_csr
+from fkaczmarz.design.blocks.centred import BlockWithConstant, CentredBlock
 from fkaczmarz.design.blocks.dense import DenseBlock
 from fkaczmarz.design.blocks.sparse import SparseBlock
 from fkaczmarz.design.exact import subtract_into
@@ -103,6 +103,8 @@ class Design:
     #: Each row's fold, m × 1. With ``kept_folds``, the rows of all other folds are left out.
     folds: Store | None = None
     kept_folds: tuple[int, ...] | None = None
+    #: Whether the blocks of a real sparse matrix use compiled loops. The memory plan must have counted the compiler.
+    compiled: bool = False
 
     @property
     def stores(self) -> dict[str, Store]:
@@ -182,8 +184,10 @@ class Design:
         scaling, block = self.scaling, None
         factors = scaling.matrix if roots is None else scaling.matrix * roots
         if self.matrix.sparse:
-            shifted = held if scaling.shift is None else shifted_csr(held, scaling.shift)
-            block = SparseBlock(shifted, scaling.dtype, factors)
+            kind = _compiled_block() if self.compiled else SparseBlock
+            block = kind(
+                held if scaling.shift is None else kind.shifted(held, scaling.shift), scaling.dtype, factors
+            )
         elif np.any(factors != 1):
             if roots is not None and not roots.all():
                 held[roots[:, 0] == 0] = 0
@@ -272,6 +276,12 @@ class Design:
         return replace(
             self, **stores, name="sample", row_cost=samples[0].cost if self.row_cost else 0.0, bulk=False
         )
+
+
+def _compiled_block() -> type[SparseBlock]:
+    from fkaczmarz.design.blocks.compiled import CompiledBlock
+
+    return CompiledBlock
 
 
 def piece_rows(width: int, dtype: DType, n_targets: int = 1) -> int:

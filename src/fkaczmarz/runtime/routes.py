@@ -24,6 +24,8 @@ Route: TypeAlias = Literal[
     "blocks",
     "diagonal",
     "sampled",
+    # The Gram matrix of any real sparse matrix comes from compiled loops.
+    "compiled",
     # Components are found without a summary of X.
     "lanczos",
 ]

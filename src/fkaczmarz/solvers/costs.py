@@ -29,6 +29,8 @@ _GRAM_RATE = 1.8e10
 _FACTORING_RATE = 1.2e10
 _SPARSE_VECTOR_RATE = 5e8
 _SPARSE_GRAM_RATE = 7e7
+#: The same for the compiled Gram matrix, and the seconds that it takes to load.
+_COMPILED_GRAM_RATE, _COMPILER_SECONDS = 1.2e9, 0.4
 #: The mean fourth power of a row's length over the square of its mean square, as is usual in real factors.
 _UNEVENNESS = 2.5
 #: Factoring a k × k matrix and checking the answer takes this many k³ multiplications.
@@ -59,12 +61,19 @@ class Rates:
         if u.sparse:
             entries = u.stored_row_bytes / (u.dtype.itemsize + 4)
             gradient = 2 * work * entries * n_targets / _SPARSE_VECTOR_RATE
-            gram = min(gram, work * entries**2 / _SPARSE_GRAM_RATE)
+            gram = min(gram, _sparse_gram_seconds(run, work * entries**2))
         return cls(read, gradient, gram, gram if u.sparse else gram / 2)
 
     @property
     def gradient_pass(self) -> float:
         return self.read + self.gradient
+
+
+def _sparse_gram_seconds(run: Run, pairs: float) -> float:
+    """For so many pairs of entries that share a row."""
+    if not run.compiles:
+        return pairs / _SPARSE_GRAM_RATE
+    return pairs / _COMPILED_GRAM_RATE + _COMPILER_SECONDS
 
 
 def steps_worth_trying(run: Run, vectors: int, factorizations: int = 1) -> int:
@@ -78,7 +87,9 @@ def steps_worth_trying(run: Run, vectors: int, factorizations: int = 1) -> int:
     entries = problem.u.stored_bytes / (problem.u.dtype.itemsize + 4)
     size, rows = (m, k) if run.plan.wide else (k, 0)
     factoring = (_FACTORING_CUBES * factorizations * size + 2 * max(rows, n * (v is not None))) * size**2
-    seconds = factoring / _FACTORING_RATE + (not run.plan.wide) * entries**2 / m / _SPARSE_GRAM_RATE
+    seconds = factoring / _FACTORING_RATE + (
+        0 if run.plan.wide else _sparse_gram_seconds(run, entries**2 / m)
+    )
     in_v = 0 if v is None else v.matrix.stored_bytes / 4
     step = vectors * (2 * entries / _SPARSE_VECTOR_RATE + (in_v + _VECTOR_WORK * n) / _VECTOR_RATE) + _CALLS
     steps = int(seconds / step / 2)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -123,7 +123,14 @@ class Run:
             require_finite(self.problem.u, "U", self.problem.rows.weights)
         return sample_ratio * gradient, np.sqrt(sample_ratio * energy)
 
+    @property
+    def compiles(self) -> bool:
+        """Whether the Gram matrix of U comes from compiled loops. A cluster's workers have no plan for them."""
+        return self.plan.compiled and not self.runtime.runner.distributed
+
     def reducer(self, rows: Design) -> Reducer:
+        """For all rows of U, it has compiled loops if the plan allows them."""
+        rows = replace(rows, compiled=self.compiles and rows.bulk and rows.matrix.sparse)
         return Reducer(rows, self.runtime.sweep, self.plan.room, self.plan.workers)
 
     def record(self, error: float, residuals: Array, targets: Array | slice = slice(None)) -> None:

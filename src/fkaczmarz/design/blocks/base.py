@@ -41,6 +41,10 @@ class Block(ABC):
         """A*w."""
         return self.combine(w.conj()).conj()
 
+    def add_half_gram(self, half: Array, first: int = 0) -> None:
+        """Add to ``half[first:, first:]`` some H for which H + H* = A*A. Compiled loops do that with no temporary."""
+        half[first:, first:] += self.gram() / 2
+
     def column_squares(self) -> Array:
         """The k squared norms of the columns."""
         return self.squared().combine(np.ones((len(self), 1)))[:, 0]

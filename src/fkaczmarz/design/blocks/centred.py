@@ -8,22 +8,6 @@ import numpy as np
 from fkaczmarz.arrays import Array, adjoint
 from fkaczmarz.design.blocks.base import Block
 from fkaczmarz.design.blocks.dense import DenseBlock
-from fkaczmarz.design.exact import integer_parts, is_long_integer
-from fkaczmarz.io.arrays.sparse.store import with_values
-from fkaczmarz.io.store import Csr
-
-
-def shifted_csr(matrix: Csr, shift: Array) -> Csr:
-    """``matrix`` less ``shift`` (k) in every row. Only the columns whose shift is not 0 are filled in."""
-    columns, height = np.flatnonzero(shift).astype(matrix.indices.dtype), matrix.shape[0]
-    if not len(columns):
-        return matrix
-    parts = np.tile(shift[columns], height), np.tile(columns, height), np.arange(height + 1) * len(columns)
-    shifts = type(matrix)(parts, matrix.shape)
-    if not is_long_integer(matrix.dtype):
-        return matrix - shifts
-    high, low = (with_values(matrix, part) for part in integer_parts(matrix.data))
-    return (high - shifts) + low
 
 
 class CentredBlock(Block):
@@ -93,6 +77,12 @@ class BlockWithConstant(Block):
         gram = np.empty((len(first), len(first)), inner.dtype)
         gram[1:, 1:], gram[0], gram[:, 0] = inner, first, first.conj()
         return gram
+
+    def add_half_gram(self, half: Array, first: int = 0) -> None:
+        products = self.combine(self._constant)[:, 0]
+        products[0] /= 2
+        half[first, first:] += products
+        self._inner.add_half_gram(half, first + 1)
 
     def dense(self) -> Array:
         return np.hstack([self._constant, self._inner.dense()])

@@ -6,6 +6,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, DType, spans
 from fkaczmarz.design.blocks.base import Block
+from fkaczmarz.design.exact import integer_parts, is_long_integer
 from fkaczmarz.io.arrays.sparse.store import with_values
 from fkaczmarz.io.store import Csr
 from fkaczmarz.runtime.passes import threads_of_block
@@ -33,6 +34,23 @@ class SparseBlock(Block):
         if values is not matrix.data:
             matrix = with_values(matrix, values)
         self._matrix = matrix
+
+    @staticmethod
+    def shifted(matrix: Csr, shift: Array) -> Csr:
+        """``matrix`` less ``shift`` (k) in every row. Only the columns whose shift is not 0 are filled in."""
+        columns, height = np.flatnonzero(shift).astype(matrix.indices.dtype), matrix.shape[0]
+        if not len(columns):
+            return matrix
+        parts = (
+            np.tile(shift[columns], height),
+            np.tile(columns, height),
+            np.arange(height + 1) * len(columns),
+        )
+        shifts = type(matrix)(parts, matrix.shape)
+        if not is_long_integer(matrix.dtype):
+            return matrix - shifts
+        high, low = (with_values(matrix, part) for part in integer_parts(matrix.data))
+        return (high - shifts) + low
 
     def __len__(self) -> int:
         return int(self._matrix.shape[0])

@@ -4,12 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, Sums, adjoint_times, squares
+from fkaczmarz.arrays import Array, Sums, adjoint_times, spans, squares
 from fkaczmarz.design.design import Batch, Design
 from fkaczmarz.runtime.passes import Pass, Summed
 
 #: The square that a column is given if its own underflows, which tells it from a column of zeros.
 _LEAST_SQUARE = 1e-320
+#: Rows of a square matrix that are added to its transpose at once.
+_MIRRORED_ROWS = 64
 
 
 def _added(total: Sums, parts: Sums) -> Sums:
@@ -138,6 +140,26 @@ class Gram(Summed):
                 total = _added(total, parts)
                 del gram, parts
         return total
+
+
+@dataclass
+class CompiledGram(Gram):
+    """``Gram`` for real sparse rows, with one square matrix however many blocks there are."""
+
+    def compute(self, rows: Design, start: int, stop: int) -> Sums:
+        total: Sums = ()
+        gram, live = np.zeros((rows.width, rows.width)), np.zeros(rows.width, bool)
+        with np.errstate(all="ignore"):
+            for block, targets in replace(rows, compiled=True).blocks(start, stop, self.height):
+                block.add_half_gram(gram)
+                live |= gram.diagonal() != 0
+                if not live.all():
+                    live |= block.live_columns()
+                total = _added(total, (block.adjoint_times(targets), squares(targets)))
+            for low, high in spans(0, len(gram), _MIRRORED_ROWS):
+                band = gram[low:high, low:] + gram[low:, low:high].T
+                gram[low:high, low:], gram[low:, low:high] = band, band.T
+        return gram, *total, live.astype(float)
 
 
 @dataclass

@@ -5,21 +5,27 @@ from typing import Protocol
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, Span, Sums, ceil_div, double
+from fkaczmarz.arrays import MB, Array, DType, Span, Sums, ceil_div, double
 from fkaczmarz.design.design import Design, Scaling
 from fkaczmarz.design.finite import require_finite
-from fkaczmarz.design.passes.kernels import Gram, Remainders
+from fkaczmarz.design.passes.kernels import CompiledGram, Gram, Remainders
 from fkaczmarz.design.passes.triangular import Triangularize
 from fkaczmarz.io.store import Store
 from fkaczmarz.linalg.factor import Factor, cholesky, roughness, single_suffices
 from fkaczmarz.linalg.split import Split
 from fkaczmarz.runtime.passes import Runner, Summed, tasks
+from fkaczmarz.runtime.routes import forced
 
 #: A stored factor comes from a Gram matrix only up to this scaled condition number.
 STORED_CONDITION = 100.0
 #: Square matrices that a reduction may hold without drawing on its room. Each further thread adds two.
 SQUARES = 6
 _WIDE_SQUARE = 8 * MB
+_COMPILED_BLOCK = 4 * MB
+#: Pairs of entries that share a row, from which a compiled Gram matrix saves more time than loading Numba takes.
+_PAIRS_WORTH_COMPILING = 2e8
+#: In a matrix with a larger share of its entries stored, BLAS on expanded rows is as quick as a compiled loop.
+_DENSEST_COMPILED = 0.2
 
 
 class Sweep(Protocol):
@@ -45,8 +51,8 @@ class Reducer:
         """From a Gram matrix up to ``worst_condition``, and otherwise by QR."""
         return (self.by_gram(worst_condition) if worst_condition > 1 else None) or self.by_qr()
 
-    def gram_job(self) -> tuple[Gram, list[Span]]:
-        """The pass for A*A and its spans, sized for the room."""
+    def gram_job(self, *, compiled: bool = True) -> tuple[Gram, list[Span]]:
+        """The pass for A*A and its spans, sized for the room. Without ``compiled``, the sizes suit ``Block.gram``."""
         width, size = self.rows.matrix.shape[1], self.rows.scaling.dtype.itemsize
         square, row = width * width * size, self._row_bytes
         alone = self.workers == 1 or (2 * self.workers + 3 - SQUARES) * square > self.room // 2
@@ -57,6 +63,13 @@ class Reducer:
         if self.rows.scaling.dtype == np.float32:
             affordable = max(affordable, room // row)
         height = max(1, min(max(8 * width, 2 * MB // row), affordable))
+        if compiled and self.rows.compiled:
+            # Each worker has one square matrix. A block is read at random, so it must stay in the cache.
+            alone = self.workers == 1 or (self.workers + 3 - SQUARES) * square > self.room // 2
+            row = self.rows.converted_row_bytes + self.rows.n_targets * size
+            height = max(1, min(_COMPILED_BLOCK, self.room // 6 // (1 if alone else self.workers)) // row)
+            span = min(max(2 * square, 32 * MB) // row, ceil_div(self.rows.matrix.shape[0], 4))
+            return CompiledGram(height, exclusive=alone), tasks(self.rows.matrix, rows=max(height, span))
         if self.rows.matrix.sparse:
             # A block costs a pass over a square matrix, and is held by rows and by columns. Threads share a wide one.
             alone |= square >= _WIDE_SQUARE
@@ -103,6 +116,17 @@ class Reducer:
         return tasks(
             self.rows.matrix, rows=min(max(height, 64 * MB // row), max(width, MB // row, ceil_div(rows, 4)))
         )
+
+
+def compiling_pays(store: Store, dtype: DType) -> bool:
+    """Whether the Gram matrix of ``store``, in arithmetic of ``dtype``, should come from compiled loops."""
+    if not store.sparse or dtype.kind == "c" or store.shape[1] >= 2**31:
+        return False
+    m, k = store.shape
+    entries = store.stored_bytes / (store.dtype.itemsize + 4) / m
+    return forced("compiled") or (
+        m * entries**2 >= _PAIRS_WORTH_COMPILING and entries <= _DENSEST_COMPILED * k
+    )
 
 
 def factor_fits(store: Store, spare: int) -> bool:

@@ -1,6 +1,6 @@
 """From an open X to its components: the plan, the checkpoint, the method, and what to warn of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,6 +91,8 @@ def set_up(
         origins = None if source.origins is None else source.origins.tolist()
         saved.bind({"X": mark, "origin of its columns": origins, **options, _CAPACITY: plan.capacity})
     runtime.start(plan.workers)
+    compiled = plan.compiled and not runtime.runner.distributed
+    problem = replace(problem, rows=replace(problem.rows, compiled=compiled))
     side = {"summary": n, "transpose": m, "lanczos": 0}[plan.method]
     stack.enter_context(blas_threads(threads if side >= _THREADED else 1))
     runtime.resume(saved)

@@ -17,7 +17,7 @@ from fkaczmarz.factoring.pca.columns import (
     refuse_range,
     sum_error,
 )
-from fkaczmarz.factoring.pca.normal import NormalProduct, orthonormalize, over_rows
+from fkaczmarz.factoring.pca.normal import normal_product, orthonormalize, over_rows
 from fkaczmarz.factoring.pca.plan import PANEL, SvdPlan
 from fkaczmarz.factoring.pca.problem import SvdProblem
 from fkaczmarz.factoring.pca.ritz import Ritz
@@ -130,9 +130,7 @@ class _Lanczos:
         panels = np.empty((plan.block // width, len(state.basis), width), state.basis.dtype)
         for panel, (left, right) in zip(panels, spans(0, plan.block, width), strict=True):
             np.multiply(state.basis[:, low + left : low + right], columns.weights[:, None], out=panel)
-        (sums,) = self._runtime.sweep(
-            NormalProduct(panels, plan.height, plan.exclusive), columns.rows, self._spans
-        )
+        sums = normal_product(self._runtime, columns.rows, panels, plan, self._spans)
         product = panels.reshape(plan.block, -1).T
         for panel, (left, right) in zip(sums, spans(0, plan.block, width), strict=True):
             np.multiply(panel, columns.weights[:, None], out=product[:, left:right])

@@ -9,10 +9,12 @@ from functools import partial, reduce
 import numpy as np
 import scipy.linalg
 
-from fkaczmarz.arrays import MB, Array, Sums, adjoint, norms, spans
+from fkaczmarz.arrays import MB, Array, Span, Sums, adjoint, norms, spans
 from fkaczmarz.design.blocks.base import Block
 from fkaczmarz.design.design import Design
+from fkaczmarz.factoring.pca.plan import SvdPlan
 from fkaczmarz.runtime.passes import Summed, T, threads_of_block
+from fkaczmarz.runtime.runtime import Runtime
 
 #: Cholesky QR leaves columns orthogonal to ε times the square of their condition, which a second round then mends.
 _WORST_FOR_CHOLESKY = 1e5
@@ -20,36 +22,45 @@ _WORST_FOR_CHOLESKY = 1e5
 
 @dataclass
 class NormalProduct(Summed):
-    """(A*A x,) for each of the P panels of ``x``, which is P × n × r.
+    """(A*W, the sums of W's columns) for W = A x − ``offsets``, and each of the P panels of ``x``, which is P × n × r.
 
     The threads of an exclusive pass share the panels, and so one result. The bits are the same either way.
     """
 
     x: Array
+    #: P × r.
+    offsets: Array
     height: int
     exclusive: bool = field(default=False, compare=False)
     label = "Normal"
 
     def compute(self, rows: Design, start: int, stop: int) -> Sums:
-        # Centring takes a sweep over a panel, so it is done once for the span and not for each block.
-        means, total = rows.scaling.means, np.zeros_like(self.x)
-        offsets = np.zeros_like(self.x[:, 0]) if means is None else means @ self.x
-        sums = np.zeros_like(offsets)
+        total, sums = np.zeros(self.x.shape, self.x.dtype), np.zeros_like(self.offsets)
 
         def add(block: Block, panel: int) -> None:
             image = block.times(self.x[panel])
-            image -= offsets[panel]
+            image -= self.offsets[panel]
             total[panel] += block.adjoint_times(image)
             sums[panel] += image.sum(axis=0)
 
         with ThreadPoolExecutor(threads_of_block.get()) as pool:
             each = pool.map if threads_of_block.get() > 1 and len(total) > 1 else map
-            for block, _ in rows.with_scaling(means=None).blocks(start, stop, self.height):
+            for block, _ in rows.blocks(start, stop, self.height):
                 list(each(partial(add, block), range(len(total))))
-        if means is not None:
-            for panel, panel_sums in zip(total, sums, strict=True):
-                panel -= np.outer(means.conj(), panel_sums)
-        return (total,)
+        return total, sums
+
+
+def normal_product(runtime: Runtime, rows: Design, x: Array, plan: SvdPlan, tasks: list[Span]) -> Array:
+    """A*A x for panels x. Centring takes several sweeps over them, so it is done once for the whole pass."""
+    means = rows.scaling.means
+    job = NormalProduct(
+        x, np.zeros_like(x[:, 0]) if means is None else means @ x, plan.height, plan.exclusive
+    )
+    total, sums = runtime.sweep(job, rows.with_scaling(means=None), tasks)
+    if means is not None:
+        for panel, panel_sums in zip(total, sums, strict=True):
+            panel -= np.outer(means.conj(), panel_sums)
+    return total
 
 
 def over_rows(pool: Executor, matrix: Array, work: Callable[[slice], T]) -> Iterator[T]:

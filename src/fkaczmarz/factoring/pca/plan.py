@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from fkaczmarz.arrays import MB, Span, ceil_div, double
+from fkaczmarz.design.passes.reducer import SQUARES, compiling_pays
 from fkaczmarz.io.staging import STAGED_SCAN_BYTES, staging_bytes
 from fkaczmarz.io.store import Store
-from fkaczmarz.runtime.memory import LEAST_ROOM, MOST_ROOM, Needs, allot
+from fkaczmarz.runtime.memory import COMPILER_BYTES, LEAST_ROOM, MOST_ROOM, Needs, allot
 from fkaczmarz.runtime.passes import tasks
 from fkaczmarz.runtime.routes import forced
 
@@ -16,6 +17,8 @@ PANEL = 16
 CHUNK_BYTES = 4 * MB
 #: Square matrices alive at once in the SVD of a triangle, which takes more than any reduction.
 _SQUARES = 8
+#: Of those, a real triangle needs itself, a copy, two of singular vectors, and three as LAPACK's workspace.
+_REAL_SVD_SQUARES = 7
 #: Vectors of n entries: the shift, the moments, the weights and their temporaries.
 _VECTORS = 20
 #: Up to this side, a Gram matrix takes no more arithmetic than a dozen passes with 64 vectors, and reads X once.
@@ -36,6 +39,8 @@ class SvdPlan:
     span_rows: int = 0
     #: The threads share one task, as there is no room for a result of each.
     exclusive: bool = False
+    #: As in ``Design``.
+    compiled: bool = False
 
 
 def make_plan(
@@ -50,7 +55,7 @@ def make_plan(
     side = min(x.shape) if summary and summary.method == "transpose" else x.shape[1]
     small = side <= max(_LARGEST_SUMMARY, 32 * block) if most_capacity is None else most_capacity == 0
     plan = summary if summary and small else _lanczos_plan(x, block, spare, threads, most_capacity) or summary
-    saving = allot(_saving(x, wanted), spare, threads)
+    saving = allot(_saving(x, wanted), spare - (COMPILER_BYTES if plan and plan.compiled else 0), threads)
     return replace(plan, workers=min(plan.workers, saving.workers)) if plan and saving else None
 
 
@@ -83,6 +88,8 @@ def _summary_plan(x: Store, wanted: int, spare: int, threads: int) -> SvdPlan | 
     (m, n), size, needs = x.shape, double(x.dtype).itemsize, _reading(x)
     wide = m < n and not x.sparse
     square = (m if wide else n + 1) ** 2 * size
+    if compiling_pays(x, double(x.dtype)) and (plan := _compiled_plan(x, wanted, square, spare, threads)):
+        return plan
     held = needs.held + max(_SQUARES * square, 2 * n * wanted * size + square * wide)
     needs = replace(needs, held=held, most_room=max(MOST_ROOM, 16 * square))
     if wide:
@@ -100,6 +107,14 @@ def _summary_plan(x: Store, wanted: int, spare: int, threads: int) -> SvdPlan | 
         )
     given = allot(needs, spare, threads)
     return SvdPlan("transpose" if wide else "summary", given.workers, given.room) if given else None
+
+
+def _compiled_plan(x: Store, wanted: int, square: int, spare: int, threads: int) -> SvdPlan | None:
+    """A summary by compiled loops. Room is scarce beside the compiler, so the SVD is planned apart from the passes."""
+    needs, spare = _reading(x), spare - COMPILER_BYTES
+    needs = replace(needs, held=needs.held + SQUARES * square, alone=needs.held + _REAL_SVD_SQUARES * square)
+    given = allot(needs, spare, threads) if allot(_saving(x, wanted), spare, threads) else None
+    return SvdPlan("summary", given.workers, given.room, compiled=True) if given else None
 
 
 def _lanczos_plan(

@@ -43,6 +43,8 @@ class MemberStore(FileStore):
     ) -> None:
         super().__init__(name, path, shape, dtype, self._locate, chunks)
         self._member, self._skip = member, skip
+        #: The last chunk that was located, and where it is. Most reads are of the same one.
+        self._last: tuple[int, int, int | None] = (-1, -1, None)
 
     def verify(self) -> None:
         for i, j in np.ndindex(*map(ceil_div, self.shape, self.chunks)):
@@ -55,8 +57,10 @@ class MemberStore(FileStore):
                 raise DamagedChunkError(self.name, member.filename, "does not match its checksum")
 
     def _locate(self, i: int, j: int) -> int | None:
-        member = self._member(i, j)
-        return None if member is None else self._start(member) + self._skip
+        if (last := self._last)[:2] != (i, j):
+            member = self._member(i, j)
+            last = self._last = i, j, None if member is None else self._start(member) + self._skip
+        return last[2]
 
     def _start(self, member: zipfile.ZipInfo) -> int:
         start = _data_start(self.descriptor, member)

@@ -101,7 +101,7 @@ class Sandwich:
         run = self.run
         (k, width), n, count = whitener.shape, run.problem.shape[2], len(targets)
         share = run.plan.room // (2 * run.plan.workers + 4) // whitener.itemsize
-        gram, tasks = run.reducer(rows).gram_job()
+        gram, tasks = run.reducer(rows).gram_job(compiled=False)
         if 2 * n * (k + count) < count * k * k and n * max(k, count) <= max(share, k * max(k, count)):
             run.runtime.announce("robust standard errors")
             estimator = whitener @ self._moves(np.eye(width, dtype=whitener.dtype)).T.conj()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from fkaczmarz.arrays import MB
-from fkaczmarz.runtime.memory import LEAST_ROOM, MOST_ROOM, THREAD_BYTES, Needs, allot, usable
+from fkaczmarz.runtime.memory import COMPILER_BYTES, LEAST_ROOM, MOST_ROOM, THREAD_BYTES, Needs, allot, usable
 from fkaczmarz.runtime.routes import forced
 from fkaczmarz.solvers.problem.settings import Settings
 
@@ -49,6 +49,8 @@ class Sizes:
     earlier_rows: int | None = 0
     #: Conjugate gradients carry this many vectors for each right-hand side.
     folds: int = 1
+    #: Whether a Gram matrix of U is worth compiled loops.
+    worth_compiling: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,19 +73,26 @@ class Plan:
     holds_rows: bool = False
     #: Bytes that conjugate gradients leave free, which the room is part of. They may hold U.
     idle: int = 0
+    #: Whether the compiler is counted, so that a Gram matrix of U may use it.
+    compiled: bool = False
 
 
 def make_plan(sizes: Sizes, settings: Settings, spare: int, threads: int) -> Plan | None:
     """The plan for ``spare`` bytes, or None if there is none."""
     square = _with_squares(sizes, sizes.k)
     plan = _plan_with(square, settings, spare, threads, True)
+    if plan and sizes.worth_compiling:
+        with_compiler = _plan_with(
+            replace(square, held=square.held + COMPILER_BYTES), settings, spare, threads, True
+        )
+        plan = replace(with_compiler, compiled=True) if with_compiler else plan
     rows = sizes.k if sizes.earlier_rows is None else sizes.m + sizes.earlier_rows
     if rows < sizes.k and not settings.steps and (not plan or has_few_rows(rows, sizes.k)):
         plan = _plan_for_few_rows(sizes, rows, settings, spare, threads) or plan
     needs_factors = settings.method in ("pcg", "direct") or settings.rcond is not None
     plain = None if needs_factors else _plan_with(sizes, settings, spare, threads, False)
     if plan and plain and forced("cramped"):
-        return replace(plan, factored=False, wide=False, idle=plain.idle)
+        return replace(plan, factored=False, wide=False, compiled=False, idle=plain.idle)
     return replace(plan, idle=plain.idle) if plan and plain else plan or plain
 
 

@@ -12,6 +12,7 @@ from fkaczmarz.arrays import MB, Array, DType, Span, double, norms, spans
 from fkaczmarz.design.design import Design, Scaling
 from fkaczmarz.design.finite import refuse_not_finite
 from fkaczmarz.design.matching.opening import Inputs
+from fkaczmarz.design.passes.reducer import compiling_pays
 from fkaczmarz.errors import InputError
 from fkaczmarz.io.arrays.packed import PackedStore
 from fkaczmarz.io.arrays.sparse.sorting import by_rows, turned_sparse
@@ -139,6 +140,7 @@ def measure(inputs: Inputs) -> Sizes:
         v=Footprint() if v is None else _footprint(v.T),
         y=Footprint(sum(side.whole for side in beside), staging=max(side.staging for side in beside)),
         remote=inputs.u.remote,
+        worth_compiling=compiling_pays(inputs.u, inputs.dtype),
     )
 
 
