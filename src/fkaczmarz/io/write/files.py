@@ -14,14 +14,14 @@ from fkaczmarz.io.arrays.matlab import COMPLEX_FLAG, HEADER_BYTES, MATRIX
 from fkaczmarz.io.arrays.npy import write_header
 from fkaczmarz.io.scratch import write_at
 from fkaczmarz.io.store import as_matrix
-from fkaczmarz.io.write.tables import as_text
+from fkaczmarz.io.write.tables import arrow_lines, as_text
 
 #: The words in a MAT-file's header that tell a result, which may be replaced, from anybody's data.
 MATLAB_MARK = "written by fkaczmarz"
 #: MATLAB reads no larger variable from a file of version 5.
 _LARGEST_VERSION_5 = 2**31 - 2**10
 _DOUBLE_CLASS, _DOUBLE, _INT8, _INT32, _UINT32 = 6, 9, 1, 5, 6
-_CSV_CELLS = 2**14
+_CSV_CELLS = 2**15
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Result:
     dtype: DType
     #: Yields (first row, 2-D band).
     bands: Iterator[tuple[int, Array]]
+    #: See ``arrow_csv_pays``.
+    by_arrow: bool = False
 
 
 def write_npy(path: Path, result: Result) -> None:
@@ -47,7 +49,10 @@ def write_csv(path: Path, result: Result) -> None:
     with open(path, "w", encoding="utf-8", errors="replace", newline="") as file:
         for _, band in result.bands:
             for low, high in spans(0, len(band), max(1, _CSV_CELLS // band.shape[1])):
-                file.writelines(",".join(map(show, row)) + "\n" for row in band[low:high].tolist())
+                if result.by_arrow:
+                    file.write(arrow_lines([], band[low:high], blank_gaps=False))
+                else:
+                    file.writelines(",".join(map(show, row)) + "\n" for row in band[low:high].tolist())
 
 
 @lru_cache(maxsize=2**12)

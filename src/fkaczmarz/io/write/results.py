@@ -46,7 +46,13 @@ def check_output(
 
 
 def write_output(
-    path: str | os.PathLike[str], name: str, shape: tuple[int, ...], dtype: DType, blocks: Iterable[Array]
+    path: str | os.PathLike[str],
+    name: str,
+    shape: tuple[int, ...],
+    dtype: DType,
+    blocks: Iterable[Array],
+    *,
+    by_arrow: bool = False,
 ) -> None:
     """Atomically write the array ``name`` of ``shape`` (1-D or 2-D), given as consecutive blocks of rows."""
     extension, shape, dtype = _extension(path), tuple(map(int, shape)), np.dtype(dtype)
@@ -67,7 +73,7 @@ def write_output(
         kind.require_replaceable(path)
         if extension != ".csv":
             require_space(draft.parent, *space)
-        _FILE_WRITERS[extension](draft, files.Result(name, shape, dtype, bands))
+        _FILE_WRITERS[extension](draft, files.Result(name, shape, dtype, bands, by_arrow))
 
 
 def _extension(path: str | os.PathLike[str], table: bool = False) -> str:

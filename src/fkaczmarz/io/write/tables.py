@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, spans
+from fkaczmarz.arrays import MB, Array, DType, spans
 from fkaczmarz.errors import InputError
 from fkaczmarz.io.labels import base as labels
 from fkaczmarz.io.labels.keys import in_batches
@@ -24,6 +24,10 @@ _CELLS = 2**15
 _ROW_GROUP_BYTES = 4 * MB
 #: What pyarrow takes to write any file, with a row group of the least size.
 _PARQUET_BYTES = 32 * MB
+#: What it takes to write CSV, which it does five times as fast as Python. That repays its import from so many cells.
+ARROW_CSV_BYTES, _MANY_CELLS = 40 * MB, 100_000
+#: Each column of each piece costs a few calls, so the pieces of a wider table are too short to gain.
+_WIDEST_BY_ARROW = 1024
 #: pyarrow holds a record of each column of each row group until it closes the file.
 _CHUNK_RECORD_BYTES = 1200
 #: The columns of values that get a minimum and a maximum in those records, as the labels do.
@@ -65,10 +69,40 @@ class OutputTable:
                     held, low = [level[count:] for level in held], low + count
 
 
-def write_table(path: str | os.PathLike[str], table: OutputTable) -> None:
-    """Atomically, as CSV or Parquet by the extension of ``path``."""
+def write_table(path: str | os.PathLike[str], table: OutputTable, *, by_arrow: bool = False) -> None:
+    """Atomically, as CSV or Parquet by the extension of ``path``. For ``by_arrow``, see ``arrow_csv_pays``."""
     with replacing(path) as draft:
-        (_write_parquet if Path(path).suffix.lower() == ".parquet" else _write_csv)(draft, table)
+        if Path(path).suffix.lower() == ".parquet":
+            _write_parquet(draft, table)
+        else:
+            _write_csv(draft, table, by_arrow)
+
+
+def arrow_csv_pays(path: str | os.PathLike[str], shape: tuple[int, int], dtype: DType, spare: int) -> bool:
+    """Whether ``path`` is a CSV file that pyarrow should write. It takes ``ARROW_CSV_BYTES`` of ``spare``."""
+    suits = dtype == np.float64 and math.prod(shape) >= _MANY_CELLS and shape[1] <= _WIDEST_BY_ARROW
+    return suits and Path(path).suffix.lower() == ".csv" and spare >= 3 * ARROW_CSV_BYTES
+
+
+def arrow_lines(index: list[Array], values: Array, *, blank_gaps: bool) -> str:
+    """Lines of CSV with the labels of each level, and then ``values``, in the shortest digits that read back alike."""
+    import pyarrow as arrow
+    import pyarrow.csv
+
+    columns = [
+        _arrow_array(level, arrow.from_numpy_dtype(level.dtype.newbyteorder("=")))
+        if level.dtype.kind in "iu"
+        else _arrow_array(np.array(_cells(level), object), arrow.string())
+        for level in index
+    ]
+    for column in np.ascontiguousarray(values.T):
+        known = arrow.py_buffer(np.packbits(~np.isnan(column), bitorder="little")) if blank_gaps else None
+        columns.append(
+            arrow.Array.from_buffers(arrow.float64(), len(column), [known, arrow.py_buffer(column)])
+        )
+    lines, table = arrow.BufferOutputStream(), arrow.table(columns, names=[""] * len(columns))
+    pyarrow.csv.write_csv(table, lines, pyarrow.csv.WriteOptions(include_header=False))
+    return str(lines.getvalue(), "utf-8")
 
 
 def parquet_writer_bytes(columns: int, rows: int = 20_000) -> int:
@@ -123,12 +157,19 @@ def as_text(name: str) -> str:
     return f"'{name}" if risky and not _PLAIN_NUMBER.fullmatch(name) else name
 
 
-def _write_csv(path: Path, table: OutputTable) -> None:
+def _write_csv(path: Path, table: OutputTable, by_arrow: bool) -> None:
     with open(path, "w", newline="", encoding="utf-8", errors="replace") as file:
         # Quotes keep a name in one cell where a spreadsheet also splits at semicolons or tabs.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerow(map(as_text, table.header))
         for index, values in table.pieces():
+            # pyarrow would leave a lone gap as an empty line, which readers skip.
+            lone_gap = (
+                not index and values.shape[1] == 1 and values.dtype.kind == "f" and np.isnan(values).any()
+            )
+            if by_arrow and not lone_gap and all(level.dtype.kind not in "fc" for level in index):
+                file.write(arrow_lines(index, values, blank_gaps=True))
+                continue
             writer.writerows(zip(*map(_cells, [*index, *values.T]), strict=True))
 
 

@@ -16,8 +16,10 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.factoring.store import factor_sources
 from fkaczmarz.io.write.results import check_output, write_output
 from fkaczmarz.io.write.tables import (
+    ARROW_CSV_BYTES,
     TABLE_EXTENSIONS,
     OutputTable,
+    arrow_csv_pays,
     as_pandas,
     parquet_writer_bytes,
     require_pandas,
@@ -102,6 +104,8 @@ def predict_from(options: PredictOptions) -> Any:
         if outcomes:
             dtype, count, flat = outcomes.dtype, outcomes.columns, not probabilities
         writer_bytes = parquet_writer_bytes(count + len(index), m) if parquet else _WRITER_BYTES
+        by_arrow = out is not None and arrow_csv_pays(out, (m, count), dtype, runtime.budget.spare)
+        writer_bytes = ARROW_CSV_BYTES if by_arrow else writer_bytes
         held = m * (count * dtype.itemsize + labels * len(index) * _LABEL_BYTES) if returned else writer_bytes
         task = "predict in memory" if returned else "predict"
         predictions = Predictions(runtime, operands, truth, drop, held, task)
@@ -122,9 +126,9 @@ def predict_from(options: PredictOptions) -> Any:
         elif out is None:
             deque(table.blocks, maxlen=0)
         elif tabular:
-            write_table(out, table)
+            write_table(out, table, by_arrow=by_arrow)
         else:
-            write_output(out, "prediction", shape, dtype, table.blocks)
+            write_output(out, "prediction", shape, dtype, table.blocks, by_arrow=by_arrow)
         if labels and not index and (returned or out is not None):
             operands.u.about.warnings.append(
                 f"{operands.u.titled('U')} has no row labels, so the predictions have none. They are in its order."
