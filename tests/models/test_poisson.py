@@ -94,3 +94,16 @@ def test_a_fit_without_a_maximum_names_its_column():
 def test_refusals(y, words):
     with pytest.raises(fk.InputError, match=words):
         fk.fit([[1], [2], [4]], y, family="poisson", ridge=1)
+
+
+def test_counts_that_all_lie_in_one_fold_are_shared_out():
+    x, y = counts(100)[0], np.zeros(100)
+    y[[3, 8, 13]] = 2, 1, 4
+    model, order = fk.fit(x, y, family="poisson", ridge=[1, 10]), np.argsort(y == 0, kind="stable")
+    losses = []
+    for test in (order[fold::5] for fold in range(5)):
+        train = np.setdiff1d(order, test)
+        losses.append(mean_poisson_deviance(y[test], peer(x[train], y[train], 1).predict(x[test])))
+    assert model.status == "converged" and model.cv_errors[0] == pytest.approx(np.mean(losses), rel=1e-6)
+    with pytest.raises(fk.InputError, match="Only one row has a count"):
+        fk.fit(x, y == 4, family="poisson", ridge="auto")

@@ -100,3 +100,17 @@ def test_a_model_without_a_summary_cannot_be_updated(monkeypatch):
     deny_summary(monkeypatch)
     with pytest.raises(fk.InputError, match="holds no summary"):
         fk.fit(*factors(), update=fk.fit(*factors()))
+
+
+@pytest.mark.parametrize("k", [20, 300])
+def test_new_rows_are_left_out_of_a_fit_to_all_rows(k):
+    rng, ridges = np.random.default_rng(0), [0.1, 10, 1000]
+    x = rng.normal(size=(60, k)) + 3
+    y = x @ rng.normal(size=k) + rng.normal(size=60)
+    old = fk.fit(x[:40], y[:40], ridge=ridges, updatable=True)
+    centred, wanted = x - x.mean(axis=0), []
+    for ridge in ridges:
+        hat = centred @ np.linalg.solve(centred.T @ centred + ridge * np.eye(k), centred.T) + 1 / 60
+        wanted.append(np.square((y - hat @ y) / (1 - hat.diagonal()))[40:].sum())
+    model = fk.fit(x[40:], y[40:], update=old)
+    assert model.cv_errors == pytest.approx((40 * old.cv_errors + wanted) / 60, rel=1e-6)

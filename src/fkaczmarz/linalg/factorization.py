@@ -25,7 +25,8 @@ from fkaczmarz.linalg.triangles import Operator, operator_norm, rank_cut, scaled
 _ESTIMATE_MARGIN = 3.0
 #: Up to this condition number of V with unit rows, a small direction of UV is due to a small component.
 _TAME = 1e3
-#: Up to this one, V comes from an SVD. Any other may have real components that a huge one makes look small.
+#: Up to this condition number, V counts as orthogonal, as from an SVD. In any other V, a huge component can make
+#: real ones look small.
 _ORTHOGONAL = 1.1
 #: A shift by a median leaves a column up to 1.4 times its spread. Within this factor the spread counts, so that the
 #: directions that are dropped do not depend on the shift, which an update takes from other rows than one fit does.
@@ -121,7 +122,7 @@ class Factorization:
         return self._judge(True, damping=damping)
 
     def count(self, damped: bool) -> int:
-        """The rank as a number."""
+        """The number of directions that ``rank(damped)`` fits."""
         kept = self.rank(damped).subspace
         return self.width if kept is None else len(kept.triangle)
 
@@ -136,6 +137,7 @@ class Factorization:
         return np.array(triangle, order="F") if right is None else (right.T @ triangle.T).T
 
     def _judge(self, strict: bool, may_keep_weak: bool = True, damping: float = 0.0) -> Rank:
+        """Decide the rank of M. With ``strict``, weak directions stay, and only absent ones are dropped."""
         if self.rule.rcond and (truncated := truncate(self.product(), self.factor, self.rule.rcond)):
             return Rank(with_ridge(truncated, damping), truncated=True)
         if self.regular and (strict or self.clearly_strong):
@@ -219,7 +221,7 @@ class Factorization:
         return smallest > _ESTIMATE_MARGIN * max(absent, faint, self.rule.weak_limit(largest, typical))
 
     def _directions(self, strict: bool, scales: Array) -> Directions:
-        """Rank is judged on UV with its columns divided by ``scales``, so that units do not matter."""
+        """The directions of M to keep, judged with its columns divided by ``scales`` so that units do not matter."""
         # An ill-conditioned V makes small directions that are real, and one may be constant by chance.
         constant = None if strict or not self._constant or self._v_condition() >= _TAME else self._constant
         judge = partial(find_directions, factor=self.factor, rule=self.rule, strict=strict, constant=constant)

@@ -74,7 +74,7 @@ def withstands_plain_solve(
         loss = np.hypot(loss, EPS * length)
 
     def excuse(least: Array | float) -> Array:
-        """The noise in y is what the best fit leaves, ``least``, so that a bad fit cannot excuse itself."""
+        """The excess loss allowed for each target. Noise is judged by the best fit's residual, ``least``."""
         total: Array = claim.misfit + claim.mean_part
         if claim.dropped:
             chance = rule.chance(

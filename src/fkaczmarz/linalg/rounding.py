@@ -34,7 +34,7 @@ _ZEROED = 10.0
 
 
 class Rounding:
-    """The sizes of those operators for ``solver``. Each costs a few triangular solves, once."""
+    """Estimates of the rounding errors in the answer of ``solver``, by the terms in the module's docstring."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, triangle = solver, solver.factor.triangle
@@ -156,4 +156,5 @@ class Rounding:
 
 
 def _size(vectors: Array) -> float:
+    """The root mean square of the norms of the probes' images, which are the columns of ``vectors``."""
     return float(np.hypot.reduce(norms(vectors)) / _PROBES**0.5)

@@ -19,18 +19,18 @@ _NORM_MARGIN = 1.15
 
 
 class Solver:
-    """``factorization``, made ready for the ridge ``damping``²."""
+    """Solves the small problem of ``factorization`` for the ridge ``damping``², and corrects from gradients."""
 
     def __init__(self, factorization: Factorization, damping: float = 0.0) -> None:
         self.factorization, self.damping = factorization, damping
-        self.factor, self.space = factor, _ = factorization.factor, factorization.space
+        self.factor, self.space = factorization.factor, factorization.space
         self.u_scales, self.width = factorization.u_scales, factorization.width
         #: Which directions are fitted, and what became of the others.
         self.directions = damped_rank(factorization, damping) if damping else factorization.rank(False)
         #: H = R L is never formed. Solving with R and L in turn keeps their condition numbers apart.
         self.chained = self.directions.subspace is None
         self.kept = self.directions.subspace or Subspace(
-            None, factor.triangle, factor.projected, factorization.scales
+            None, self.factor.triangle, self.factor.projected, factorization.scales
         )
         #: The number of directions that are fitted. Under a ridge it can exceed the rank of M.
         self.rank, self.scales = len(self.kept.projected), self.kept.scales

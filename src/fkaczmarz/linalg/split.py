@@ -167,6 +167,7 @@ def semidefinite_root(
 
 
 def _noise(k: int) -> float:
+    """The rounding error in a k × k Gram matrix with a unit diagonal."""
     return max(_NOISE, k) * EPS
 
 

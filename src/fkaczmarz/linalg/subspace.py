@@ -67,7 +67,7 @@ def truncate(matrix: Array, factor: Factor, rcond: float) -> Subspace | None:
 
 
 def restrict(image: Array, basis: Array | None, c: Array, scales: Array) -> Subspace:
-    """From ``image`` = M Z, which is overwritten."""
+    """The subspace with the ``basis`` Z, from a QR factorization of ``image`` = M Z, which is overwritten."""
     if not image.shape[1]:
         return Subspace(basis, image[:0], c[:0], scales)
     rotated, triangle = scipy.linalg.qr_multiply(image, adjoint(c), overwrite_a=True)

@@ -71,9 +71,9 @@ def check_order(u: Store, store: Store, role: str, checks: Checks) -> None:
             if u.about.regrouped_by
             else (store.titled(role), u.titled("U"))
         )
-        keys = ", ".join(u.about.regrouped_by or store.about.regrouped_by)
+        partitions = ", ".join(u.about.regrouped_by or store.about.regrouped_by)
         checks.refuse(
-            f"The rows of {moved} were regrouped into folders by {keys}, "
+            f"The rows of {moved} were regrouped into folders by {partitions}, "
             f"so they may not be in the order of {other}, and no labels tell",
             f"Keep {role} as a column of the same table, or give both a column of ids and pass `align=True`",
         )

@@ -71,7 +71,12 @@ def leave_one_out_errors(system: System, path: Ridge, dampings: list[float]) -> 
     def sweep(basis: Array, gains: Array, fits: Array) -> Array:
         """From those of the centred U."""
         if summary.constant:
+            # A merged summary may have kept the shifts of the earlier rows, and the pass applies those of the new.
+            read = system.parts[0] if system.parts else summary
+            assert summary.shift is not None and summary.target_shift is not None
             means, target_means = summary.shifted_means
+            means = means + (summary.shift - read.shift)
+            target_means = target_means + (summary.target_shift - read.target_shift)
             basis = np.block([[np.ones((1, 1)), -means @ basis], [np.zeros((len(basis), 1)), basis]])
             gains = np.vstack([np.full(gains.shape[1], summary.mass.root**-2), gains])
             fits = np.concatenate([np.broadcast_to(target_means, (1, *fits.shape[1:])), fits])

@@ -13,7 +13,6 @@ import scipy.linalg
 from fkaczmarz.arrays import EPS, Array, norms, squares
 from fkaczmarz.design.design import Design
 from fkaczmarz.design.finite import refuse_not_finite
-from fkaczmarz.design.passes.reducer import Reducer
 from fkaczmarz.errors import InputError
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.triangles import rank_cut
@@ -88,12 +87,12 @@ def plain_coordinates(space: RowSpace, constant: int) -> Coordinates:
 
 
 def choose_coordinates(run: Run, rows: Design, space: RowSpace, ridge: float) -> Coordinates:
-    """Plain ones if a sample, or else all ``rows``, show that they will do with ``ridge``."""
+    """Plain coordinates if the Hessian of ``rows`` with ``ridge`` is well conditioned, and else whitened ones."""
     plain, m = plain_coordinates(space, int(rows.scaling.constant)), rows.matrix.shape[0]
     few = max(0 if forced("sampled") else _FEW_ROWS, 8 * rows.width)
     run.runtime.announce("checking the conditioning of U", None)
     for some in [rows.sample(few, run.rng(5)), rows] if m > 4 * few else [rows]:
-        job, spans = _reducer(run, some).gram_job()
+        job, spans = run.reducer(some).gram_job()
         gram = run.runtime.sweep(job, some, spans)[0] * (m / some.matrix.shape[0])
         if not np.isfinite(gram).all():
             refuse_not_finite(run.problem.u, "U", rows.weights)
@@ -127,17 +126,13 @@ def amplification(root: Array, sizes: Array) -> float:
     return float(sizes @ squares(root, axis=1))
 
 
-def _reducer(run: Run, rows: Design) -> Reducer:
-    return Reducer(rows, run.runtime.sweep, run.plan.room, run.plan.workers)
-
-
 def whitened(run: Run, rows: Design, space: RowSpace, ridge: float, dead: Array | None = None) -> Coordinates:
     """Coordinates in which each column has a mean square of at most about 1, from a QR of all rows.
 
     The columns of U that are marked as ``dead`` get no coefficient.
     """
     run.runtime.announce("factoring U")
-    constant, reducer = int(rows.scaling.constant), _reducer(run, replace(rows, name="whitening"))
+    constant, reducer = int(rows.scaling.constant), run.reducer(replace(rows, name="whitening"))
     live = 1.0 if dead is None else np.append(np.ones(constant), ~dead)
     triangle = reducer.by_qr().triangle * live
     independent, tilts = _row_basis(triangle, rows)

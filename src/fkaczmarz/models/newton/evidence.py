@@ -66,7 +66,7 @@ def logit_change(objective: Objective, search: Search, inverse: Inverse, step: A
 
 
 def _hessian_bound(search: Search, inverse: Inverse) -> float:
-    """From a Hessian of every row, less its rounding error and what it may have lost in the steps since."""
+    """A bound on the error in β from the last exact Hessian, allowing for its rounding and for later steps."""
     share = (1 - inverse.excess) * np.exp(-search.drift)
     if not share > 0:
         return np.inf
@@ -104,6 +104,7 @@ def _ridge_bound(objective: Objective, search: Search) -> float:
 
 
 def _radius(decrement: float, reach: float) -> float:
+    """ν / (1 − νR) of the module's docstring: how far away the minimum can be. Infinite if none is proven."""
     return decrement / (1 - decrement * reach) if decrement * reach < 1 else np.inf
 
 

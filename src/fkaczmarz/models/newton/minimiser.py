@@ -89,7 +89,7 @@ class Minimiser:
         return float(search.scores[2] / self.objective.weights[search.held_out])
 
     def query(self) -> Query:
-        """What the next pass must find."""
+        """The trial point, with the Hessian and the measurements that the next pass should gather there."""
         search, coordinates = self.search, self.objective.coordinates
         query = Query(coordinates.x(search.trial), search.held_out, not search.sizes.size, search.shape)
         if not search.ridge and search.direction.size:
@@ -200,6 +200,7 @@ class Minimiser:
         return float(np.clip(max(parabola, bend / 2), 1e-4, 0.5))
 
     def _move(self, query: Query, found: Evaluation, point: Array, loss: float, gradient: Array) -> None:
+        """Accept the trial ``point``: update the memory of L-BFGS, and choose the next direction and length."""
         search, objective = self.search, self.objective
         if self.inverse and search.direction.size:
             step, change = point - search.point, gradient - search.gradient
@@ -224,6 +225,7 @@ class Minimiser:
         self._plan_hessian(search.decrement / before if before else 1.0, fresh=bool(query.shape))
 
     def _adopt(self, query: Query, found: Evaluation) -> None:
+        """Invert the Hessian that the pass gathered, and precondition with it from now on."""
         search, objective, self._state.hessian = self.search, self.objective, None
         assert query.shape is not None
         inverse = invert(
@@ -244,7 +246,7 @@ class Minimiser:
         return self.inverse is not None and self.inverse.shape == "full" and not self.inverse.sampled
 
     def _judge(self) -> None:
-        """Far from the minimum, no bound is worth working out."""
+        """Set ``verdict`` for the current point, or to None while that is far from the minimum."""
         search = self.search
         near = self.inverse and search.reach <= _NEAR and not search.on_sample
         self.verdict = judge(self.objective, search, self.inverse) if near and self.inverse else None
@@ -313,7 +315,7 @@ def minimise(objective: Objective, minimisers: list[Minimiser], activity: str) -
 
 
 def _sample_size(objective: Objective) -> int:
-    """0 if a sample would be too small to tell anything."""
+    """The number of rows in the sample that gives a search its start, or 0 if it would be too small."""
     costs, p = objective.costs, objective.family.null_fit(objective.totals.sum(axis=0), True)[0]
     rows = costs.rows // _SAMPLE_SHARE
     enough = min(rows / costs.width / (costs.classes - 1), rows * p.min()) >= (
@@ -337,6 +339,6 @@ def _two_loops(inverse: Inverse, steps: Array, changes: Array, gradient: Array) 
 
 
 def _separates(peaks: Array) -> bool:
-    """Whether no row holds β back, or the step took one towards a loss of 0 at no cost to any."""
+    """Whether ``Evaluation.peaks`` show separation: every row is fitted, or some gain while none loses."""
     holding, cost, gain = peaks[2:]
     return bool(not holding or (gain > 0.5 and cost <= _OVERLAP))

@@ -1,4 +1,4 @@
-"""What all the fits of one task share, and the state of each."""
+"""The penalised loss that Newton's method minimises, and the state of one minimisation."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -27,7 +27,7 @@ Reader = Callable[[int, Array], None]
 class Columns(Protocol):
     #: How many columns there are, and how long each is.
     shape: tuple[int, int]
-    #: Reads should not straddle multiples of this.
+    #: The length of a stored chunk along a column. Reads should not straddle multiples of it.
     grain: int
     #: Reading part of a grain costs as much as reading all of it.
     whole_grains: bool
@@ -35,7 +35,7 @@ class Columns(Protocol):
     stacked: int
 
     def select(self, indices: Array) -> Reader:
-        """Also counts what reading them whole costs."""
+        """A reader of the columns ``indices``. Their bytes are added to the count of passes at once."""
 
     def will_read(self, indices: Array) -> None: ...
 
@@ -95,7 +95,7 @@ class ProductColumns:
         return read
 
     def will_read(self, indices: Array) -> None:
-        """Every group reads the same rows."""
+        """Nothing to prefetch, since every group of columns reads all of ``left``."""
 
 
 @dataclass
@@ -123,7 +123,7 @@ class ColumnStepper:
         if hold and (columns.whole_grains or columns.grain <= 2 * width):
             width = max(width, columns.grain)
         self._segments = _segments(length, columns.grain, width)
-        # Lanes fix the order of the sums, so they must not depend on how many threads there are to spare.
+        # Each thread takes one run of segments. The runs fix the order of the sums, so they follow only the cores.
         lanes = min(runner.cores, len(self._segments), max(1, size * length * dtype.itemsize // (2 * MB)))
         self._lanes = [range(*ends) for ends in _even(len(self._segments), lanes)]
         widest = max(stop - start for start, stop in self._segments)
@@ -249,6 +249,7 @@ def _write(z: Store, start: int, values: Array) -> None:
 
 
 def _segments(length: int, grain: int, width: int) -> list[Span]:
+    """Spans of about ``width`` that cover ``length`` entries, each whole chunks of ``grain`` or within one."""
     if grain < width:
         return list(spans(0, length, width // grain * grain))
     return [

@@ -58,7 +58,7 @@ class Lane:
 
 @dataclass
 class Pace:
-    """Everything that steers the rounds. It follows from the iterates, never from the clock."""
+    """The counters and error estimates that schedule the lanes and detect a stall. None depends on the clock."""
 
     rounds: int = 0
     #: For each lane: its estimate of the relative error, the rounds since it ran, and the steps it has taken.
@@ -100,7 +100,7 @@ class Driver:
 
     @property
     def patient(self) -> bool:
-        """Whether the slowest direction has yet to show any progress that it is going to make."""
+        """Whether it is too early to call a stall: theory does not yet expect the slowest direction to improve."""
         if self.hopeless:
             return self.pace.rounds < 512 and self._run.runtime.passes < 50 + 1e9 / self._run.problem.u.nbytes
         pace = self.pace

@@ -97,7 +97,7 @@ class FactorExaminer:
         )
 
     def gains(self) -> Conditioning:
-        """The spectrum without its timescales, which are all that a rebalancing changes."""
+        """The ``Conditioning`` with no timescales. A rebalancing changes only those, and fills them in."""
         solver = self.factorizer.solver()
         typical = float(norms(solver.u_scales[:, None])[0]) / len(solver.u_scales) ** 0.5
         return Conditioning(

@@ -26,7 +26,7 @@ class Iterates:
 
     x: Array | None = None
     gamma: Array | None = None
-    #: The right-hand side that z belongs to, where it is another side's iterate.
+    #: Where the right-hand side is another side's iterate: its value when the residual z was last updated.
     seen: Array | None = None
     #: The number of the next group of columns.
     group: int = 0

@@ -38,7 +38,7 @@ class Trace:
         return still if self.directions is None else still + self.advance(rows @ self.directions.T)
 
     def advance(self, overlaps: Array) -> Array:
-        """From the products of vectors with the directions, how far each has moved by its own step."""
+        """Row t is vector t times the change of the iterate after step t. ``overlaps`` is vectors × directions."""
         assert self.coefficients is not None
         moved: Array = np.tril(overlaps) @ self.coefficients
         return moved

@@ -24,7 +24,7 @@ class Transform:
 
     @property
     def width(self) -> int:
-        """p."""
+        """p, the number of columns of T and of AT."""
         return self.matrix.shape[1] if self.matrix is not None else len(self._sizes)
 
     @property

@@ -6,9 +6,7 @@ residual hides the others. Instead it is solved twice, once with every entry mov
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -135,13 +133,13 @@ def recheck_rank_on_levelled_rows(system: System, solver: Solver) -> Solver | No
     return None
 
 
-def solve_uneven(system: System, levelled: Solver, reduce: Callable[[bool], Sums] | None = None) -> Outcome:
-    """β from the rank of ``levelled`` and two passes ``GradedQR``, for which ``reduce`` may stand in."""
-    run, reduce = system.run, reduce or partial(_graded, system)
+def solve_uneven(system: System, levelled: Solver) -> Outcome:
+    """β from the rank of ``levelled`` and two passes ``GradedQR``."""
+    run = system.run
     with np.errstate(all="ignore"):
         everything, kept = np.eye(levelled.width), levelled.factorization.rank(levelled.damping > 0).subspace
         basis = everything if kept is None or kept.basis is None else kept.basis
-        graded, jittered = reduce(False), reduce(True)
+        graded, jittered = _graded(system, False), _graded(system, True)
         t = _solve(levelled, basis, *graded)
         # A ridge gives coefficients to directions that only rounding made, so the second answer may have those.
         moved = _solve(levelled, everything if levelled.damping else basis, *jittered)
