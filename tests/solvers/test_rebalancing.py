@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import fkaczmarz as fk
-from fkaczmarz.solvers.kaczmarz.transform import Transform
+from fkaczmarz.design.transform import Transform
 from problems import (
     conditioned,
     dense_answer,

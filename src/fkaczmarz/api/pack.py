@@ -59,7 +59,9 @@ def pack(options: PackOptions) -> None:
             cause = f"open {store.name}" if writer.portable else "share an HDF5 file"
             remarks.warn(f"Workers cannot {cause}, so this machine packs it alone.", UserWarning)
             contents = replace(contents, clustered=False)
-        write_store(matrix, writer, runtime, contents)
+        # A cluster's source may be far too large for a pass on this machine.
+        rebalance = not (options.plain_columns or contents.clustered)
+        write_store(matrix, writer, runtime, replace(contents, rebalance=rebalance))
         notes = [*runtime.warnings, *store.about.reported]
         if not all(level.weak for level in matrix.about.row_labels):
             notes.append(

@@ -180,6 +180,10 @@ class PackOptions(Running):
     rows_only: bool = flag(
         "Leave out the column copy, which only Kaczmarz steps on columns read.", default=False
     )
+    plain_columns: bool = flag(
+        "Keep the columns as they are even if they are correlated, as the paper's schedule reads them.",
+        default=False,
+    )
     gram: bool = flag("Add the k × k triangular factor that lets later solves take one pass.", default=False)
     compress: bool = flag("Compress the chunks, with zstd in Zarr and gzip in HDF5.", default=False)
     transpose: bool = flag("The source holds the plain transpose.", default=False)

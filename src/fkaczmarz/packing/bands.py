@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +10,11 @@ from fkaczmarz.arrays import Array, aligned_empty, ceil_div, double, norms, span
 from fkaczmarz.design.design import Design
 from fkaczmarz.io.store import Store
 from fkaczmarz.io.write.group import GroupWriter
-from fkaczmarz.packing.layout import TILE, ChunkPlan
+from fkaczmarz.packing.layout import TILE, TRANSFORMED_ROWS, ChunkPlan
 from fkaczmarz.runtime.passes import Pass
+
+if TYPE_CHECKING:
+    from fkaczmarz.design.transform import Transform
 
 
 class NotFiniteError(ArithmeticError):
@@ -29,13 +32,13 @@ class BandTotals:
 class PackBands(Pass[BandTotals]):
     """Each span is one band of ``layout``. Bands share no chunk, so they can be written from anywhere."""
 
-    def __init__(self, layout: ChunkPlan, writer: GroupWriter) -> None:
-        self.layout, self.writer = layout, writer
+    def __init__(self, layout: ChunkPlan, writer: GroupWriter, transform: "Transform | None" = None) -> None:
+        self.layout, self.writer, self.transform = layout, writer, transform
         # Buffers pass from band to band, as touching fresh pages costs as much as filling them.
         self._idle: list[tuple[Array, Array | None]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PackBands, (self.layout, self.writer)
+        return PackBands, (self.layout, self.writer, self.transform)
 
     def compute(self, rows: Design, start: int, stop: int) -> BandTotals:
         layout, k = self.layout, self.layout.request.shape[1]
@@ -49,15 +52,20 @@ class PackBands(Pass[BandTotals]):
                 with np.errstate(over="ignore"):
                     tile[...] = block[:, left:right]
                 _add_norms(tile, row_norms[here], column_norms[left:right])
-                if band is not None:
+                if band is not None and self.transform is None:
                     band[left:right, here] = tile.T
             if top + len(block) == layout.height or here.stop == stop - start:
+                if band is not None and self.transform:
+                    columns = band[:k, done - top : here.stop]
+                    for low, high in spans(0, columns.shape[1], TRANSFORMED_ROWS):
+                        self.transform.of_rows(chunk[low:high].astype(band.dtype), columns[:, low:high].T)
                 row_checksums.append(self.writer.put("rows", (row // layout.height, 0), chunk))
         index = start // layout.band
         checksums: dict[str, Any] = {"rows": row_checksums}
         if band is not None:
-            checksums["columns"] = [
-                [self.writer.put("columns", (i, index), group)]
+            name = layout.request.column_name
+            checksums[name] = [
+                [self.writer.put(name, (i, index), group)]
                 for i, group in enumerate(band.reshape(-1, layout.group, layout.band))
             ]
         checksums["row_norms"] = [self.writer.put("row_norms", (index,), row_norms)]
@@ -84,7 +92,7 @@ class PackBands(Pass[BandTotals]):
             return self._idle.pop()
         except IndexError:
             padded = ceil_div(request.shape[1], layout.group) * layout.group
-            band = np.empty((padded, layout.band), request.dtype) if request.columns else None
+            band = np.empty((padded, layout.band), request.column_type) if request.columns else None
             return aligned_empty((layout.height, request.shape[1]), request.dtype), band
 
 

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkaczmarz.arrays import GB, KB, MB, DType, ceil_div
-from fkaczmarz.io.arrays.packed import Part
+from fkaczmarz.arrays import GB, KB, MB, DType, ceil_div, double
+from fkaczmarz.io.arrays.packed import REBALANCED, Part
 from fkaczmarz.io.write.group import even_size, row_chunks
 from fkaczmarz.runtime.memory import THREAD_BYTES, Needs, allot, usable
 
 #: Entries that are converted, measured and transposed together, few enough to stay in a core's cache.
 TILE = 64 * KB
+#: Rows that are multiplied by T at once. Fewer would spend their time on packing T for BLAS.
+TRANSFORMED_ROWS = 512
 
 _ROW_CHUNK_SIZES = (8 * MB, 4 * MB, 2 * MB, 1 * MB)
 _COLUMN_CHUNK, _COMPRESSED_COLUMN_CHUNK = 4 * MB, 1 * MB
@@ -39,6 +41,17 @@ class PackRequest:
     #: Copies of a chunk that are alive while it is encoded and sent.
     copies: int = 0
     largest_band: int = 1 * GB
+    #: Whether the column copy is of UT.
+    rebalanced: bool = False
+
+    @property
+    def column_name(self) -> str:
+        return REBALANCED if self.rebalanced else "columns"
+
+    @property
+    def column_type(self) -> DType:
+        """UT is in double precision, since rounding it to single would change the answer of the steps."""
+        return double(self.dtype) if self.rebalanced else self.dtype
 
     @property
     def row_bytes(self) -> int:
@@ -65,7 +78,9 @@ class ChunkPlan:
         (m, k), dtype = self.request.shape, self.request.dtype.name
         parts = {"rows": Part((m, k), (self.height, k), dtype)}
         if self.request.columns:
-            parts["columns"] = Part((k, m), (self.group, self.band), dtype)
+            parts[self.request.column_name] = Part(
+                (k, m), (self.group, self.band), self.request.column_type.name
+            )
         return parts | {"row_norms": Part((m,), (self.band,), "float64")}
 
     @property
@@ -83,7 +98,7 @@ class ChunkPlan:
         """The bytes that are held throughout, and those of each worker."""
         request, k = self.request, self.request.shape[1]
         row_chunk = self.height * request.row_bytes
-        column_chunk = self.group * self.band * request.dtype.itemsize if request.columns else 0
+        column_chunk = self.group * self.band * request.column_type.itemsize if request.columns else 0
         task = _WORKER_OVERHEAD + request.scan_bytes + row_chunk + 8 * self.band
         # The checksum of a chunk at the edge is taken from an unpadded copy.
         task += max(request.copies * max(row_chunk, column_chunk), column_chunk)
@@ -91,7 +106,10 @@ class ChunkPlan:
             task += ceil_div(k, self.group) * column_chunk
         column_norms = 8 * k * (self.workers + 3)
         index = _BYTES_PER_CHUNK * sum(part.count for part in self.parts.values())
-        return column_norms + index, task
+        if not request.rebalanced:
+            return column_norms + index, task
+        row = k * request.column_type.itemsize
+        return column_norms + index + k * row, task + 2 * TRANSFORMED_ROWS * row
 
     def fits(self, spare: int) -> bool:
         """Whether all ``workers`` fit in ``spare`` bytes. ``allot`` is asked for one, with the rest as held."""
@@ -114,7 +132,7 @@ def plan_layout(request: PackRequest, spare: int) -> ChunkPlan | None:
         best = _tallest_band(request, chunk_bytes, 1, spare)
         if best is None:
             continue
-        enough = min(_GOOD_RUN // request.dtype.itemsize, best.band // 3) if request.columns else 0
+        enough = min(_GOOD_RUN // request.column_type.itemsize, best.band // 3) if request.columns else 0
         for workers in range(2, request.threads + 1):
             layout = _tallest_band(request, chunk_bytes, workers, spare)
             if layout is None or layout.band < enough or layout.workers < workers:
@@ -146,7 +164,7 @@ def _tallest_band(request: PackRequest, chunk_bytes: int, workers: int, spare: i
     band_bytes = request.largest_band if request.columns else max(_STREAMED_BAND, 4 * request.scan_bytes)
     # Every worker gets a band, unless the whole matrix is only a moment's work.
     share = max(ceil_div(request.shape[0], workers), _STREAMED_BAND // 2 // request.row_bytes)
-    rows = min(band_bytes // request.row_bytes, _column_chunk_bytes(request) // request.dtype.itemsize)
+    rows = min(band_bytes // request.row_bytes, _column_chunk_bytes(request) // request.column_type.itemsize)
     low, high = 0, max(1, min(rows // height, ceil_div(share, height)))
     best = None
     while low < high:
@@ -165,7 +183,7 @@ def _even_plan(request: PackRequest, height: int, count: int, workers: int) -> C
     band = even_size(m, height * count)
     height = even_size(band, height)
     band = ceil_div(band, height) * height
-    group = even_size(k, max(1, _column_chunk_bytes(request) // (band * request.dtype.itemsize)))
+    group = even_size(k, max(1, _column_chunk_bytes(request) // (band * request.column_type.itemsize)))
     return ChunkPlan(request, height, band, group, min(workers, ceil_div(m, band)))
 
 

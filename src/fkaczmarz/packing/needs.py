@@ -27,6 +27,8 @@ class Contents:
     clustered: bool = False
     #: Recorded in the manifest, to say what made the matrix.
     origin: dict[str, Any] | None = None
+    #: Whether correlated columns may be stored rebalanced.
+    rebalance: bool = False
 
 
 def needs_staging(source: Store, budget: Budget) -> bool:
@@ -63,6 +65,11 @@ def choose_layout(source: Store, budget: Budget, options: Contents, copies: int)
     return budget.project(plan, task)
 
 
+def rebalanced_layout(plain: ChunkPlan, budget: Budget) -> ChunkPlan | None:
+    """The plan for the same store with the columns of UT, if the cap allows one."""
+    return plan_layout(replace(plain.request, rebalanced=True), budget.spare)
+
+
 def disk_needed(source: Store, layout: ChunkPlan, options: Contents) -> int:
     (m, k), dtype = source.shape, layout.request.dtype
     copies = layout.disk_bytes
@@ -72,7 +79,7 @@ def disk_needed(source: Store, layout: ChunkPlan, options: Contents) -> int:
         with np.errstate(over="ignore"):
             source.read_into(0, 0, sample)
         copies = copies * len(zlib.compress(sample.tobytes(), 1)) // (2 * sample.nbytes + 64)
-    return copies + options.gram * k * k * double(dtype).itemsize
+    return copies + (options.gram + layout.request.rebalanced) * k * k * double(dtype).itemsize
 
 
 def _factor_fits(layout: ChunkPlan, budget: Budget) -> bool:

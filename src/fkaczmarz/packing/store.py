@@ -1,25 +1,33 @@
 """Writing a packed store. docs/stores.md specifies the format."""
 
 from contextlib import AbstractContextManager, closing
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, spans
+from fkaczmarz import machine
+from fkaczmarz.arrays import MB, Array, spans
 from fkaczmarz.design.design import Design
 from fkaczmarz.design.finite import require_finite
 from fkaczmarz.errors import InputError
-from fkaczmarz.io.arrays.packed import MANIFEST_KEY, new_manifest
+from fkaczmarz.io.arrays.packed import MANIFEST_KEY, REBALANCED, new_manifest
 from fkaczmarz.io.scratch import require_space
 from fkaczmarz.io.store import Store
 from fkaczmarz.io.write.destination import open_group
 from fkaczmarz.io.write.group import GroupWriter
 from fkaczmarz.io.write.kinds import Existing, OutputKind
 from fkaczmarz.packing.bands import BandTotals, NotFiniteError, PackBands
-from fkaczmarz.packing.layout import in_memory_part
-from fkaczmarz.packing.needs import Contents, choose_layout, disk_needed
+from fkaczmarz.packing.layout import ChunkPlan, in_memory_part
+from fkaczmarz.packing.needs import Contents, choose_layout, disk_needed, rebalanced_layout
+from fkaczmarz.runtime.routes import forced
 from fkaczmarz.runtime.runtime import Runtime
 
-_ARRAYS = ("rows", "columns", "row_norms", "column_norms", "factor", "checksums")
+if TYPE_CHECKING:
+    from fkaczmarz.design.transform import Transform
+
+_ARRAYS = ("rows", "columns", REBALANCED, "transform", "row_norms", "column_norms", "factor", "checksums")
+#: A solve rebalances a smaller matrix in memory, in a moment.
+_SMALL = 16 * MB
 
 
 def open_writer(destination: str, overwrite: bool) -> AbstractContextManager[GroupWriter]:
@@ -28,8 +36,14 @@ def open_writer(destination: str, overwrite: bool) -> AbstractContextManager[Gro
 
 def write_store(source: Store, writer: GroupWriter, runtime: Runtime, options: Contents) -> None:
     layout = choose_layout(source, runtime.budget, options, writer.copies)
+    layout, transform = _rebalanced(source, layout, runtime) if options.rebalance else (layout, None)
     if writer.folder is not None:
-        require_space(writer.folder, disk_needed(source, layout, options), "choose another destination")
+        remedy = (
+            "pass `plain_columns=True`, or choose another destination"
+            if transform
+            else "choose another destination"
+        )
+        require_space(writer.folder, disk_needed(source, layout, options), remedy)
     # Damage in a packed source must not get fresh checksums, and a scan only checks the chunks it covers.
     if not source.scan_verifies or (layout.band % source.chunks[0] and layout.band < source.shape[0]):
         source.verify()
@@ -37,10 +51,13 @@ def write_store(source: Store, writer: GroupWriter, runtime: Runtime, options: C
         writer.declare(name, part, compress=options.compress and len(part.shape) == 2)
     runtime.start(layout.workers, alone=not options.clustered)
     with runtime.runner as runner:
-        written = _write_bands(source, PackBands(layout, writer), runtime)
+        written = _write_bands(source, PackBands(layout, writer, transform), runtime)
         checksums = [written.checksums[name].ravel() for name in layout.parts]
         checksums.append(_write_array(writer, "column_norms", written.column_norms))
         del written
+        if transform and transform.matrix is not None:
+            checksums.append(_write_array(writer, "transform", transform.matrix))
+        del transform
         if options.gram:
             from fkaczmarz.design.passes.reducer import stored_factor
 
@@ -53,6 +70,19 @@ def write_store(source: Store, writer: GroupWriter, runtime: Runtime, options: C
     _write_array(writer, "checksums", table)
     runtime.announce("Saving", None)
     writer.finish({MANIFEST_KEY: manifest})
+
+
+def _rebalanced(source: Store, plain: ChunkPlan, runtime: Runtime) -> tuple[ChunkPlan, "Transform | None"]:
+    """The layout to write, and T if its columns are those of UT."""
+    (m, k), large = source.shape, source.nbytes > _SMALL or forced("large")
+    if not (plain.request.columns and large and m >= 2 * k > 2):
+        return plain, None
+    from fkaczmarz.packing.rebalancing import find_transform
+
+    layout = rebalanced_layout(plain, runtime.budget.refreshed())
+    transform = layout and find_transform(source, runtime)
+    machine.release_memory()
+    return (layout, transform) if layout and transform else (plain, None)
 
 
 def _write_bands(source: Store, job: PackBands, runtime: Runtime) -> BandTotals:

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 VARIABLE = "FK_ROUTE"
 
 Route: TypeAlias = Literal[
-    # Nothing counts as too small for Gram matrices, samples and pcg.
+    # Nothing counts as too small for Gram matrices, samples, pcg and rebalanced columns in a packed store.
     "large",
     # Among its ways for a large U, auto takes this one if it can.
     "direct",

@@ -133,11 +133,17 @@ def factor_fits(store: Store, spare: int) -> bool:
     return _room(store, spare) >= 8 * MB
 
 
+def reducer_within(rows: Design, spare: int, runner: Runner) -> Reducer:
+    """One that may use all ``spare`` bytes, for which ``factor_fits``."""
+    workers = 1 if runner.distributed else runner.workers
+    return Reducer(
+        rows, runner.reduce, min(512 * MB, max(8 * MB, _room(rows.matrix, spare, workers))), workers
+    )
+
+
 def stored_factor(store: Store, spare: int, runner: Runner) -> Array:
     """The R that ``fk pack --gram`` keeps."""
-    workers = 1 if runner.distributed else runner.workers
-    room = min(512 * MB, max(8 * MB, _room(store, spare, workers)))
-    reducer = Reducer(Design(store, scaling=Scaling(double(store.dtype))), runner.reduce, room, workers)
+    reducer = reducer_within(Design(store, scaling=Scaling(double(store.dtype))), spare, runner)
     triangle = reducer.factor(STORED_CONDITION).triangle
     if not np.isfinite(triangle).all():
         require_finite(store)

@@ -16,7 +16,10 @@ from fkaczmarz.io.container import Container
 from fkaczmarz.io.store import Store, View, as_matrix, epsilon_of
 
 MANIFEST_KEY = "fkaczmarz"
-FORMAT_VERSION = 1
+#: The second is only for a store with the array ``REBALANCED``, so that older releases still open all others.
+FORMAT_VERSION, LATEST_VERSION = 1, 2
+#: The array that holds the columns of UT, in place of those of U. T is in "transform".
+REBALANCED = "rebalanced_columns"
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def new_manifest(
 ) -> dict[str, Any]:
     """The manifest of a store whose chunks have the checksums ``table``, in the order of ``parts``."""
     manifest: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": LATEST_VERSION if REBALANCED in parts else FORMAT_VERSION,
         "arrays": [{"name": name, **asdict(part)} for name, part in parts.items()],
         "checksums": f"{checksum(table):016x}",
         "vector": source.vector,
@@ -173,10 +176,10 @@ class PackedStore(View):
 def _valid_manifest(container: Container) -> dict[str, Any]:
     manifest = container.manifest()
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > LATEST_VERSION:
         raise InputError(
             f"{container.path} has format version {version}, and this fkaczmarz reads up to "
-            f"{FORMAT_VERSION}. Upgrade fkaczmarz."
+            f"{LATEST_VERSION}. Upgrade fkaczmarz."
         )
     if (
         version is None

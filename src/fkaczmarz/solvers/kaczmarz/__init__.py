@@ -11,6 +11,6 @@ To solve UVβ = y, steps on Ux = y alternate with steps on Vβ = x. Each of the 
 | RK, REK, RGS and REGS on one system (section 2)     | ``side.Side``                   |
 
 Beyond the paper, ``rebalancing`` and ``deflation`` choose a better-conditioned pair with the same product, by way
-of a ``transform``. ``copies`` lays the factors out for reading, and ``assembly`` puts the parts
+of a ``Transform``. ``copies`` lays the factors out for reading, and ``assembly`` puts the parts
 together within the memory cap.
 """

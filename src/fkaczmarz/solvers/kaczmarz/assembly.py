@@ -9,6 +9,8 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, squares
 from fkaczmarz.design.design import Design, Scaling
 from fkaczmarz.design.finite import require_finite
+from fkaczmarz.design.transform import Transform
+from fkaczmarz.io.arrays.packed import REBALANCED
 from fkaczmarz.io.sampled import run_length
 from fkaczmarz.io.scratch import ScratchStore
 from fkaczmarz.io.staging import load
@@ -24,10 +26,9 @@ from fkaczmarz.solvers.kaczmarz.columns import (
 )
 from fkaczmarz.solvers.kaczmarz.copies import Copier, Rebalanced
 from fkaczmarz.solvers.kaczmarz.draws import Draws, Shuffled, Weighted
-from fkaczmarz.solvers.kaczmarz.rebalancing import Rebalancing
+from fkaczmarz.solvers.kaczmarz.rebalancing import Rebalancing, packed_transform
 from fkaczmarz.solvers.kaczmarz.rows import Operand, Position, RowSampler
 from fkaczmarz.solvers.kaczmarz.side import Iterates, Map, OrthonormalSide, Side
-from fkaczmarz.solvers.kaczmarz.transform import Transform
 from fkaczmarz.solvers.run import Run
 from fkaczmarz.solvers.v_products import v_adjoint_times
 
@@ -193,7 +194,8 @@ class Assembly:
         dear = transform.matrix is not None and k >= _DEAR_TRANSFORM
         by_rows = dear and kind != "rgs" and _STEPS_PER_COLUMN * p > 2 * m and bool(self._run.settings.steps)
         segment, copies, other = 0, Rebalanced(), self._rebalancing.u_columns
-        if kind != "rk" and not transform.diagonal:
+        packed = kind != "rk" and self._is_packed(other or transform)
+        if kind != "rk" and not (transform.diagonal or packed):
             size, hold = self._group(m)
             segment = segment_length(min(size, p) + len(self._run.problem.y_norms), hold, self._dtype)
         if by_rows or segment:
@@ -208,6 +210,8 @@ class Assembly:
             return replace(u.rows(), expand=lambda _, block: transform.of_rows(block), eager=dear)
 
         def columns() -> Columns:
+            if packed and (store := self._packed_columns(REBALANCED)):
+                return StoredColumns(copied(store))
             return StoredColumns(copied(copies.by_columns), stacked=1) if copies.by_columns else u.columns()
 
         outward = self._rebalancing.whole or transform.times
@@ -291,26 +295,38 @@ class Assembly:
         self._copier.report(what := f"a copy of {role} that suits these steps")
         return operand.reading(self._copier.plain(store, what, operand.on_read))
 
+    def _is_packed(self, transform: Transform) -> bool:
+        """Whether U's store has the columns of UT for this very T. A resumed run may have begun with another."""
+        if transform.matrix is None or not (packed := packed_transform(self._run)):
+            return False
+        return packed.matrix is not None and np.array_equal(packed.matrix, transform.matrix)
+
+    def _packed_columns(self, name: str) -> Store | None:
+        """That array (k × m) of U's store, if it has it, with cheap access to its rows."""
+        run = self._run
+        if not (packed := run.problem.packed(name)):
+            return None
+        copy = packed.part(name)
+        if run.plan.load_u and copy.nbytes <= packed.nbytes:
+            return ArrayStore(copy.name, packed.load(name))
+        if not copy.decoded or (not self._paper and self._group(copy.shape[1], copy.chunks[0], True)[1]):
+            return copy
+        packed.verify_part(name)
+        self._copier.report(what := "an uncompressed column copy of U")
+        return self._copier.plain(copy, what, run.runtime.count)
+
     def _column_copy(self) -> Store:
         """The transpose of U (k × m), with cheap access to its rows."""
         run, problem = self._run, self._run.problem
         source, small = problem.inputs.u, run.plan.load_u
-        if packed := problem.packed("columns"):
-            copy = packed.part("columns")
-            if small:
-                return ArrayStore(copy.name, packed.load("columns"))
-            if not copy.decoded or (
-                not self._paper and self._group(source.shape[0], copy.chunks[0], True)[1]
-            ):
-                return copy
-            packed.verify_part("columns")
-            self._copier.report(what := "an uncompressed column copy of U")
-            return self._copier.plain(copy, what, run.runtime.count)
+        if packed := self._packed_columns("columns"):
+            return packed
         if not source.decoded and (source.in_memory or source.column_major):
             return problem.u.T
+        kind, option = ("plain ", " --plain-columns") if problem.packed(REBALANCED) else ("", "")
         run.runtime.warn(
-            f"{source.titled('U')} has no column copy, so one was built in the scratch folder, and removed "
-            "afterwards. Run fk pack to keep one, or use `method='pcg'`, which needs none."
+            f"{source.titled('U')} has no {kind}column copy, so one was built in the scratch folder, and removed "
+            f"afterwards. Run fk pack{option} to keep one, or use `method='pcg'`, which needs none."
         )
         copy = self._copier.plain(problem.u.T, "a column copy of U", run.runtime.count)
         return load(copy) if small else copy

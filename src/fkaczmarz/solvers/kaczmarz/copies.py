@@ -8,12 +8,12 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, ceil_div, show_bytes, spans
 from fkaczmarz.design.design import Design
+from fkaczmarz.design.transform import Transform
 from fkaczmarz.io.scratch import ScratchStore, require_space
 from fkaczmarz.io.staging import stage
 from fkaczmarz.io.store import ArrayStore, Store
 from fkaczmarz.runtime.passes import Pass
 from fkaczmarz.runtime.threads import blas_threads
-from fkaczmarz.solvers.kaczmarz.transform import Transform
 from fkaczmarz.solvers.run import Run
 
 #: Rows that are multiplied by T at once. Fewer would spend their time on packing T for BLAS.

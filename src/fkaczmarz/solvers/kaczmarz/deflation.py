@@ -11,10 +11,10 @@ import numpy as np
 
 from fkaczmarz.arrays import Array, DType, norms
 from fkaczmarz.design.passes.kernels import ColumnSums
+from fkaczmarz.design.transform import Transform
 from fkaczmarz.linalg.triangles import Operator, probes
 from fkaczmarz.solvers.kaczmarz.examiners import Conditioning
 from fkaczmarz.solvers.kaczmarz.probing import ProbeExaminer
-from fkaczmarz.solvers.kaczmarz.transform import Transform
 from fkaczmarz.solvers.matrix_free.ranges import u_normal, v_normal
 from fkaczmarz.solvers.run import Run
 from fkaczmarz.solvers.state.matrix_free import Range

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fkaczmarz.arrays import EPS
+from fkaczmarz.io.arrays.packed import REBALANCED
 from fkaczmarz.runtime.threads import blas_threads
 from fkaczmarz.solvers.kaczmarz.assembly import Assembly, SideState
 from fkaczmarz.solvers.kaczmarz.driver import MOST_ROUNDS, Driver, Lane, Pace, Pause
@@ -199,8 +200,9 @@ class _Attempt:
 
     def _explain_stall(self, verdict: Verdict) -> str:
         run, steps = self._run, self._steps
-        if steps[0] != "rk" and (packed := run.problem.packed("columns")):
-            packed.verify_part("columns")
+        for name in ("columns", REBALANCED):
+            if steps[0] != "rk" and (packed := run.problem.packed(name)):
+                packed.verify_part(name)
         other = " If y is noisy, rek-rk also works." if steps[0] == "rk" else ""
         unexplained = f"{run.method} stopped making progress. Use `method='auto'` or direct.{other}"
         return _obstacle(run, self._examiner, steps, self._driver, verdict) or unexplained

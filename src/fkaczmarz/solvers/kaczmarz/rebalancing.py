@@ -14,6 +14,8 @@ import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint_times
 from fkaczmarz.design.passes.reducer import Reducer
+from fkaczmarz.design.transform import Transform
+from fkaczmarz.io.arrays.packed import REBALANCED
 from fkaczmarz.io.store import ArrayStore
 from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.row_space import RowSpace
@@ -23,7 +25,6 @@ from fkaczmarz.solvers.kaczmarz.deflation import rebalance_by_probes
 from fkaczmarz.solvers.kaczmarz.examiners import Conditioning, Examiner, FactorExaminer
 from fkaczmarz.solvers.kaczmarz.probing import ProbeExaminer
 from fkaczmarz.solvers.kaczmarz.side import Map
-from fkaczmarz.solvers.kaczmarz.transform import Transform
 from fkaczmarz.solvers.reduced.factoring import Factorizer
 from fkaczmarz.solvers.run import Run
 
@@ -151,18 +152,37 @@ def _mix_columns(
     elif 2 * (count := max(rows, 512)) < m and _invertible(solver, paired):
         triangle = _unit_row_factor(run, solver, count)
         if triangle is not None:
-            transforms["U"] = _inverse(triangle)
+            transforms["U"] = Transform.inverse_of(triangle)
             return (_whitened_timescale(k, (k / count) ** 0.5),) * 2
-    del solver
-    solver = factorizer.from_sample(rows)
-    transform = transforms["U"] = _orthonormalizer(run, solver, paired, transforms)
-    timescale = _whitened_timescale(transform.width, _chance(solver))
+    if _has_packed_columns(run, solver, steps) and (transform := packed_transform(run)):
+        transforms["U"], timescale = transform, float(k)
+    else:
+        del solver
+        solver = factorizer.from_sample(rows)
+        transform = transforms["U"] = _orthonormalizer(run, solver, paired, transforms)
+        timescale = _whitened_timescale(transform.width, _chance(solver))
     if transform.triangular and steps[0] != "rgs" and (by_rows := _for_unit_rows(run, solver, transform)):
         transforms["U"] = by_rows
         if steps[0] != "rk":
             transforms["columns"] = transform
         return _CRAWL * k, timescale
     return timescale, timescale
+
+
+def _has_packed_columns(run: Run, solver: Solver, steps: tuple[str, ...]) -> bool:
+    """Whether the column steps can read a store's columns of UT."""
+    return (
+        steps[0] != "rk" and bool(run.problem.packed(REBALANCED)) and _invertible(solver, _paired(run, steps))
+    )
+
+
+def packed_transform(run: Run) -> Transform | None:
+    """The T that turns the scaled U into the rebalanced columns of its store, if it has them."""
+    if not (packed := run.problem.packed(REBALANCED)):
+        return None
+    matrix = packed.load("transform").astype(run.problem.dtype, copy=False)
+    matrix /= run.problem.rows.scaling.matrix
+    return Transform(matrix, triangular=True)
 
 
 def _whitened_timescale(width: int, chance: float) -> float:
@@ -188,7 +208,7 @@ def _choose(run: Run, examiner: FactorExaminer, steps: tuple[str, ...], spectrum
     choice = _Changes(uncorrelated=True)
     # Sweeps over groups of columns are also held back by a direction that many columns share, whatever τ is.
     shared = steps[0] != "rk" and examiner.strongest_direction(steps) > _CRAWL * (1 + _chance(solver)) ** 2
-    if by_columns > limit or shared:
+    if by_columns > limit or shared or _has_packed_columns(run, solver, steps):
         choice.u = "mixed"
     elif by_rows > limit and steps[0] != "rgs":
         # Scaling the columns of a single system would change which of many answers is the shortest.
@@ -214,18 +234,13 @@ def _orthonormalizer(run: Run, solver: Solver, paired: bool, transforms: dict[st
     """
     factor, dtype = solver.factor, run.problem.dtype
     if _invertible(solver, paired):
-        return _inverse(factor.triangle)
+        return Transform.inverse_of(factor.triangle)
     if paired:
         solver = Solver(Factorization(factor, RowSpace(), solver.factorization.rule))
     outer = solver.step(np.eye(solver.rank, dtype=dtype))
     if not paired:
         transforms["UV"] = Transform(outer)
     return Transform(solver.space.times(outer))
-
-
-def _inverse(triangle: Array) -> Transform:
-    (invert,) = scipy.linalg.get_lapack_funcs(("trtri",), (triangle,))
-    return Transform(invert(triangle)[0], triangular=True)
 
 
 def _unit_row_factor(run: Run, solver: Solver, count: int) -> Array | None:
@@ -259,7 +274,7 @@ def _for_unit_rows(run: Run, solver: Solver, transform: Transform) -> Transform 
     seen = transform.of_rows(triangle)
     smallest = scaled_extremes(seen, np.full(k, np.linalg.norm(seen)), steps=2)[0]
     chance = (k / count) ** 0.5 if 2 * count < m else 0.0
-    return _inverse(triangle) if smallest**2 * _CRAWL * k < (1 - chance) ** 2 else None
+    return Transform.inverse_of(triangle) if smallest**2 * _CRAWL * k < (1 - chance) ** 2 else None
 
 
 def _v_solver(examiner: FactorExaminer) -> Map:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint, adjoint_times, spans
 from fkaczmarz.linalg.triangles import solve_upper
@@ -21,6 +22,12 @@ class Transform:
     #: Both k × 1. Without a direction, T only scales A's columns.
     sizes: Array | None = None
     direction: Array | None = None
+
+    @classmethod
+    def inverse_of(cls, triangle: Array) -> "Transform":
+        """T = R⁻¹, for an upper triangular R."""
+        (invert,) = scipy.linalg.get_lapack_funcs(("trtri",), (triangle,))
+        return cls(invert(triangle)[0], triangular=True)
 
     @property
     def width(self) -> int:
