@@ -11,6 +11,7 @@ from fkaczmarz.api.system import open_system
 from fkaczmarz.design import remarks
 from fkaczmarz.design.matching.class_sources import as_class_source, repeats_words
 from fkaczmarz.design.missing import CompleteCases, drop_missing, offering_to_drop
+from fkaczmarz.design.terms.coding import Coded
 from fkaczmarz.errors import ConvergenceWarning, safe_to_show
 from fkaczmarz.models.fit import fit_model, refuse_linear_options
 from fkaczmarz.models.model import Model, as_model
@@ -18,6 +19,9 @@ from fkaczmarz.models.opening import factor_arguments, opener_for, split_targets
 from fkaczmarz.models.record.features import read_features
 from fkaczmarz.models.record.record import InputRecord
 from fkaczmarz.models.request import Request, parse_ridges
+from fkaczmarz.models.terms.opening import book_for_u, make_columns, open_beside
+from fkaczmarz.models.terms.refusals import refuse_combinations
+from fkaczmarz.models.terms.updating import with_new_levels
 from fkaczmarz.models.updating import (
     continued,
     continued_features,
@@ -75,7 +79,14 @@ def fit(options: FitOptions) -> Model:
     outputs, rcond = FitOutputs(options), options.rcond
     ridges = (0.0,) if options.ridge is None else parse_ridges(options.ridge)
     request = Request(
-        options.intercept, ridges, options.folds, options.errors, options.missing, options.family
+        options.intercept,
+        ridges,
+        options.folds,
+        options.errors,
+        options.missing,
+        options.family,
+        options.scale,
+        options.shuffle,
     )
     logistic, drop, weighted = (
         options.family == "logistic",
@@ -86,6 +97,9 @@ def fit(options: FitOptions) -> Model:
     if logistic or repeats_words(options.y):
         options.y = as_class_source(options.y)
     old = None if options.update is None else as_model(options.update, "`update`", with_summary=True)
+    refuse_combinations(options, request, old)
+    request = replace(request, intercept=request.intercept and options.absorb is None)
+    known = old._terms.u if old and old._terms else None
     if old is not None:
         request = continued(old, request, options.ridge is None)
         rcond = past_of(old).rcond if rcond is None else rcond
@@ -97,20 +111,33 @@ def fit(options: FitOptions) -> Model:
             options.on,
             options.na,
             lenient=drop or (weighted and not options.align),
-            centres_u=options.intercept and not options.transpose_u,
+            centres_u=request.intercept
+            and not (options.transpose_u or options.scale)
+            and options.covariates is None,
             classes=logistic,
             fitting=True,
         )
-        inputs = open_system(opener, options)
-        if old is not None:
+        book = book_for_u(options, known, updating=old is not None)
+        opener = replace(opener, books={"U": book} if book else {})
+        inputs, sources = open_beside(runtime, opener, options, open_system(opener, options))
+        coded = bool(book and book.terms)
+        if old is not None and not coded:
             inputs = matched_to_model(runtime.workspace.checks, old, inputs)
-        data = drop_missing(runtime, inputs) if drop else CompleteCases(inputs, 0, np.arange(0))
+        beside = {role: source.store for role, source in sources.items()}
+        data = drop_missing(runtime, inputs, beside) if drop else CompleteCases(inputs, 0, np.arange(0))
+        if book and coded:
+            sources["U"] = Coded("U", data.inputs.u, book)
+        data, terms = make_columns(runtime, data, sources, request, known)
+        if old is not None and coded:
+            old = with_new_levels(old, terms.record.u)
+            data = replace(data, inputs=matched_to_model(runtime.workspace.checks, old, data.inputs))
         features = read_features(opener, data, options.names, options.x_mean, options.x_scale, options.align)
         if old is not None:
             features = continued_features(old, features)
         model = fit_model(
             runtime,
             data,
+            terms,
             features,
             settings,
             request,
@@ -125,7 +152,7 @@ def fit(options: FitOptions) -> Model:
         record = runtime.tally.history
 
     machine.release_memory()
-    said = remarks.issue([*inputs.named.values(), *data.inputs.named.values()])
+    said = remarks.issue([*inputs.named.values(), *data.inputs.named.values(), *beside.values()])
     # The reason why a fit did not converge stays last.
     place = len(model.warnings) - (model.status is Status.NOT_CONVERGED)
     remarks_on_fit = [*model.warnings[:place], *_note_undetermined(model), *model.warnings[place:]]
@@ -141,7 +168,7 @@ def _note_undetermined(model: Model) -> list[str]:
     """Log and return a note that names the coefficients that the data do not determine, if there are any."""
     if model.undetermined is None or not len(model.undetermined):
         return []
-    names = ", ".join(model._name(i) if i >= 0 else "the intercept" for i in model.undetermined[:_NAMED])
+    names = ", ".join(model._name(i) if i != -1 else "the intercept" for i in model.undetermined[:_NAMED])
     if len(model.undetermined) > _NAMED:
         names += f" and {len(model.undetermined) - _NAMED} more"
     note = safe_to_show(f"The data do not determine these coefficients, which get no test: {names}.")

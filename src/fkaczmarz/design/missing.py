@@ -114,6 +114,8 @@ class GapTally:
             for column in np.argsort(-counts, kind="stable")[:_BLAMED]
             if counts[column]
         )[:_BLAMED]
+        if not worst:
+            return "They have gaps in the covariates, or levels that the model has not seen."
         listed = ", ".join(f"{self._column(role, column)} ({-count})" for count, role, column in worst)
         gapped = {role: np.count_nonzero(counts) for role, counts in self._counts.items()}
         others = sum(gapped.values()) - len(worst)
@@ -146,8 +148,10 @@ def offering_to_drop(offered: bool) -> Iterator[None]:
         ) from None
 
 
-def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
-    """Read the inputs once. Infinities are not missing, and are left for the fit to refuse."""
+def drop_missing(runtime: Runtime, inputs: Inputs, others: dict[str, Store]) -> CompleteCases:
+    """Read the inputs once, and the ``others`` that describe their rows, by role.
+
+    Infinities are not missing, and are left for the fit to refuse."""
     task = "look for missing values"
     runtime.allot_early(Needs(per_worker=max(staging_bytes(store) for store in inputs.named.values())), task)
     runtime.announce("looking for missing values")
@@ -167,7 +171,7 @@ def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
         runtime.allot_early(Needs(per_worker=u.scan_bytes + 3 * 8 * k, remote=u.remote), task).workers
     )
     runtime.pass_bytes, parts = u.nbytes, tasks(u)
-    tally = GapTally({"U": u, "y": y, "weights": given})
+    tally = GapTally({"U": u, "y": y, "weights": given, **others})
     if u.dtype.kind in "fc":
         found = runtime.stream(_FindGaps(), Design(u, row_cost=u.row_bytes, bulk=True), parts)
     else:
@@ -184,6 +188,10 @@ def drop_missing(runtime: Runtime, inputs: Inputs) -> CompleteCases:
                     if absent.any():
                         lost |= absent.any(axis=1)
                         tally.add(role, absent.sum(axis=0))
+                for role, store in others.items():
+                    theirs = gaps_in(store, low, high)
+                    lost |= theirs.rows
+                    tally.add(role, theirs.columns)
                 values[lost], dropped = _DROPPED, dropped + int(lost.sum())
                 weights.write(low, 0, values)
             start = stop

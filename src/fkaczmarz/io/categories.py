@@ -18,7 +18,7 @@ from fkaczmarz.io.tables.text.numbers import Notation
 #: More distinct values than this are ids or measurements. It bounds the codebook, at a few MB.
 MOST_CLASSES = 2**15
 #: How programs write a missing class in a text file. 'None', '-' and '?' may well be classes.
-_WRITTEN_GAPS = ("NA", "<NA>", "N/A", "n/a", "#N/A", "nan", "NaN", "NULL", "null")
+WRITTEN_GAPS = ("NA", "<NA>", "N/A", "n/a", "#N/A", "nan", "NaN", "NULL", "null")
 
 
 def coded(
@@ -36,7 +36,7 @@ def coded(
     assert workspace.codebook is not None
     gaps = {"", "NaT", *missing, *workspace.na}
     if notation:
-        gaps |= {*_WRITTEN_GAPS, *(f"{gap:g}" for gap in gaps if not isinstance(gap, str))}
+        gaps |= {*WRITTEN_GAPS, *(f"{gap:g}" for gap in gaps if not isinstance(gap, str))}
     book: dict[Any, int] = {}
     with Spool(np.int32, workspace, workspace.memory // 64) as spool:
         for batch in batches:

@@ -14,6 +14,7 @@ from fkaczmarz.checks import Checks
 from fkaczmarz.errors import InputError
 from fkaczmarz.io.arrays.raw import FileStore
 from fkaczmarz.io.store import Store, as_matrix
+from fkaczmarz.io.terms.book import TermBook
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Workspace:
     columns: tuple[str, ...] = ()
     #: The caller wants classes. Text and categories are then read as numbers, and this records each one's number.
     codebook: dict[Any, int] | None = field(default=None, compare=False)
+    #: The caller takes categories and products. A table then gives their codes, and records here what they mean.
+    terms: TermBook | None = field(default=None, compare=False)
     #: The selections that will be opened next from the same source.
     ahead: "ReadAhead | None" = field(default=None, compare=False)
     #: Where every doubt about the input goes.

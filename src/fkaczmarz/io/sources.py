@@ -54,10 +54,9 @@ def open_source(source: Any, label: str, workspace: Workspace, role: Role = "any
     workspace = replace(workspace, observations=label not in _PARAMETERS)
     with ExitStack() as unfinished:
         store = unfinished.enter_context(_open_prepared(source, label, workspace, role))
-        # The codes of classes are not the user's numbers.
-        store = with_missing_marks(
-            store, () if workspace.codebook else workspace.na, workspace.missing_as_nan
-        )
+        # The codes of classes and of levels are not the user's numbers.
+        coded = workspace.codebook or (workspace.terms and workspace.terms.levels)
+        store = with_missing_marks(store, () if coded else workspace.na, workspace.missing_as_nan)
         unfinished.pop_all()
     return store
 
@@ -128,7 +127,7 @@ class _Parts(Container):
     def __init__(self, path: str, listing: Listing, workspace: Workspace, role: Role) -> None:
         sharers = workspace.sharers * len(listing.paths)
         # Each part would get an origin of its own.
-        super().__init__(path, replace(workspace, sharers=sharers, allow_origins=False))
+        super().__init__(path, replace(workspace, sharers=sharers, allow_origins=False, terms=None))
         self._listing, self._role = listing, role
 
     def arrays(self) -> dict[str, tuple[int, ...]]:

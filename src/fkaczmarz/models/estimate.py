@@ -52,6 +52,8 @@ class Estimate:
     #: Why the fit is not the answer, whether a limit was the cause, and whether β is final all the same.
     failure: str | None = None
     stopped: bool = False
+    #: If the loss has no minimum: along which columns it keeps falling, as a sentence.
+    unbounded: str | None = None
     beta_finished: bool = False
 
     @classmethod

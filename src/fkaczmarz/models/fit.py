@@ -10,11 +10,13 @@ from fkaczmarz.arrays import Array
 from fkaczmarz.design.folds import Folds
 from fkaczmarz.design.matching.opening import Inputs
 from fkaczmarz.design.missing import CompleteCases
+from fkaczmarz.design.terms.groups import at_random, by_group
 from fkaczmarz.errors import InputError
 from fkaczmarz.models.assembly import advise, as_model, with_record
 from fkaczmarz.models.estimate import Estimate
 from fkaczmarz.models.families import family_named
-from fkaczmarz.models.families.base import Family, Likelihood
+from fkaczmarz.models.families.base import Family, Likelihood, used_targets
+from fkaczmarz.models.families.classes import require_classes_in_two_folds
 from fkaczmarz.models.families.logistic import Logistic
 from fkaczmarz.models.few_rows import in_few_rows
 from fkaczmarz.models.fitter import Task
@@ -26,6 +28,9 @@ from fkaczmarz.models.plan import plan_fit
 from fkaczmarz.models.record.features import Features
 from fkaczmarz.models.record.record import InputRecord
 from fkaczmarz.models.request import Request
+from fkaczmarz.models.terms.joint import Joint, join_terms
+from fkaczmarz.models.terms.opening import Terms
+from fkaczmarz.models.terms.record import TermRecord
 from fkaczmarz.models.update_state import UpdateState
 from fkaczmarz.models.updating import different_v, past_of, with_batch
 from fkaczmarz.runtime.limits import Stop
@@ -71,6 +76,7 @@ def refuse_linear_options(family: str, update: Any, updatable: bool | None, rcon
 def fit_model(
     runtime: Runtime,
     data: CompleteCases,
+    terms: Terms,
     features: Features,
     settings: Settings,
     request: Request,
@@ -89,20 +95,26 @@ def fit_model(
     ``codebook`` has the classes that the numbers in y stand for.
     """
     inputs, past = data.inputs, past_of(old) if old else None
-    family, y = family_named(request.family).read(runtime, _real(inputs, request.family), request, codebook)
-    if isinstance(family, Likelihood) and request.chooses:
+    family, y = family_named(request.family).read(
+        runtime, _real(inputs, terms, request.family), request, codebook
+    )
+    if request.chooses and (isinstance(family, Likelihood) or terms.groups or request.shuffle):
         request = replace(request, folds=request.folds or _DEFAULT_FOLDS)
     if past:
         coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
         inputs.u.note_column_types(np.maximum(inputs.u.epsilons, coarsest))
     settings = replace(settings, weighted=inputs.weights is not None)
-    fit = _Fit(
-        runtime, replace(data, inputs=replace(inputs, y=y)), settings, request, family, old, bool(updatable)
-    )
-    run, found, digest = fit.estimate(features.scaled_mean, checkpoint, checkpoint_every)
+    joint = join_terms(runtime, replace(inputs, y=y), terms, request)
+    request, x_mean = replace(request, free=joint.free), joint.means(features.scaled_mean)
+    data = replace(data, inputs=joint.inputs)
+    fit = _Fit(runtime, data, joint, settings, request, family, old, bool(updatable))
+    fit.require_bounded_covariates()
+    run, found, digest = fit.estimate(x_mean, checkpoint, checkpoint_every)
+    data = replace(data, inputs=replace(joint.inputs, y=inputs.y))
     advise(run, data, request, found, old)
     with runtime.uninterrupted(), np.errstate(all="ignore"):
-        model = as_model(run, data, request, family, found, features.scaled_mean, old, digest)
+        model = as_model(run, data, request, family, found, x_mean, old, digest)
+        model = joint.split(model, runtime)
     model = with_record(
         model,
         replace(design, beta_finished=found.beta_finished),
@@ -128,18 +140,42 @@ class _Fit:
 
     runtime: Runtime
     data: CompleteCases
+    joint: Joint
     settings: Settings
     request: Request
     family: Family
     old: Model | None
     updatable: bool
 
+    def require_bounded_covariates(self) -> None:
+        """A ridge cannot keep covariates from separating y. They do so beside UV just if they do so alone."""
+        runtime, terms, inputs = self.runtime, self.joint.terms, self.data.inputs
+        if not (terms.covariates and isinstance(self.family, Likelihood) and self.request.ridges != (0.0,)):
+            return
+        alone = replace(inputs, u=terms.covariates, v=None)
+        fit = replace(
+            self,
+            data=replace(self.data, inputs=alone),
+            joint=Joint(alone, Terms(TermRecord()), alone),
+            request=Request(self.request.intercept, family=self.request.family),
+        )
+        before = runtime.tally, runtime.warnings, runtime.workspace
+        runtime.tally, runtime.warnings = type(runtime.tally)(), []
+        with runtime.uninterrupted():
+            found = fit.estimate(None, None, 0.0)[1]
+        runtime.runner.close()
+        runtime.tally, runtime.warnings, runtime.workspace = before
+        if found.unbounded:
+            raise InputError(
+                f"{found.unbounded} No ridge shrinks `covariates`, so leave that out, or merge the rare levels."
+            )
+
     def estimate(
         self, x_mean: Array | None, checkpoint: PathName | None, every: float
     ) -> tuple[Run, Estimate, str]:
         """The run, what it found, and the digest of V by which an update will know it."""
         runtime, inputs, family, past = self.runtime, self.data.inputs, self.family, self._past
-        folds = family.folds(runtime, self.data, self.request.folds or 1)
+        folds = self._deal(self.request.folds or 1)
         plan, allowance = self._plan()
         identity = self._identity(folds, x_mean, plan, allowance)
         sizes = past.summary.typical_sizes if past else (0.0, 0.0)
@@ -150,7 +186,10 @@ class _Fit:
             raise different_v(inputs.v)
         interleaved = folds.kind == "interleaved folds"
         state = run.restore(FitState, lambda saved: saved.interleaved == interleaved)
-        state.interleaved, task = interleaved, Task(run, self.request, folds, x_mean)
+        state.interleaved, task = (
+            interleaved,
+            Task(run, self.request, folds, x_mean, groups=self.joint.terms.groups, effects=self.joint.counts),
+        )
         if past and self.old:
             errors = partial(_errors_at, self.old) if self.old.cv_method else None
             task = replace(
@@ -168,13 +207,33 @@ class _Fit:
         runtime.save()
         return run, found, digest
 
+    def _deal(self, count: int) -> Folds:
+        """The family's own folds, unless there are groups or the rows are shuffled."""
+        runtime, inputs, groups = self.runtime, self.data.inputs, self.joint.terms.groups
+        if count == 1 or not (groups or self.request.shuffle):
+            return self.family.folds(runtime, self.data, count)
+        self.data.edges(count)  # Refuses more folds than rows.
+        rng = np.random.default_rng(self.settings.seed)
+        classes = self.family.classes if isinstance(self.family, Logistic) else None
+        batches = used_targets(runtime, inputs)
+        if groups:
+            codes = by_group(
+                groups, count, (used for _, used in batches), rng if self.request.shuffle else None
+            )
+        else:
+            codes = at_random(count, ((y[:, 0] if classes else used, used) for y, used in batches), rng)
+        folds = Folds.dealt(count, "grouped folds" if groups else "shuffled folds", codes, runtime.workspace)
+        runtime.stack.enter_context(folds.codes)
+        if classes:
+            require_classes_in_two_folds(runtime, inputs, classes, folds)
+        return folds
+
     def _found(self, task: Task, state: FitState, allowance: Allowance | None) -> Estimate:
         run, family = task.run, self.family
         if allowance is None:
-            deal = partial(family.folds, self.runtime, self.data)
             wants_summary = self.updatable or bool(self._reasons)
             run.method = "direct"
-            return by_least_squares(task, state.least_squares, self._cg_folds, deal, wants_summary)
+            return by_least_squares(task, state.least_squares, self._cg_folds, self._deal, wants_summary)
 
         def by_newton(task: Task) -> Estimate:
             assert isinstance(family, Likelihood)
@@ -235,6 +294,10 @@ class _Fit:
             "--missing": request.missing,
             "--update": past and digest_of(past.summary.factor.triangle, past.summary.factor.projected),
         }
+        if groups := self.joint.terms.groups:
+            identity["--groups"] = partial(classes_fingerprint, groups.codes, groups.codes, groups.count)
+        if request.shuffle:
+            identity["--shuffle"] = True
         if allowance is None:
             return identity | {
                 "--errors": request.errors,
@@ -251,10 +314,10 @@ class _Fit:
         )
 
 
-def _real(inputs: Inputs, family: str) -> Inputs:
+def _real(inputs: Inputs, terms: Terms, family: str) -> Inputs:
     """``inputs``, unless some are complex, which only the linear family takes."""
-    for role, store in inputs.named.items():
-        if store.dtype.kind == "c" and family != "linear":
+    for role, store in (inputs.named | {"covariates": terms.covariates}).items():
+        if store and store.dtype.kind == "c" and family != "linear":
             raise InputError(
                 f"{store.titled(role)} is complex, but a {family} model needs real numbers. Pass the real and "
                 "imaginary parts of a feature as two columns."

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.design.folds import Folds
+from fkaczmarz.design.terms.effects import EffectCounts
+from fkaczmarz.design.terms.groups import Groups
 from fkaczmarz.errors import InputError
 from fkaczmarz.models.estimate import Estimate
 from fkaczmarz.models.penalties.grid import Grid
@@ -30,6 +32,9 @@ class Task:
     #: For an update: the summary of the earlier rows, and if known their cross-validated errors for any ridges.
     earlier: Summary | None = None
     earlier_errors: Callable[[tuple[float, ...]], Array] | None = None
+    groups: Groups | None = None
+    #: Of the fixed effects that were taken out of the rows.
+    effects: EffectCounts = field(default_factory=EffectCounts)
 
     def masses(self) -> list[WeightTotals]:
         """The weights of the folds. A fold without any is refused."""

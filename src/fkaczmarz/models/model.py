@@ -15,6 +15,8 @@ from fkaczmarz.models.prediction.operands import Predictor
 from fkaczmarz.models.record.record import InputRecord
 from fkaczmarz.models.reporting import coefficients as coefficient_tables
 from fkaczmarz.models.reporting import summary as summaries
+from fkaczmarz.models.reporting import terms as term_reports
+from fkaczmarz.models.terms.record import TermRecord
 from fkaczmarz.models.update_state import UpdateState
 from fkaczmarz.solution import Status
 
@@ -52,6 +54,12 @@ class Model:
         The n means and scales of X, if they were given.
     names, target_names : list of str or None
         The names of the n features and of y's columns, if they have any.
+    covariate_beta, covariate_errors : ndarray or None
+        The coefficients of the covariates, and their standard errors (r).
+    covariate_names : list of str or None
+        Their names, with one for each dummy of a category.
+    groups : int or None
+        The number of groups, if there were any.
     rows, dropped_rows : int
         Rows that were used, and rows that were skipped for a missing value.
     components : int
@@ -90,7 +98,7 @@ class Model:
         Those of ``beta`` and of ``intercept`` (r).
     undetermined : ndarray or None
         With ``errors``: the indices of the coefficients that the data do not determine, which get no t or p.
-        -1 stands for the intercept.
+        -1 stands for the intercept, and -2 - i for covariate i.
     status, error_estimate, passes, seconds, peak_memory_bytes, resumed, warnings
         As for a ``Solution``.
 
@@ -144,6 +152,11 @@ class Model:
     family: str = field(default="linear", repr=False)
     deviance: float | None = field(default=None, repr=False)
     d2: float | None = field(default=None, repr=False)
+    covariate_beta: Array | None = field(default=None, repr=False)
+    covariate_errors: Array | None = field(default=None, repr=False)
+    covariate_names: list[str] | None = field(default=None, repr=False)
+    groups: int | None = field(default=None, repr=False)
+    _terms: TermRecord | None = field(default=None, repr=False)
 
     def __getstate__(self) -> bytes:
         """A pickle holds the model's file, and so opens in every later version."""
@@ -315,7 +328,17 @@ class Model:
         >>> fk.fit([[0], [1], [2]], [1, 3, 5]).report()["columns"]
         1
         """
-        bulky = ("beta", "x_mean", "x_scale", "names", "standard_errors", "_past", "_design")
+        bulky: tuple[str, ...] = (
+            "beta",
+            "x_mean",
+            "x_scale",
+            "names",
+            "standard_errors",
+            "_past",
+            "_design",
+            "_terms",
+        )
+        bulky += ("covariate_beta", "covariate_errors", "covariate_names")
         others = (
             set(_OF_OTHERS).union(*_OF_FAMILY.values()).difference(_OF_FAMILY.get(self.family, _OF_OTHERS))
         )
@@ -327,9 +350,13 @@ class Model:
             "columns": len(self.beta),
             "dropped_columns": len(self.dropped_columns),
             "undetermined": len(undetermined),
-            "first_undetermined": [self._name(i) if i >= 0 else "intercept" for i in undetermined[:_NAMED]],
+            "first_undetermined": [self._name(i) for i in undetermined[:_NAMED]],
             "largest": largest[0] if self.beta.ndim == 1 else largest,
         }
+        if self.groups is None:
+            del values["groups"]
+        if self._terms:
+            values |= term_reports.describe(self, self._terms)
         return {name: _plain(value) for name, value in values.items()}
 
     def _repr_html_(self) -> str:
@@ -343,6 +370,9 @@ class Model:
         return self.status != Status.NOT_CONVERGED or bool(self._design and self._design.beta_finished)
 
     def _name(self, index: int) -> str:
+        """For an index as in ``undetermined``."""
+        if index < 0:
+            return ["intercept", *(self.covariate_names or ())][-1 - index]
         return self.names[index] if self.names else f"x{index}"
 
     def _largest(self, side: int, count: int = _LARGEST) -> list[dict[str, Any]]:
@@ -371,6 +401,9 @@ class Model:
             design=self._design,
             classes=self.classes,
             family=self.family,
+            terms=self._terms,
+            covariate_names=self.covariate_names,
+            covariate_beta=self.covariate_beta,
         )
 
 

@@ -23,6 +23,7 @@ from fkaczmarz.io.write.kinds import OutputKind
 from fkaczmarz.linalg.factor import Factor
 from fkaczmarz.linalg.rank import Constant
 from fkaczmarz.models.record.record import InputRecord
+from fkaczmarz.models.terms.record import TermRecord
 from fkaczmarz.models.update_state import DIGEST_SUMS, Batches, UpdateState
 from fkaczmarz.options.commands import FAMILIES
 from fkaczmarz.solution import Status
@@ -30,7 +31,7 @@ from fkaczmarz.solvers.reduced.summary import Summary, WeightTotals
 
 FORMAT, FORMAT_VERSION = "fkaczmarz model", 1
 #: A reader that ignored ``x_scale`` or ``classes`` would predict wrongly, so a model with either is of version 2.
-#: One of a later family is of version 3.
+#: One of a later family, with terms or with groups is of version 3.
 LATEST_VERSION = 3
 
 #: Attributes of the root, with their types. Those in ``_OPTIONAL`` are absent where the field is None.
@@ -41,6 +42,7 @@ _ATTRIBUTES: dict[str, Any] = {
     "dropped_rows": int,
     "rank": int,
     "folds": int,
+    "groups": int,
     "cv_method": str,
     "errors": str,
     "status": Status,
@@ -55,7 +57,8 @@ _ATTRIBUTES: dict[str, Any] = {
     "d2": float,
 }
 #: Datasets, with their axes and the kinds of their types. n counts the coefficients, r the columns of y and p the
-#: ridge values. A ? is any length. Where y is a vector, r is 1, and is left out unless it is the only axis.
+#: ridge values, and v the covariates. A ? is any length.
+#: Where y is a vector, r is 1, and is left out unless it is the only axis.
 _DATASETS = {
     "beta": ("nr", "fc"),
     "intercept": ("r", "fc"),
@@ -75,12 +78,16 @@ _DATASETS = {
     "standard_errors": ("nr", "f"),
     "intercept_error": ("r", "f"),
     "undetermined": ("?", "i"),
+    "covariate_beta": ("vr", "fc"),
+    "covariate_errors": ("vr", "f"),
+    "covariate_names": ("v", "S"),
     "warnings": ("?", "S"),
 }
 _OPTIONAL = {
     *("rank", "folds", "errors", "x_mean", "x_scale", "names", "target_names", "degrees_of_freedom"),
     *("cv_errors", "cv_r2", "standard_errors", "intercept_error", "log_loss", "accuracy"),
     *("cv_method", "undetermined", "deviance", "d2"),
+    *("groups", "covariate_beta", "covariate_errors", "covariate_names"),
 }
 #: Those of the other families, which have one target and one ridge. In a logistic model, c counts the classes, and
 #: r is c or, for two classes, 1.
@@ -151,7 +158,7 @@ def check_destination(path: str | os.PathLike[str], inputs: list[Path]) -> None:
 
 def version_of(fields: Mapping[str, Any]) -> int:
     """The earliest version of the format that holds a model with these ``fields``."""
-    if fields.get("family", "linear") not in _DATASETS_OF:
+    if fields.get("family", "linear") not in _DATASETS_OF or fields.get("_terms") or fields.get("groups"):
         return 3
     return FORMAT_VERSION if fields.get("x_scale") is None and fields.get("classes") is None else 2
 
@@ -203,6 +210,8 @@ def _put_model(file: Any, fields: Mapping[str, Any]) -> None:
         group = file.create_group("design")
         _put_attributes(group, **{name: getattr(design, name) for name in _DESIGN_FLAGS})
         _put_datasets(group, **{name: getattr(design, name) for name in _DESIGN_DATASETS})
+    if terms := fields["_terms"]:
+        _put_datasets(file, terms=np.frombuffer(terms.to_json(), np.uint8), effects=terms.effects)
     past: UpdateState | None = fields["_past"]
     if past is not None:
         summary, factor = past.summary, past.summary.factor
@@ -263,6 +272,7 @@ def _get_model(file: Any, with_summary: bool) -> dict[str, Any]:
         "p": _member(file, "ridges").shape[0],
         "k": fields["components"],
         "c": 2 if flat else shape[1],
+        "v": _member(file, "covariate_names").shape[0] if "covariate_names" in file else 0,
         "1": 1,
         "?": None,
     }
@@ -280,6 +290,9 @@ def _get_model(file: Any, with_summary: bool) -> dict[str, Any]:
                 fields[name] = texts if kinds == "S" else np.array(texts)
             else:
                 fields[name] = values.item() if axes == "1" or (flat and axes == "r") else values
+    if "terms" in file:
+        effects = _dataset(file, "effects", [None, lengths["r"]], "fc") if "effects" in file else None
+        fields["_terms"] = TermRecord.from_json(_dataset(file, "terms", [None], "u").tobytes(), effects)
     if "design" in file:
         fields["_design"] = _read_design(_member(file, "design"), lengths)
     for name in (name for name in _SUMMARIES if with_summary and name in file):

@@ -21,6 +21,10 @@ class Request:
     errors: str | None = None
     missing: str = "error"
     family: str = "linear"
+    scale: bool = False
+    shuffle: bool = False
+    #: How many of the first columns are covariates. They dwarf the others, and no grid of ridges heeds them.
+    free: int = 0
 
     @property
     def chooses(self) -> bool:

@@ -1,6 +1,6 @@
 """The options of each public function, which are also those of the command of its name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fkaczmarz.options.kinds import (
@@ -83,6 +83,27 @@ class FitOptions(LeastSquares, FeatureNames):
         default="linear",
     )
     intercept: bool = flag("Fit an intercept, which no ridge shrinks.", default=True)
+    covariates: Any = source(
+        "Columns beside UV that no penalty shrinks. Text gives dummies, and a*b in a selection a product.",
+        default=None,
+    )
+    categorical: str | Sequence[str] | None = option(
+        "Columns of numbers or dates that are categories, in the covariates or in a table U without V.",
+        "str or sequence of str",
+        metavar="A,B",
+        default=None,
+    )
+    absorb: Any = source(
+        "Columns of fixed effects, for the linear family. They are fitted, but get no errors and are not listed.",
+        default=None,
+    )
+    groups: Any = source(
+        "Each row's group, which folds keep whole and clustered errors sum over.", default=None
+    )
+    scale: bool = flag(
+        "Let the ridge act on standardized features. β is reported for the raw ones.", default=False
+    )
+    shuffle: bool = flag("Deal the rows, or their groups, to the folds at random, by `seed`.", default=False)
     x_mean: Any = source(
         "The n means that were taken from X before it was factored. The intercept is then that of raw rows.",
         default=None,
@@ -106,8 +127,8 @@ class FitOptions(LeastSquares, FeatureNames):
         default=None,
     )
     errors: str | None = choice(
-        "Find standard errors. Robust ones are HC1, or for two classes HC0.",
-        ("classical", "robust"),
+        "Find standard errors. Robust ones are HC1, or for two classes HC0. Clustered ones need `groups`.",
+        ("classical", "robust", "clustered"),
         default=None,
     )
     missing: str = choice(
@@ -152,8 +173,10 @@ class PredictOptions(Factors, Running):
         default=None,
     )
     y: Any = source("The true values, m or m × r, against which to score the predictions.", default=None)
+    covariates: Any = source("Those of the new rows, for a model that has covariates.", default=None)
+    absorb: Any = source("The levels of the new rows, for a model that has fixed effects.", default=None)
     missing: str = choice(
-        "Refuse missing values, or predict NaN for a gap in U and score only the rows that have a y.",
+        "Refuse missing values, or predict NaN for a gap or an unknown level and score only the rows that have a y.",
         ("error", "drop"),
         default="error",
     )

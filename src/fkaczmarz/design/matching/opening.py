@@ -1,8 +1,8 @@
 """Opening the user's sources, and refusing shapes that do not fit together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fkaczmarz.arrays import DType, double
@@ -24,9 +24,10 @@ from fkaczmarz.io.faults import MissingValueError
 from fkaczmarz.io.scratch import ReadAhead, Workspace
 from fkaczmarz.io.sources import open_source, source_text, split_source
 from fkaczmarz.io.store import Store
+from fkaczmarz.io.terms.book import TermBook
 
 #: The inputs that hold observations, to which ``Workspace.na`` applies.
-_OBSERVED = ("U", "X", "x", "y", "weights")
+_OBSERVED = ("U", "X", "x", "y", "weights", "covariates", "absorb", "groups")
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class Opener:
     workspace: Workspace
     #: The key columns by which rows are aligned: KEY, U_KEY=Y_KEY, or several of those.
     on: str | Sequence[str] | None = None
+    #: By label, for the sources that may have categories and products.
+    books: Mapping[str, TermBook] = field(default_factory=dict, kw_only=True)
 
     def open(
         self, source: Any, label: str, role: Role, keys: Sequence[str] = (), columns: Sequence[str] = ()
@@ -75,11 +78,15 @@ class Opener:
         if source is None:
             raise InputError(f"{label} is None, but an array or the path of one is needed.")
         na = self.workspace.na if label in _OBSERVED else ()
-        workspace = replace(self.workspace, na=na, keys=tuple(keys), columns=tuple(columns))
+        workspace = replace(
+            self.workspace, na=na, keys=tuple(keys), columns=tuple(columns), terms=self.books.get(label)
+        )
         if label not in ("U", "X"):
             workspace = replace(
                 workspace, allow_origins=False, ahead=workspace.ahead if role == "vector" else None
             )
+        # Covariates may be a vector or a matrix.
+        role = "any" if workspace.terms and role == "vector" else role
         return self.stack.enter_context(open_source(source, label, workspace, role))
 
     def left_factor(

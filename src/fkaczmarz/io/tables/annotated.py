@@ -46,6 +46,9 @@ def open_annotated(container: Container, name: str, role: Role) -> Store:
     Columns of a data frame are selected as in ``obsm/scores::PC1:PC5``.
     """
     path, _, selection = name.strip("/").partition("::")
+    frame, column = posixpath.split(path)
+    if container.workspace.terms and frame and not selection and _is_frame(container, frame):
+        path, selection = frame, column
     if _is_frame(container, path):
         from fkaczmarz.io.tables.opening import table_store
 

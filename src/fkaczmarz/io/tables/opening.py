@@ -14,6 +14,7 @@ from fkaczmarz.errors import InputError, TextError
 from fkaczmarz.io.categories import coded
 from fkaczmarz.io.container import Container, Role
 from fkaczmarz.io.labels.base import Axis, Labels, sliced
+from fkaczmarz.io.masked import with_missing_marks
 from fkaczmarz.io.scratch import Workspace
 from fkaczmarz.io.store import Store
 from fkaczmarz.io.tables.base import KeptBatches, Table
@@ -23,6 +24,9 @@ from fkaczmarz.io.tables.roles import Roles, assign_roles, column_roles, only_on
 from fkaczmarz.io.tables.screening import TOTAL_LABEL, find_total, printed_epsilons
 from fkaczmarz.io.tables.text.numbers import INTEGER
 from fkaczmarz.io.tables.titles import names_index
+from fkaczmarz.io.terms.book import TermBook
+from fkaczmarz.io.terms.joined import Joined
+from fkaczmarz.io.terms.reading import codes_of, entry_names, term_roles
 
 #: A key that nobody named is looked for among so many columns at each edge, as each takes about 1 kB to describe.
 _KEY_REACH = 256
@@ -63,14 +67,48 @@ class TableContainer(Container):
 
 def table_store(table: Table, selection: str, role: Role, workspace: Workspace) -> Store:
     """The columns of ``table`` that ``selection`` and their roles make its data."""
+    if workspace.terms is not None:
+        return _with_terms(table, selection, workspace.terms, workspace)
     if workspace.codebook is None and (store := _read_ahead(table, selection, role, workspace)):
         return store
     roles = assign_roles(table, selection, role, workspace)
     if workspace.codebook is not None and (classes := _classes(roles, workspace)):
         return classes
-    if None in table.heights:
+    return _numbers(roles, role, workspace)
+
+
+def _numbers(roles: Roles, role: Role, workspace: Workspace) -> Store:
+    if None in roles.table.heights:
         return _parsed(roles, role, workspace)
     return _Undecoded(Converter(roles, workspace), workspace)
+
+
+def _with_terms(table: Table, selection: str, book: TermBook, workspace: Workspace) -> Store:
+    """The columns of numbers, and then the codes of the categories."""
+    roles, categories = term_roles(table, selection, book, workspace)
+    if not book.terms:
+        return _numbers(roles, "matrix", workspace)
+    workspace, numbers = (
+        replace(workspace, allow_origins=False),
+        [j for j in roles.data if j not in categories],
+    )
+    with ExitStack() as stack:
+        parts = []
+        if numbers:
+            plain = stack.enter_context(
+                _numbers(replace(roles, data=numbers), "matrix", workspace)
+            ).prepared()
+            parts.append(
+                with_missing_marks(plain, workspace.na if categories else (), workspace.missing_as_nan)
+            )
+        if categories:
+            parts.append(stack.enter_context(codes_of(roles, categories, book, workspace)))
+        store = _describe(Joined(roles.name, parts), roles, {j: table.width(j) for j in roles.data})
+        store.about.column_labels = (sliced("", entry_names(table, numbers + categories)),)
+        if numbers:
+            store.about.row_labels, store.about.notes = plain.about.row_labels, plain.about.notes
+        store.on_close(stack.pop_all().close)
+    return store
 
 
 class _Undecoded(Store):
@@ -123,7 +161,7 @@ def _parsed(roles: Roles, role: Role, workspace: Workspace) -> Store:
     if ahead and role == "matrix" and len(table.titles) > 2:
         # After a fault each is opened by itself, so that the message speaks of the one that has it.
         with suppress(InputError):
-            beside = replace(workspace, allow_origins=False, columns=())
+            beside = replace(workspace, allow_origins=False, columns=(), terms=None)
             vectors = [Converter(assign_roles(table, name, "vector", beside), beside) for name in ahead.names]
             store, *others = _sweep([converter, *vectors], workspace)
             ahead.stores.update(zip([(table.name, name) for name in ahead.names], others, strict=True))

@@ -1,6 +1,6 @@
 """The one step that gives each column of a table its role. No column that may be a feature is left out unasked."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal, TypeAlias
@@ -48,6 +48,7 @@ class Roles:
     keys: set[int] = field(default_factory=set)
     no_keys: set[int] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    takes_categories: bool = False
 
     @property
     def name(self) -> str:
@@ -65,20 +66,27 @@ def column_roles(table: Table) -> list[ColumnRole]:
     return [_role(table, j, j in doubtful) for j in range(len(table.titles))]
 
 
-def assign_roles(table: Table, text: str, role: Role, workspace: Workspace) -> Roles:
+def assign_roles(
+    table: Table, text: str, role: Role, workspace: Workspace, categorical: Collection[int] = ()
+) -> Roles:
     """The roles of the columns under the selection ``text``. A column that is named is always data.
 
-    The workspace's ``keys`` are labels, and its ``columns`` stand in for a selection where there is none.
+    The workspace's ``keys`` are labels, and its ``columns`` stand in for a selection where there is none. The
+    columns ``categorical`` are categories, whatever they hold.
     """
     wanted = None if text else _select_named(table, workspace.columns)
     selection, own = wanted or select(table, text), column_roles(table)
     keys = {j for name in workspace.keys for j in table.find(name)[:1]}
+    if workspace.terms and workspace.terms.every:
+        numbering = [j for j, title in enumerate(table.titles) if own[j] == "label" and is_unnamed(title)]
+        categorical = set(range(len(own))).difference(table.index, numbering)
+    own = ["category" if j in categorical else each for j, each in enumerate(own)]
     own = ["label" if j in keys else each for j, each in enumerate(own)]
     others = [j for j, each in enumerate(own) if j not in selection.asked and each != "label"]
     if wanted and not any(own[j] == "data" for j in others):
         # Nothing is picked out, so another order is for the caller to see.
         selection = replace(wanted, columns=sorted(wanted.columns))
-    roles = Roles(table, text, named=selection.named, keys=keys)
+    roles = Roles(table, text, named=selection.named, keys=keys, takes_categories=workspace.terms is not None)
     roles.data = _data(roles, selection, own, role, workspace)
     read = set(roles.data)
     for j, each in enumerate(own):
@@ -125,8 +133,10 @@ def _data(
         scalars = [j for j in data if table.kind(j) != "lists"]
         return [only_one(table, scalars if role == "vector" and scalars else lists)]
     if role != "vector":
-        if categories:
+        if categories and workspace.terms is None:
             raise not_numbers(roles, categories)
+        taken = {*data, *categories}
+        data = [j for j in selection.columns if j in taken]
         if keys := [j for j in selection.columns if own[j] == "partition key" and j not in data]:
             _refuse_partition_keys(roles, [j for j in keys if len(set(table.head(j))) > 1], data)
     for j in data if len(data) > 1 else ():
@@ -158,9 +168,13 @@ def not_numbers(roles: Roles, columns: list[int]) -> InputError:
     if kind == "text":
         what += "".join(f" such as {str(cell)[:40]!r}" for cell in table.head(first)[:1])
     subject = f"{table.called(columns)} of {table.name} {'holds' if len(columns) == 1 else 'hold'}"
+    remedy = f"Encode it as numbers, or {table.leave_out(columns, roles.selection)}."
+    if roles.takes_categories and kind != "other":
+        remedy += f" If it is a category, pass `categorical='{table.key(first)}'`."
+    elif kind in ("text", "codes") and not roles.is_vector:
+        remedy += " Only a fit takes categories: in a U without V, or among its covariates."
     return (TextError if kind in ("text", "codes") else InputError)(
-        f"{subject[0].upper()}{subject[1:]} {what}, not numbers. Encode it as numbers, or "
-        f"{table.leave_out(columns, roles.selection)}."
+        f"{subject[0].upper()}{subject[1:]} {what}, not numbers. {remedy}"
     )
 
 
@@ -235,12 +249,16 @@ def _role(table: Table, column: int, by_values: bool) -> ColumnRole:
     if kind == "numbers":
         return _role_of_numbers(table, column)
     values = table.head(column)
-    # Numbers that were saved as strings are a fault to mend, and no labels.
-    are_strings = [isinstance(value, str) and is_value(value) for value in values]
-    if 2 * sum(are_strings) > len(values) and not may_name_labels(title):
+    if holds_numbers_as_text(table, column) and not may_name_labels(title):
         return "category"
     distinct = len(set(values)) >= _DISTINCT * len(values) and len(values) > 1
     return "label" if distinct and (kind == "text" or isinstance(values[0], str)) else "category"
+
+
+def holds_numbers_as_text(table: Table, column: int) -> bool:
+    """Numbers that were saved as strings are a fault to mend, and neither labels nor levels."""
+    values = table.head(column)
+    return 2 * sum(isinstance(value, str) and is_value(value) for value in values) > len(values)
 
 
 def _role_of_numbers(table: Table, column: int) -> ColumnRole:

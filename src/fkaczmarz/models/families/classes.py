@@ -197,3 +197,16 @@ def _stratified_ends(counts: Array, firsts: Array, folds: int) -> Array:
     appearance, ends, turn = np.argsort(firsts), np.empty_like(counts), np.arange(folds)
     ends[appearance] = np.cumsum(counts[appearance])
     return np.cumsum((ends[:, None] - 1 - turn) // folds - ((ends - counts)[:, None] - 1 - turn) // folds)
+
+
+def require_classes_in_two_folds(runtime: Runtime, inputs: Inputs, classes: Classes, folds: Folds) -> None:
+    """Refuse a class that lies in one fold, since no fit of the others could predict it. y holds the codes."""
+    present, start = np.zeros((len(classes.labels), folds.count), bool), 0
+    for codes, used in used_targets(runtime, inputs):
+        own = folds.codes.rows(start, start := start + len(used))
+        present[classes.order[codes[used, 0]], own[used, 0]] = True
+    if (lone := present.sum(axis=1) < 2).any():
+        raise InputError(
+            f"One fold has all the rows of {listed(classes.labels[lone])}, so no fit of the others could predict "
+            "them. Leave out such rows, merge rare classes, or give one `ridge` and no `folds`."
+        )

@@ -44,7 +44,7 @@ class ByConjugateGradients(Fitter):
         task.run.runtime.announce("cross-validating, and fitting" if self._scored else ACTIVITY)
 
     def grid(self) -> Grid:
-        return automatic_grid(self._normal)
+        return automatic_grid(self._normal, self.request.free)
 
     def score(self, ridges: tuple[float, ...], batch: int) -> Array | None:
         if not self._scored:

@@ -15,7 +15,7 @@ import numpy as np
 from fkaczmarz.arrays import EPS, Array, norms, ratio, spans, squares
 from fkaczmarz.design.passes.kernels import FoldGradient
 from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
-from fkaczmarz.models.penalties.grid import Grid, in_bulk
+from fkaczmarz.models.penalties.grid import Grid, in_bulk, without_largest
 from fkaczmarz.solvers.matrix_free.descent import DRIFT, MOST_STEPS, share_done
 from fkaczmarz.solvers.matrix_free.normal import Normal, frobenius
 from fkaczmarz.solvers.matrix_free.solving import solve_normal
@@ -59,17 +59,18 @@ class PathErrors:
     path: _Path | None = None
 
 
-def automatic_grid(normal: Normal) -> Grid:
+def automatic_grid(normal: Normal, free: int) -> Grid:
     """Ridges around the squared norms of the columns, since the singular values are unknown."""
-    sizes, problem = normal.sizes[normal.sizes > 0], normal.run.problem
+    penalised = without_largest(normal.sizes, free)
+    sizes, problem = penalised[penalised > 0], normal.run.problem
     if sizes.size:
         # The squares of all columns are shared among no more singular values than there are rows and components.
         typical = float(np.median(sizes)) * max(1.0, len(sizes) / min(problem.shape)) ** 0.5
         bulk = frobenius(sizes[in_bulk(sizes), None])
         ladder = np.geomspace(typical, max(typical, bulk), _RUNGS)
         # A few columns that are far smaller than the typical one are in other units. Many are rare words.
-        small = sizes[(sizes < _OTHER_UNIT * typical) & ~suspect_in(normal)[normal.sizes[:, 0] > 0]]
-        sizes = np.concatenate([small, ladder, [frobenius(normal.sizes)]])
+        small = sizes[(sizes < _OTHER_UNIT * typical) & ~suspect_in(normal)[penalised[:, 0] > 0]]
+        sizes = np.concatenate([small, ladder, [frobenius(penalised)]])
     return Grid.around(sizes, problem.with_ridge(1.0).damping, _PER_DECADE, _WINDOW, _LOWER)
 
 

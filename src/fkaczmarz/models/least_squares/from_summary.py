@@ -14,6 +14,7 @@ from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.row_space import RowSpace
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.split import WORST_CONDITION
+from fkaczmarz.models.covariance.clustered import clustered_covariance, small_sample_factor
 from fkaczmarz.models.covariance.determined import row_span, undetermined
 from fkaczmarz.models.covariance.sandwich import Sandwich
 from fkaczmarz.models.estimate import Estimate
@@ -114,7 +115,7 @@ class _FromSummary(Fitter):
             self._whole, Solver(joined)
         ):
             return Grid(1, (), (0, 0))
-        return self._ridge.grid(self.run.problem.with_ridge(1.0).damping)
+        return self._ridge.grid(self.run.problem.with_ridge(1.0).damping, self.request.free)
 
     def score(self, ridges: tuple[float, ...], batch: int) -> Array:
         task, found, whole = self.task, self.found, self._whole
@@ -156,7 +157,8 @@ class _FromSummary(Fitter):
                 found.fail(_PINNED)
             return
         found.summary = summary
-        found.residual_dof = np.maximum(summary.mass.rows - summary.constant - freedom, 0.0)
+        absorbed = self.task.effects.singletons + self.task.effects.parameters
+        found.residual_dof = np.maximum(summary.mass.rows - absorbed - summary.constant - freedom, 0.0)
         if self._space.basis is not None and not (summary.constant or self._ridge.damped.clearly_strong):
             try:
                 found.summary = replace(summary, ones=self._ones())
@@ -174,7 +176,8 @@ class _FromSummary(Fitter):
         self._require_digits(
             self._unrefined, "β was refined in extended precision, and its standard errors were not"
         )
-        summary = self._whole.summary
+        summary, effects = self._whole.summary, self.task.effects
+        rows = summary.mass.rows - effects.singletons
         for _, system, solver in self._by_ridge():
             targets = np.arange(len(dof))[system.targets]
             if not solver.damping and system.factorization is not self._ridge.undamped:
@@ -193,10 +196,21 @@ class _FromSummary(Fitter):
             with run.runtime.uninterrupted():
                 x = summary.with_intercept(v_times(run, found.beta))
             whitener, sizes = _whitener(summary, solver), norms(summary.factor.triangle)
+            if self.request.errors == "clustered" and (groups := self.task.groups):
+                factors = small_sample_factor(groups.count - effects.empty_groups, rows, dof + effects.nested)
+                for target in targets[~state.done[targets]].tolist():
+                    white = clustered_covariance(
+                        run, system.rows, groups, Linear(), x[:, [target]], target, whitener
+                    )
+                    state.values[:, target] = (
+                        sandwich.of_covariance(white) * factors[target] * dof[target] ** 0.5
+                    )
+                    state.done[target] = True
+                continue
             for group, errors in sandwich.robust(
                 system.rows, Linear(), x, targets[~state.done[targets]], whitener, sizes
             ):
-                state.values[:, group], state.done[group] = errors * summary.mass.rows**0.5, True
+                state.values[:, group], state.done[group] = errors * rows**0.5, True
         if not dof.all():
             run.runtime.warn(
                 "The fit leaves no degrees of freedom, so it has no standard errors. Add rows or a `ridge`."

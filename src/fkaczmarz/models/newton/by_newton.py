@@ -11,6 +11,7 @@ from fkaczmarz.design.passes.kernels import ColumnSums
 from fkaczmarz.errors import InputError
 from fkaczmarz.linalg.dead_columns import DEVIATIONS
 from fkaczmarz.linalg.subspace import RUINED
+from fkaczmarz.models.covariance.clustered import clustered_covariance, small_sample_factor
 from fkaczmarz.models.covariance.determined import undetermined
 from fkaczmarz.models.covariance.sandwich import Sandwich
 from fkaczmarz.models.estimate import Estimate
@@ -29,7 +30,7 @@ from fkaczmarz.models.newton.evidence import is_negligible, judge
 from fkaczmarz.models.newton.likelihood import Query
 from fkaczmarz.models.newton.minimiser import Minimiser, MinimiserState, affordable_shape, minimise
 from fkaczmarz.models.newton.objective import Objective, fold_totals
-from fkaczmarz.models.penalties.grid import Grid, in_bulk
+from fkaczmarz.models.penalties.grid import Grid, in_bulk, without_largest
 from fkaczmarz.runtime.limits import Stop
 from fkaczmarz.solvers.forming import quick_beta
 from fkaczmarz.solvers.outcome import UNFITTING
@@ -157,6 +158,13 @@ class ByNewton(Fitter):
             ((_, errors),) = sandwich.robust(
                 rows, objective.family, x, np.arange(1), coordinates.x(root), sizes
             )
+        elif self.request.errors == "clustered" and (groups := self.task.groups):
+            white = clustered_covariance(self.run, rows, groups, objective.family, x, 0, coordinates.x(root))
+            fitted = np.trace(root.T @ coordinates.gram(grams[0])[0] @ root) if search.ridge else len(root)
+            count = self.found.mass.rows
+            errors = sandwich.of_covariance(white)[:, None] * small_sample_factor(
+                groups.count, count, count - fitted
+            )
         else:
             covariance = root.T @ coordinates.gram(grams[0])[0] @ root if search.ridge else np.eye(len(root))
             # The passes scale the weights by the square of this.
@@ -192,7 +200,9 @@ class ByNewton(Fitter):
             curvatures * weight / objective.costs.rows
         )
         dead = idle & objective.suspect_columns(np.sqrt(found.squares / weight))
-        sizes = np.sqrt(curvatures / found.grams.shape[2]) * objective.v_norms
+        sizes = without_largest(
+            np.sqrt(curvatures / found.grams.shape[2]) * objective.v_norms, self.request.free
+        )
         if not (sizes := sizes[(sizes > 0) & ~dead]).size:
             return np.full(1, self._scaled(1.0) ** 0.5)
         bulk = sizes[in_bulk(sizes)]
@@ -298,6 +308,7 @@ class ByNewton(Fitter):
             cause = objective.family.explain_escape(
                 column_titles(inputs.v or inputs.u, columns), steps[columns[0]]
             )
+            self.found.unbounded = f"{cause[0].upper()}{cause[1:]}. So the likelihood has no maximum."
             return (
                 f"{cause[0].upper()}{cause[1:]}. So the likelihood has no maximum, and β grows without bound. Add a "
                 "ridge, as with `ridge=1` or `ridge='auto'`, or leave out what gives y away."

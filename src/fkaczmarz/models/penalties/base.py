@@ -25,7 +25,7 @@ class Penalty(ABC):
     """A penalty on β, joined to the quadratic that a summary of some rows stands for."""
 
     @abstractmethod
-    def grid(self, unit: float) -> Grid:
+    def grid(self, unit: float, free: int = 0) -> Grid:
         """The strengths that ``auto`` tries. ``unit`` is the scaled strength that stands for the user's 1."""
 
     @abstractmethod

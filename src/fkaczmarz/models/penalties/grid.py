@@ -82,6 +82,13 @@ class Grid:
         return tuple(10.0 ** (step / self.per_decade) for step in steps)
 
 
+def without_largest(sizes: Array, count: int) -> Array:
+    """``sizes`` with 0 for the ``count`` largest, which are those of covariates. One is always left."""
+    kept = sizes.copy()
+    kept.flat[np.argsort(-sizes, axis=None)[: max(0, min(count, np.count_nonzero(sizes) - 1))]] = 0
+    return kept
+
+
 def in_bulk(sizes: Array) -> Array:
     """Which of the positive ``sizes`` are not outsized."""
     return np.asarray(sizes <= _OUTSIZED * np.sort(sizes)[-1 - min(_MOST_OUTSIZED, len(sizes) // 2)])

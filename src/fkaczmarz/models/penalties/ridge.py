@@ -12,7 +12,7 @@ from fkaczmarz.linalg.factorization import Factorization
 from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.linalg.triangles import rank_cut
 from fkaczmarz.models.penalties.base import Penalty, Point
-from fkaczmarz.models.penalties.grid import Grid
+from fkaczmarz.models.penalties.grid import Grid, without_largest
 from fkaczmarz.solvers.verdict import judge_summary
 
 #: An SVD errs by ε σ_max. Where σ_min and the damping are both this far below σ_max, a score would keep under
@@ -42,12 +42,12 @@ class Ridge(Penalty):
     def solver(self, damping: float) -> Solver:
         return Solver(self.damped if damping else self.undamped, damping)
 
-    def grid(self, unit: float) -> Grid:
+    def grid(self, unit: float, free: int = 0) -> Grid:
         """Around the singular values that are fitted without a ridge. ``unit`` is the damping of a ridge of 1."""
         kept = self.undamped.rank(False).subspace
         matrix = kept.triangle if kept else self.undamped.product()
         values = lapack.svd(matrix, vectors=False) if matrix.size else np.zeros(0)
-        return Grid.around(values, unit, _PER_DECADE, _WINDOW)
+        return Grid.around(without_largest(values, free), unit, _PER_DECADE, _WINDOW)
 
     def points(self, strengths: list[float]) -> Iterator[Point]:
         """One SVD serves them all, if they are several."""

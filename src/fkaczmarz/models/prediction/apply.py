@@ -32,6 +32,7 @@ from fkaczmarz.models.prediction.operands import Operands, Predictor, Sources, o
 from fkaczmarz.models.prediction.outcomes import ClassOutcomes, ClassScorer, Means
 from fkaczmarz.models.prediction.scores import Scorer, Scores
 from fkaczmarz.models.prediction.streaming import Predictions
+from fkaczmarz.models.terms.predicting import open_additions
 from fkaczmarz.options.commands import PredictOptions
 from fkaczmarz.runtime.call import runtime_for, source_paths
 from fkaczmarz.runtime.runtime import PathName
@@ -53,7 +54,8 @@ def predict_from(options: PredictOptions) -> Any:
     u, v, _, _ = factor_arguments(options.factors, options.u, options.v, **options.ruled_out_by_factors)
     beta, y, out = options.beta, options.y, options.out
     labels, probabilities = options.labels, options.probabilities
-    if options.on is not None and y is None:
+    beside = {"covariates": options.covariates, "absorb": options.absorb}
+    if options.on is not None and all(source is None for source in (y, *beside.values())):
         raise InputError(
             "`on` matches the rows of y to those of U, but there is no y. Leave it out, or pass `y`."
         )
@@ -85,10 +87,15 @@ def predict_from(options: PredictOptions) -> Any:
             check_output(out, source_paths(options), table=tabular, names=["prediction"])
         opener = opener_for(runtime, options.on, options.na, lenient=drop, classes=classes is not None)
         operands = open_operands(opener, given, beta)
+        model = operands.model
+        terms = (model.terms, model.covariate_names, model.covariate_beta) if model else (None, None, None)
+        additions = open_additions(opener, operands.u, beside, options.align, *terms)
+        operands = replace(operands, additions=additions)
         truth = None if y is None else open_truth(opener, given, operands)
         m, count, index = operands.u.shape[0], operands.coefficients.shape[1], operands.u.about.row_labels
         stores = [store for store in (operands.u, operands.v, operands.coefficients, truth) if store]
         is_complex = any(store.dtype.kind == "c" for store in stores[: len(stores) - bool(truth)])
+        is_complex |= additions is not None and additions.is_complex
         if is_complex and parquet:
             raise InputError(
                 f"Cannot write {out}: Parquet has no complex numbers. End its name in .csv or .npy."

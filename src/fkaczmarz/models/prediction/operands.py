@@ -8,12 +8,15 @@ from fkaczmarz.design.finite import V_REMEDY, require_finite
 from fkaczmarz.design.matching.by_name import likeliest, match_columns, same_names
 from fkaczmarz.design.matching.class_sources import require_classes
 from fkaczmarz.design.matching.opening import Opener, describe
+from fkaczmarz.design.terms.coding import Coded
 from fkaczmarz.errors import InputError
 from fkaczmarz.factoring.store import FactorSources
 from fkaczmarz.io.faults import MissingValueError
 from fkaczmarz.io.store import ArrayStore, Store
 from fkaczmarz.models.record.doubts import is_same_factor, refuse_without_means, was_centred
 from fkaczmarz.models.record.record import InputRecord, product_and_sizes
+from fkaczmarz.models.terms.predicting import Additions, expanded
+from fkaczmarz.models.terms.record import TermRecord
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Predictor:
     #: Of a logistic model, whose predictions are then the logits of these.
     classes: Array | None = None
     family: str = "linear"
+    terms: TermRecord | None = None
+    covariate_names: list[str] | None = None
+    covariate_beta: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,7 @@ class Operands:
     has_s: bool = False
     #: A factor store's own means and scales were applied, so its V need not be the model's.
     any_v: bool = False
+    additions: Additions | None = None
 
 
 def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
@@ -89,7 +96,13 @@ def open_operands(opener: Opener, given: Sources, beta: Any) -> Operands:
     wanted = raw_names if v is None else design.u_names
     if v is not None and not (design.had_v and len(wanted or ()) == v.shape[given.transpose_v]):
         wanted = None
-    left = _open_u(opener, given, v, wanted)
+    coding = model.terms.u if model.terms and v is None and not given.transpose_u else None
+    if coding is None:
+        left = _open_u(opener, given, v, wanted)
+    else:
+        book = coding.book()
+        coded = Coded("U", _open_u(replace(opener, books={"U": book}), given, v, None), book)
+        left = expanded(coded, coding, opener.workspace.missing_as_nan)
     if v is not None:
         left = match_columns(left, "U", wanted, checks)
     elif not (left.vector and left.shape[0] == len(model.beta) > 1):

@@ -95,6 +95,15 @@ class Predictions:
             if gaps is not None:
                 complete = self._without(block, gaps, end)
                 tally.add("U", gaps.columns)
+            if additions := self._operands.additions:
+                block = additions.added_to(block, end - len(block))
+                if np.isinf(block).any():
+                    raise InputError(
+                        "The covariates have Inf, or overflow with their coefficients. Correct them."
+                    )
+                unknown = complete & np.isnan(block).any(axis=1)
+                self.rows_with_gaps += int(unknown.sum())
+                complete &= ~unknown
             truth = None if y is None else y.rows(end - len(block), end, double(y.dtype))
             if y is not None and truth is not None and not np.isfinite(truth).all():
                 if not self._drop:

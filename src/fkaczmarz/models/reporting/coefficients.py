@@ -56,18 +56,20 @@ def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
     def column(values: Any, rows: int) -> Array | None:
         return None if values is None else np.reshape(values, (rows, -1))[:, side]
 
-    def rows(first: int, estimates: Array, errors: Array | None) -> Iterator[tuple[Any, ...]]:
-        """For the coefficients from the index ``first`` on, where -1 is the intercept."""
-        indices, columns = range(first, first + len(estimates)), [estimates]
+    def rows(indices: range, estimates: Array, errors: Array | None) -> Iterator[tuple[Any, ...]]:
+        """For the coefficients with these ``indices``, which are as in ``Model.undetermined``."""
+        columns = [estimates]
         if errors is not None:
             tested = np.where(
                 np.isin(indices, () if model.undetermined is None else model.undetermined), np.nan, errors
             )
-            columns += [errors, *_tests(estimates, tested, column(model.degrees_of_freedom, 1))]
-        names = [model._name(index) if index >= 0 else "intercept" for index in indices]
+            columns += [errors, *_tests(estimates, tested, freedom)]
+        names = [model._name(index) for index in indices]
         return zip(names, *(values.tolist() for values in columns), strict=True)
 
-    n = len(model.beta)
+    n, freedom = len(model.beta), column(model.degrees_of_freedom, 1)
+    if freedom is not None and model.errors == "clustered":
+        freedom = np.array([model.groups - 1])
     beta, errors, intercept = (
         column(model.beta, n),
         column(model.standard_errors, n),
@@ -75,9 +77,12 @@ def _rows(model: Model, side: int) -> Iterator[tuple[Any, ...]]:
     )
     assert beta is not None and intercept is not None
     if model.fit_intercept or model.x_mean is not None:
-        yield from rows(-1, intercept, column(model.intercept_error, 1))
+        yield from rows(range(-1, 0), intercept, column(model.intercept_error, 1))
+    count = len(model.covariate_names or ())
+    if (covariates := column(model.covariate_beta, count)) is not None:
+        yield from rows(range(-2, -2 - count, -1), covariates, column(model.covariate_errors, count))
     for low, high in spans(0, n, _BATCH):
-        yield from rows(low, beta[low:high], None if errors is None else errors[low:high])
+        yield from rows(range(low, high), beta[low:high], None if errors is None else errors[low:high])
 
 
 def _tests(estimates: Array, errors: Array, freedom: Array | None) -> tuple[Array, Array]:

@@ -11,6 +11,8 @@ _TARGETS = 5
 #: It counts the rows of this many classes.
 _CLASSES = 12
 _OF_EACH_TARGET = ("intercept", "intercept_error", "r2", "rmse", "ridge", "cv_r2", "largest")
+#: The lists of coefficients that only some reports have.
+_NAMED_LISTS = ("covariates", "terms")
 
 
 class Text(str):
@@ -30,7 +32,11 @@ def as_text(report: dict[str, Any], before: Mapping[str, object], after: Mapping
     if "classes" in report:
         return Text("\n\n".join([*parts, *_each_class(report)]))
     for side in range(min(count, _TARGETS)):
-        own = report | {name: report[name] and report[name][side] for name in _OF_EACH_TARGET}
+        own = report | {
+            name: report[name] and report[name][side]
+            for name in (*_OF_EACH_TARGET, *_NAMED_LISTS)
+            if name in report
+        }
         own["cv_errors"] = report["cv_errors"] and [row[side] for row in report["cv_errors"]]
         parts += [_table({"y": _target(report, side), **_scores(own)}), _list_largest(own)]
     if count > _TARGETS:
@@ -46,8 +52,8 @@ def as_html(report: dict[str, Any]) -> str:
         )
     ]
     if _has_scores(report) and _count(report) is None:
-        rows = [(name, estimate + error) for name, estimate, error in _largest(report)]
-        tables.append(html_table(_title(report), rows))
+        for title, rows in _lists(report):
+            tables.append(html_table(title, [(name, estimate + error) for name, estimate, error in rows]))
     return "".join(tables)
 
 
@@ -60,7 +66,9 @@ def _each_class(report: dict[str, Any]) -> list[str]:
     """The intercept and the largest coefficients of the first few of many classes."""
     parts = []
     for side, label in enumerate(report["classes"][:_TARGETS]):
-        own = report | {name: report[name][side] for name in ("intercept", "largest")}
+        own = report | {
+            name: report[name][side] for name in ("intercept", "largest", *_NAMED_LISTS) if name in report
+        }
         parts += [_table({"class": printable(str(label)), "intercept": _intercept(own)}), _list_largest(own)]
     more = len(report["classes"]) - _TARGETS
     return parts + [f"{more} more classes are in the report, which --json prints."] * (more > 0)
@@ -85,6 +93,12 @@ def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
         "columns": f"{report['columns']}{missing}",
         "rank": "not found" if report["rank"] is None else report["rank"],
     }
+    if absorbed := report.get("absorbed"):
+        rows["absorbed"] = ", ".join(
+            f"{printable(name)} ({count} levels)" for name, count in absorbed.items()
+        )
+    if report.get("groups"):
+        rows["groups"] = report["groups"]
     if count := report["undetermined"]:
         names = list(map(printable, report["first_undetermined"]))
         more = f" and {count - len(names)} more" if count > len(names) else ""
@@ -122,7 +136,7 @@ def _target(report: dict[str, Any], side: int) -> str:
 
 def _scores(report: dict[str, Any]) -> dict[str, object]:
     """For one column of y."""
-    about = "" if report["fit_intercept"] else " (about 0, as there is no intercept)"
+    about = "" if report["fit_intercept"] or "absorbed" in report else " (about 0, as there is no intercept)"
     rows: dict[str, object] = {"R²": _number(report["r2"]) + about, "RMSE": _number(report["rmse"])}
     if errors := [error for error in report["cv_errors"] or () if error is not None]:
         method = _method(report)
@@ -177,34 +191,39 @@ def _ridge(report: dict[str, Any]) -> str:
 
 def _intercept(report: dict[str, Any]) -> str:
     if not (report["fit_intercept"] or report["intercept"]):
-        return "none"
+        return "absorbed" if "absorbed" in report else "none"
     return _number(report["intercept"], 6) + (
         f" ± {_number(report['intercept_error'], 3)}" if report["errors"] else ""
     )
 
 
-def _title(report: dict[str, Any]) -> str:
-    title = "largest coefficients" if len(report["largest"]) < report["columns"] else "coefficients"
-    return title + (f" ± {report['errors']} standard errors" if report["errors"] else "")
+def _lists(report: dict[str, Any]) -> list[tuple[str, list[tuple[str, str, str]]]]:
+    """The title and the rows of each list of coefficients: the covariates, and the named terms or else the largest."""
+    whole = "terms" in report or len(report["largest"]) == report["columns"]
+    lists = {
+        "covariates": report.get("covariates"),
+        "coefficients" if whole else "largest coefficients": report.get("terms", report["largest"]),
+    }
+    errors = f" ± {report['errors']} standard errors" if report["errors"] else ""
+    return [(title + errors, list(map(_row, entries))) for title, entries in lists.items() if entries]
 
 
-def _largest(report: dict[str, Any]) -> list[tuple[str, str, str]]:
-    """The name, the estimate and any error of each."""
-    return [
-        (
-            printable(each["name"]),
-            _number(each["estimate"]),
-            f" ± {_number(each['standard_error'], 3)}" if report["errors"] else "",
-        )
-        for each in report["largest"]
-    ]
+def _row(entry: dict[str, Any]) -> tuple[str, str, str]:
+    """The name, the estimate and any error, or for the many levels of a category their range."""
+    name = printable(entry["name"])
+    if "levels" in entry:
+        return name, _number(entry["least"]), f" to {_number(entry['most'])} ({entry['levels']} columns)"
+    error = f" ± {_number(entry['standard_error'], 3)}" if "standard_error" in entry else ""
+    return name, _number(entry["estimate"]), error
 
 
 def _list_largest(report: dict[str, Any]) -> str:
-    rows = _largest(report)
-    left, right = (max(len(row[place]) for row in rows) for place in (0, 1))
-    lines = [f"  {name:<{left}}  {estimate:>{right}}{error}" for name, estimate, error in rows]
-    return "\n".join([_title(report), *lines])
+    parts = []
+    for title, rows in _lists(report):
+        left, right = (max(len(row[place]) for row in rows) for place in (0, 1))
+        lines = [f"  {name:<{left}}  {estimate:>{right}}{error}" for name, estimate, error in rows]
+        parts.append("\n".join([title, *lines]))
+    return "\n\n".join(parts)
 
 
 def _table(rows: Mapping[str, object]) -> str:

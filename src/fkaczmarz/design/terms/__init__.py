@@ -1,0 +1,1 @@
+"""Dummies, products, fixed effects and groups, from the codes that a table was read as."""

@@ -1,0 +1,235 @@
+"""From the codes of a source to its columns in a model: dummies and products, made block by block."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, product
+
+import numpy as np
+
+from fkaczmarz.arrays import MB, Array, double, spans
+from fkaczmarz.errors import InputError
+from fkaczmarz.io.arrays.sparse.store import as_csr
+from fkaczmarz.io.labels.base import fold_name, sliced
+from fkaczmarz.io.store import Csr, Store
+from fkaczmarz.io.terms.book import TermBook
+from fkaczmarz.io.terms.joined import row_spans
+from fkaczmarz.io.terms.levels import in_order
+
+#: Up to so many columns for each term, BLAS on a block of dummies is quicker than sparse products.
+_DENSE_COLUMNS = 12
+
+
+@dataclass(frozen=True)
+class Term:
+    """The product of some ``columns``, in which a category stands for each of its dummies in turn."""
+
+    columns: tuple[str, ...]
+    #: The categories whose first level is left out, and whether the first of the remaining products is.
+    contrasts: tuple[str, ...] = ()
+    without_first: bool = False
+
+    @property
+    def title(self) -> str:
+        return "*".join(self.columns)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How the columns of one source become those of a model."""
+
+    terms: tuple[Term, ...]
+    levels: dict[str, list[str]] = field(repr=False)
+    #: As in a ``TermBook``.
+    combined: dict[str, list[str]] = field(default_factory=dict)
+
+    def book(self, every: bool = False) -> TermBook:
+        """For reading new rows."""
+        terms = [tuple(self.combined.get(term.title, term.columns)) for term in self.terms]
+        levels = {
+            name: self.levels.get(name, []) for term in terms for name in term if every or name in self.levels
+        }
+        return TermBook(every=every, known_terms=terms, known_levels=levels)
+
+    def width(self, term: Term) -> int:
+        counts = (
+            len(self.levels[name]) - (name in term.contrasts) for name in term.columns if name in self.levels
+        )
+        return math.prod(counts) - term.without_first
+
+    def names(self) -> list[str]:
+        names: list[str] = []
+        for term in self.terms:
+            parts = [
+                [f"{name}={level}" for level in self.levels[name][name in term.contrasts :]]
+                if name in self.levels
+                else [name]
+                for name in term.columns
+            ]
+            names += list(map("*".join, product(*parts)))[term.without_first :]
+        return names
+
+    def with_contrasts(self, others: Collection[Term], constant: bool) -> "Coding":
+        """Without the first levels that these terms, the ``others`` or a ``constant`` column span."""
+        present = {frozenset(term.columns) for term in (*self.terms, *others)}
+        coded = {}
+        for term in sorted(self.terms, key=lambda term: len(term.columns)):
+            categories = [name for name in term.columns if name in self.levels]
+            own = frozenset(term.columns)
+            contrasts = tuple(
+                name for name in categories if own - {name} in present or (constant and len(own) == 1)
+            )
+            numbers = own.difference(categories)
+            spanned = numbers in present if numbers else constant
+            coded[term] = Term(term.columns, contrasts, bool(categories) and not contrasts and spanned)
+            constant |= not numbers
+        return replace(self, terms=tuple(coded[term] for term in self.terms))
+
+    @property
+    def spans_constant(self) -> bool:
+        return any(all(name in self.levels for name in term.columns) for term in self.terms)
+
+    @property
+    def omits_levels(self) -> bool:
+        return any(term.contrasts or term.without_first for term in self.terms)
+
+    def with_levels(self, new: dict[str, list[str]]) -> "Coding":
+        """With further levels. A first level that is left out stays the first."""
+        fixed = int(self.omits_levels)
+        levels = {
+            name: [*old[:fixed], *in_order({*old, *new[name]}.difference(old[:fixed]))]
+            for name, old in self.levels.items()
+        }
+        return replace(self, levels=levels)
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A source as it was read: ``store`` has numbers and codes, which ``book`` explains."""
+
+    role: str
+    store: Store
+    book: TermBook
+
+    def places(self) -> dict[str, int]:
+        """The column of ``store`` for each name in the book's terms. A column that was left out has none."""
+        names = self.store.about.column_names() or []
+        own = {fold_name(name): j for j, name in enumerate(names)}
+        own |= {name: j for j, name in enumerate(names)}
+        wanted = (name for term in self.book.terms for name in term)
+        return {name: j for name in wanted if (j := own.get(name, own.get(fold_name(name)))) is not None}
+
+    def levels(self, name: str) -> list[str] | None:
+        return self.book.levels.get(self.book.found.get(name, name))
+
+    def coding(self, weights: Store | None) -> Coding:
+        """Every dummy of the levels that occur in rows with a weight."""
+        places = self.places()
+        terms = tuple(Term(term) for term in dict.fromkeys(self.book.terms) if set(term) <= places.keys())
+        read = {name: levels for name in places if (levels := self.levels(name)) is not None}
+        seen = {name: np.zeros(len(levels), bool) for name, levels in read.items()}
+        for low, high in row_spans(self.store) if read else ():
+            block = self.store.rows(low, high).real
+            block = block if weights is None else block[weights.rows(low, high)[:, 0] != 0]
+            for name, marks in seen.items():
+                codes = block[:, places[name]]
+                if np.isnan(codes).any():
+                    raise InputError(
+                        f"{self.title(name)} has a missing value in a row with a weight. Fill it in, or pass "
+                        "`missing='drop'`."
+                    )
+                marks[codes.astype(np.intp)] = True
+        used = {name for term in terms for name in term.columns}
+        found = {
+            name: in_order(read[name][i] for i in np.flatnonzero(seen[name])) for name in read if name in used
+        }
+        return Coding(terms, found, self.book.combined)
+
+    def title(self, name: str) -> str:
+        return f"The column '{name}' of {self.store.titled(self.role)}"
+
+    def lookup(self, name: str, levels: Sequence[str]) -> Array:
+        """For each code of a category, its place in ``levels`` or −1. The last entry is for a gap."""
+        places = {level: place for place, level in enumerate(levels)}
+        return np.array([*(places.get(level, -1) for level in self.levels(name) or ()), -1], np.int32)
+
+
+def looked_up(lookup: Array, codes: Array) -> Array:
+    """The entries of a ``Coded.lookup`` for ``codes``, which may be NaN."""
+    places: Array = lookup[np.fmin(codes.real, len(lookup) - 1).astype(np.intp)]
+    return places
+
+
+class Expanded(Store):
+    """The columns that ``coding`` makes of ``source``. A gap, or a level that it lacks, puts NaN in its row."""
+
+    def __init__(self, source: Coded, coding: Coding) -> None:
+        base = self._base = source.store
+        *self._lefts, width = accumulate(map(coding.width, coding.terms), initial=0)
+        super().__init__(base.name, (base.shape[0], width), double(base.dtype))
+        self._coding, self._places = coding, source.places()
+        self._lookups = {name: source.lookup(name, levels) for name, levels in coding.levels.items()}
+        self.format, self.about = (
+            base.format,
+            replace(base.about, column_labels=(sliced("", coding.names()),)),
+        )
+        epsilons = [
+            base.epsilons[[self._places[name] for name in term.columns]].max() for term in coding.terms
+        ]
+        self.note_column_types(np.repeat(epsilons, list(map(coding.width, coding.terms))))
+        self.sparse, self.rounded = width > _DENSE_COLUMNS * len(coding.terms), base.rounded
+        self._height = max(1, MB // 8 // max(base.shape[1], len(coding.terms)))
+        self.overhead = base.overhead + 6 * MB
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.shape[0] * len(self._lefts) * (self.dtype.itemsize + 4) if self.sparse else self.nbytes
+
+    def _entries(self, start: int, stop: int) -> tuple[Array, Array]:
+        """The value and the column of each term in each row, both h × terms."""
+        block, coding = self._base.rows(start, stop, self.dtype), self._coding
+        values = np.ones((len(block), len(self._lefts)), self.dtype, "F")
+        columns = np.zeros(values.shape, np.int32, "F")
+        levels = {name: looked_up(each, block[:, self._places[name]]) for name, each in self._lookups.items()}
+        for term, value, column in zip(coding.terms, values.T, columns.T, strict=True):
+            for name in term.columns:
+                if name not in levels:
+                    value *= block[:, self._places[name]]
+                    continue
+                first = int(name in term.contrasts)
+                value *= np.where(levels[name] < 0, np.nan, levels[name] >= first)
+                column[:] = column * (len(coding.levels[name]) - first) + np.maximum(levels[name] - first, 0)
+            if term.without_first:
+                value *= column > 0
+                column[:] = np.maximum(column - 1, 0)
+        return values, columns + np.array(self._lefts, np.int32)
+
+    def read_into(self, row: int, column: int, out: Array) -> None:
+        out[...] = 0
+        for low, high in spans(0, len(out), self._height):
+            values, columns = self._entries(row + low, row + high)
+            rows, terms = np.nonzero((columns >= column) & (columns < column + out.shape[1]))
+            out[low + rows, columns[rows, terms] - column] = values[rows, terms]
+
+    def scan_csr(self, start: int, stop: int, height: int, entries: int) -> Iterator[tuple[int, Csr]]:
+        count = len(self._lefts)
+        for low, high in spans(start, stop, max(1, min(height, self._height, entries // count))):
+            values, columns = self._entries(low, high)
+            pointers = np.arange(0, values.size + 1, count, np.int32)
+            yield low, as_csr(values.ravel(), columns.ravel(), pointers, self.shape[1])
+
+
+class LevelNumbers(Store):
+    """The place of each row's level among those of ``coding``, with a column for each term. −1 is none."""
+
+    def __init__(self, source: Coded, coding: Coding) -> None:
+        super().__init__(source.store.name, (source.store.shape[0], len(coding.terms)), np.int32)
+        places, names = source.places(), [term.columns[0] for term in coding.terms]
+        self._base, self._places = source.store, [places[name] for name in names]
+        self._lookups = [source.lookup(name, coding.levels[name]) for name in names]
+        self.counts, self.column_major = [len(coding.levels[name]) for name in names], len(names) > 1
+
+    def read_into(self, row: int, column: int, out: Array) -> None:
+        block = self._base.rows(row, row + len(out))
+        for j, line in enumerate(out.T, column):
+            line[:] = looked_up(self._lookups[j], block[:, self._places[j]])

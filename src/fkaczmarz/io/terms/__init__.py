@@ -1,0 +1,1 @@
+"""Tables whose columns are categories, or are multiplied, read as one number for each cell."""

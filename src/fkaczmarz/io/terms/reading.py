@@ -1,0 +1,133 @@
+"""Which columns of a table are categories or are multiplied, and the codes of those categories."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.errors import InputError
+from fkaczmarz.io.faults import MissingValueError
+from fkaczmarz.io.scratch import Workspace
+from fkaczmarz.io.spool import Spool
+from fkaczmarz.io.store import Store
+from fkaczmarz.io.tables.base import Table
+from fkaczmarz.io.tables.cells import cells_of
+from fkaczmarz.io.tables.roles import Roles, assign_roles, holds_numbers_as_text
+from fkaczmarz.io.tables.schema import items_of, joined_items, select
+from fkaczmarz.io.terms.book import TermBook
+from fkaczmarz.io.terms.levels import Levels
+
+#: Each distinct value of a batch is looked up in Python, so batches are long.
+_BATCH = 2**17
+
+
+def term_roles(table: Table, text: str, book: TermBook, workspace: Workspace) -> tuple[Roles, list[int]]:
+    """The roles under a selection with any products, and the categories among its data. It fills ``book.terms``."""
+    declared = {name: j for name in (*book.categorical, *book.known_levels) for j in table.find(name)[:1]}
+    items = [] if book.known_terms or table.find(text) else items_of(text)
+    products = {item: _factors(table, item) for item in items if "*" in item and not table.find(item)}
+    if book.known_terms:
+        wanted = tuple(dict.fromkeys(name for term in book.known_terms for name in term))
+        for name in wanted:
+            if not (table.find(name) or table.find(name.rpartition("[")[0])):
+                raise InputError(f"{table.name} lacks the model's column '{name}'. Add or rename it.")
+        text, workspace = "", replace(workspace, columns=wanted)
+    elif products:
+        plain = [item for item in items if item not in products]
+        covered = {j for item in plain if not item.startswith("-") for j in select(table, item).columns}
+        factors = dict.fromkeys(j for each in products.values() for j in each if j not in covered)
+        text = joined_items([*plain, *map(table.key, factors)])
+    roles = assign_roles(table, text, "matrix", workspace, set(declared.values()))
+    categories = [
+        j
+        for j in roles.data
+        if j in declared.values() or (not book.known_terms and _is_category(table, j, book))
+    ]
+    book.found = {name: table.key(j) for name, j in declared.items() if j in roles.data}
+    if book.known_terms:
+        book.terms = list(book.known_terms)
+    elif products:
+        for item in (item for item in items if not item.startswith("-") or table.find(item)):
+            if item in products:
+                book.terms.append(tuple(map(table.key, products[item])))
+            else:
+                own = [j for j in select(table, item).columns if j in roles.data]
+                book.terms += [(name,) for name in entry_names(table, own)]
+    elif categories:
+        book.terms = [(name,) for name in entry_names(table, roles.data)]
+    return roles, categories
+
+
+def entry_names(table: Table, columns: list[int]) -> list[str]:
+    """A name for each number that ``columns`` give a row."""
+    return [
+        f"{table.key(j)}[{i}]" if table.kind(j) == "lists" else table.key(j)
+        for j in columns
+        for i in range(table.width(j))
+    ]
+
+
+def _is_category(table: Table, column: int, book: TermBook) -> bool:
+    kind = table.kind(column)
+    if book.every:
+        return kind != "lists"
+    return kind == "codes" or (kind == "text" and not holds_numbers_as_text(table, column))
+
+
+def _factors(table: Table, product: str) -> list[int]:
+    selections = [select(table, name.strip()).columns if name.strip() else [] for name in product.split("*")]
+    if any(len(columns) != 1 or table.kind(columns[0]) == "lists" for columns in selections):
+        raise InputError(f"{table.name}: {product} is no product of single columns. Write it as in a*b.")
+    return [columns[0] for columns in selections]
+
+
+def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Workspace) -> Store:
+    """The number of each cell's level in the categories ``columns``, from one sweep. It fills ``book.levels``."""
+    table, known = roles.table, {book.found[name]: each for name, each in book.known_levels.items()}
+    levels = [
+        Levels(
+            f"{table.name}: {table.called([j])}",
+            workspace,
+            known.get(table.key(j), ()),
+            table.missing_codes.get(j, ()),
+            table.notation,
+            table.kind(j) == "numbers",
+        )
+        for j in columns
+    ]
+    with Spool(float, workspace, workspace.memory // 16) as spool:
+        for segment in range(len(table.heights)):
+            top = 0
+            for batch in table.read(segment, columns, max(2**10, _BATCH * 4 // max(4, len(columns)))):
+                codes = np.column_stack(
+                    [_numbered(table, array, each) for array, each in zip(batch.columns, levels, strict=True)]
+                )
+                if not workspace.missing_as_nan and np.isnan(codes).any():
+                    row, place = np.argwhere(np.isnan(codes))[0].tolist()
+                    name, where = table.place(segment, top + row, columns[place])
+                    raise MissingValueError(f"{name} has a missing value {where}")
+                spool.append(codes)
+                top += len(batch)
+        table.release()
+        pa.default_memory_pool().release_unused()
+        book.levels = {table.key(j): list(each.numbers) for j, each in zip(columns, levels, strict=True)}
+        store = spool.store(roles.name, (spool.count // len(columns), len(columns)))
+    store.epsilon = 0.0
+    return store
+
+
+def _numbered(table: Table, array: Any, levels: Levels) -> Array:
+    array = getattr(array, "storage", array)
+    if not pa.types.is_dictionary(array.type):
+        array = array.dictionary_encode()
+    indices, count = cells_of(array.indices), len(array.dictionary)
+    places = (
+        indices.values
+        if indices.missing is None
+        else np.where(indices.missing, count, indices.values.astype(int))
+    )
+    distinct = np.concatenate([*map(levels.of, table.as_labels(array.dictionary)), [np.nan]])
+    codes: Array = distinct[places]
+    return codes

@@ -1,0 +1,54 @@
+"""What a model keeps of its categories and fixed effects, to read new rows as it read the old."""
+
+import json
+from dataclasses import asdict, dataclass
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.design.terms.coding import Coding, Term
+
+_SOURCES = ("u", "covariates", "absorb")
+
+
+@dataclass(frozen=True, eq=False)
+class TermRecord:
+    """A source of plain numbers has no coding."""
+
+    u: Coding | None = None
+    covariates: Coding | None = None
+    absorb: Coding | None = None
+    #: The effect of each level of ``absorb``, term after term: levels × r.
+    effects: Array | None = None
+    #: Whether the covariates had names of their own, and whether the penalty acted on standardized features.
+    named_covariates: bool = False
+    scaled: bool = False
+
+    def to_json(self) -> bytes:
+        """All but the ``effects``."""
+        codings = {
+            name: vars(coding) | {"terms": list(map(asdict, coding.terms))}
+            for name in _SOURCES
+            if (coding := getattr(self, name))
+        }
+        return json.dumps(
+            codings | {"named_covariates": self.named_covariates, "scaled": self.scaled}
+        ).encode()
+
+    @classmethod
+    def from_json(cls, text: bytes, effects: Array | None) -> "TermRecord":
+        saved = json.loads(text)
+        u, covariates, absorb = (
+            Coding(
+                tuple(
+                    Term(tuple(term["columns"]), tuple(term["contrasts"]), bool(term["without_first"]))
+                    for term in saved[name]["terms"]
+                ),
+                dict(saved[name]["levels"]),
+                dict(saved[name]["combined"]),
+            )
+            if name in saved
+            else None
+            for name in _SOURCES
+        )
+        if (0 if effects is None else len(effects)) != (len(absorb.names()) if absorb else 0):
+            raise ValueError("its effects are not those of its levels")
+        return cls(u, covariates, absorb, effects, bool(saved["named_covariates"]), bool(saved["scaled"]))

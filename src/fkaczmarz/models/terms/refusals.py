@@ -1,0 +1,53 @@
+"""The options that cannot go with covariates, fixed effects or groups."""
+
+from fkaczmarz.errors import InputError
+from fkaczmarz.models.model import Model
+from fkaczmarz.models.request import Request
+from fkaczmarz.options.commands import FitOptions
+
+
+def refuse_combinations(options: FitOptions, request: Request, old: Model | None) -> None:
+    """``old`` is the model to update."""
+    given = [name for name in ("covariates", "absorb", "groups") if getattr(options, name) is not None]
+    if options.errors == "clustered" and "groups" not in given:
+        raise InputError("`errors='clustered'` needs each row's group. Pass `groups`.")
+    if "groups" in given and not (options.errors == "clustered" or request.folds or request.chooses):
+        raise InputError(
+            "`groups` is for `folds` and for `errors='clustered'`. Ask for one, or leave it out."
+        )
+    if options.shuffle and not (request.folds or request.chooses):
+        raise InputError("`shuffle=True` deals the rows to folds, but there are none. Pass `folds`.")
+    if "absorb" in given and options.family != "linear":
+        raise InputError(
+            f"`absorb` is only for `family='linear'`. In a {options.family} fit, pass those columns as `covariates`, "
+            "and name any that hold numbers in `categorical`."
+        )
+    if "absorb" in given and (request.folds or request.chooses):
+        raise InputError(
+            "`absorb` fits its effects to all rows, so none could be held out for `folds` or a choice of `ridge`. "
+            "Give one `ridge` and no `folds`, or pass those columns as `covariates`."
+        )
+    if "covariates" in given and options.rcond is not None:
+        raise InputError(
+            "`rcond` would drop directions of the `covariates` too. Use `ridge` to damp those of UV."
+        )
+    changing = [f"`{name}`" for name in given if name != "groups"] + (
+        ["`scale=True`"] if options.scale else []
+    )
+    if changing and (old is not None or options.updatable):
+        raise InputError(
+            f"A fit with {changing[0]} cannot be updated, or be an update. Fit all the rows at once: a list or a "
+            "pattern of files is read as one source."
+        )
+    if old is None:
+        return
+    if old.covariate_names or (old._terms and (old._terms.absorb or old._terms.scaled)):
+        raise InputError(
+            "The model to update has covariates, fixed effects or standardized features, and keeps no summary of "
+            "its rows. Fit all the rows anew, without `update`."
+        )
+    if "groups" in given or options.shuffle:
+        raise InputError(
+            "`groups` and `shuffle=True` need the model's old rows, and a model keeps only their summary. Leave them "
+            "out, or fit all the rows anew without `update`."
+        )

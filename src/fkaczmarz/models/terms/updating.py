@@ -1,0 +1,48 @@
+"""A model to update, with room for the levels that the new rows bring."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fkaczmarz.arrays import Array
+from fkaczmarz.design.terms.coding import Coding
+from fkaczmarz.models.few_rows import squared_up
+from fkaczmarz.models.model import Model
+from fkaczmarz.models.updating import past_of
+
+
+def with_new_levels(old: Model, coding: Coding | None) -> Model:
+    """``old``, as if its rows had had the dummies of ``coding``, of which the new ones are zero."""
+    known = old._terms and old._terms.u
+    if not known or not coding or known.levels == coding.levels:
+        return old
+    names, past = coding.names(), past_of(old)
+    place_of = {name: place for place, name in enumerate(names)}
+    places = np.array([place_of[name] for name in known.names()])
+    summary = squared_up(past.summary)
+    factor, first, width = summary.factor, summary.constant, len(names)
+
+    def widened(values: Array, at: Array = places, size: int = width) -> Array:
+        wide = np.zeros((size, *values.shape[1:]), values.dtype)
+        wide[at] = values
+        return wide
+
+    # The old columns keep their order, so the triangle stays one.
+    own = np.append(np.arange(first), first + places)
+    triangle = widened(widened(factor.triangle.T, own, first + width).T, own, first + width)
+    summary = replace(
+        summary,
+        factor=replace(factor, triangle=triangle, projected=widened(factor.projected, own, first + width)),
+        shift=None if summary.shift is None else widened(summary.shift),
+        ones=summary.ones and replace(summary.ones, in_u=widened(summary.ones.in_u)),
+    )
+    epsilons = np.full(old.components, past.epsilon) if past.column_epsilons is None else past.column_epsilons
+    return replace(
+        old,
+        beta=widened(old.beta),
+        names=names,
+        components=width,
+        _design=old._design and replace(old._design, u_names=names),
+        # The digests of batches are of the old columns.
+        _past=replace(past, summary=summary, column_epsilons=widened(epsilons), batches=None),
+    )
