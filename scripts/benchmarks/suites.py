@@ -23,6 +23,7 @@ from benchmarks.measure import FK, Timer, environment, module
 #: The name of each suite, and its module in this package.
 SUITES: dict[str, str] = {
     # One to a line.
+    "effects": "effects",
     "everyday": "everyday",
     "logistic": "logistic",
     "text": "text",

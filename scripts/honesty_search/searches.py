@@ -5,7 +5,7 @@ import traceback
 from dataclasses import dataclass
 
 import fkaczmarz as fk
-from honesty_search import classes, fit_trial, fits, logistic_trial, systems, trial
+from honesty_search import classes, fit_trial, fits, logistic_trial, systems, terms, trial
 
 #: For each kind, ``draw(seed)`` and ``trial(case)``. A case describes itself as a string. A trial returns its
 #: outcome in a few words, or raises ``trial.Dishonest``.
@@ -17,6 +17,7 @@ SEARCHES = {
     "fit-wide": (fits.draw_wide, fit_trial.trial),
     "solve-compiled": (fits.draw_compiled_for_solve, fit_trial.trial_of_solve),
     "fit-compiled": (fits.draw_compiled, fit_trial.trial),
+    "terms": (terms.draw, terms.trial),
     "logistic": (classes.draw, logistic_trial.trial),
 }
 #: The beginnings of the outcomes that fail a search.

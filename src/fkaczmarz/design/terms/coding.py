@@ -215,7 +215,7 @@ class Expanded(Store):
         count = len(self._lefts)
         for low, high in spans(start, stop, max(1, min(height, self._height, entries // count))):
             values, columns = self._entries(low, high)
-            pointers = np.arange(0, values.size + 1, count, np.int32)
+            pointers = np.arange(0, values.size + 1, count, dtype=np.int32)
             yield low, as_csr(values.ravel(), columns.ravel(), pointers, self.shape[1])
 
 

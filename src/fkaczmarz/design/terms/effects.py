@@ -50,7 +50,9 @@ class Dummies:
         """Rows of D, times ``values``."""
         count = len(self.counts)
         entries = np.ones(places.size) if values is None else np.repeat(values, count)
-        return as_csr(entries, places.ravel(), np.arange(0, places.size + 1, count, np.int32), self.width)
+        return as_csr(
+            entries, places.ravel(), np.arange(0, places.size + 1, count, dtype=np.int32), self.width
+        )
 
     def blocks(
         self, columns: int = 0

@@ -76,7 +76,7 @@ class Joint:
         """The model of the given inputs, from that of the problem. Its summary would be of no use to an update."""
         record, free, given = self.terms.record, self.free, self.given
         model = replace(
-            model, groups=self.terms.groups and self.terms.groups.count - self.counts.empty_groups
+            model, groups=self.terms.groups.count - self.counts.empty_groups if self.terms.groups else None
         )
         if self.factors is None:
             return replace(model, _terms=record if record.u else None)

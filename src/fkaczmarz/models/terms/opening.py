@@ -50,7 +50,7 @@ def book_for_u(options: FitOptions, known: Coding | None, updating: bool) -> Ter
     if options.v is not None or options.s is not None or options.transpose_u:
         return None
     if updating:
-        return known and known.book()
+        return known.book() if known else None
     return TermBook(categorical_names(options.categorical))
 
 
@@ -121,8 +121,10 @@ def make_columns(
     return data, Terms(
         TermRecord(u, covariates, absorb, named_covariates=bool(beside and beside.about.column_labels)),
         beside,
-        absorb and _numbered(runtime, sources["absorb"], absorb),
-        groups and Groups(_numbered(runtime, sources["groups"], groups), groups.width(groups.terms[0])),
+        _numbered(runtime, sources["absorb"], absorb) if absorb else None,
+        Groups(_numbered(runtime, sources["groups"], groups), groups.width(groups.terms[0]))
+        if groups
+        else None,
     )
 
 

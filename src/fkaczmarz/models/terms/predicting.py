@@ -84,7 +84,7 @@ def open_additions(
         coding = record.covariates
         columns = names if record.named_covariates and not coding else None
         found = open_coded(
-            opener, u, sources["covariates"], "covariates", coding and coding.book(), align, columns
+            opener, u, sources["covariates"], "covariates", coding.book() if coding else None, align, columns
         )[0]
         covariates = expanded(found, coding, workspace.missing_as_nan)
         if covariates.shape[1] != len(names):
