@@ -58,7 +58,7 @@ def draw(seed: int) -> Case:
     effects = (
         np.array([rng.permutation(m) % rng.integers(2, m // 10) for _ in range(count)]).reshape(count, m).T
     )
-    route = str(rng.choice(["", "large", "cramped" if ridge else "", "few rows"]))
+    route = str(rng.choice(["plain", "large", "cramped" if ridge else "plain", "few rows"]))
     numbers = (numbers + rng.choice([0, 100])) * 10.0 ** rng.uniform(-4, 4, 2)
     return Case(u * units, v, draws[family].astype(float), numbers, site, effects, route, options)
 

@@ -259,6 +259,10 @@ class _Fit:
             "without a `ridge`": isinstance(self.family, Likelihood) and ridges and not min(ridges),
             "with `errors`": self.request.errors,
             "with `update`": self.old,
+            # Conjugate gradients cannot level the columns of a product.
+            "with `covariates` and V": self.request.free
+            and self.data.inputs.v
+            and self.family.name == "linear",
             "with `rcond`": self.settings.rcond is not None,
         }
         return [option for option, given in options.items() if given]

@@ -29,7 +29,7 @@ def open_coded(
 ) -> tuple[Coded, Store]:
     """``source`` in the order of U's rows, and U without a column that turned out to be the key."""
     reader, book = replace(opener, books={role: book} if book else {}), book or TermBook()
-    found = reader.beside(u, _as_table(source, role, book), role, align, columns)
+    found = reader.beside(u, _as_table(source, role, book, u.shape[0]), role, align, columns)
     store = found.store
     if book.every and not book.terms:
         store = opener.stack.enter_context(_with_levels(store, role, book, opener))
@@ -38,13 +38,18 @@ def open_coded(
     return Coded(role, store, book), found.u
 
 
-def _as_table(source: Any, role: str, book: TermBook) -> Any:
+def _as_table(source: Any, role: str, book: TermBook, rows: int) -> Any:
     """A list or an array of words or dates as a table of one column. Anything else stays as it is."""
-    is_list = isinstance(source, list | tuple) and book.every
-    if not (is_list or isinstance(source, np.ndarray) or type(source).__name__ == "Categorical"):
+    if isinstance(source, list | tuple):
+        words = [each for each in source if isinstance(each, str)] if len(source) == rows else []
+        if not words or all(path.is_file() for path in local_paths(*words[:2])):
+            return source
+        values = np.array(source, object)
+    elif isinstance(source, np.ndarray) or type(source).__name__ == "Categorical":
+        values = np.asarray(source)
+    else:
         return source
-    values = np.asarray(source)
-    if values.ndim != 1 or values.dtype.kind not in "OSUTM" or (is_list and _are_paths(source)):
+    if values.ndim != 1 or values.dtype.kind not in "OSUTM":
         return source
     import pyarrow as pa
 
@@ -52,11 +57,6 @@ def _as_table(source: Any, role: str, book: TermBook) -> Any:
 
     missing = np.array([each is None or (each != each) is not False for each in values.tolist()])
     return pa.table({next(iter(book.known_levels), role): array_of(values, missing)})
-
-
-def _are_paths(items: Any) -> bool:
-    first = items[0]
-    return not isinstance(first, str) or any(path.is_file() for path in local_paths(first))
 
 
 def _with_levels(store: Store, role: str, book: TermBook, opener: Opener) -> Store:

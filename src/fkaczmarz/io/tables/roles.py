@@ -170,9 +170,9 @@ def not_numbers(roles: Roles, columns: list[int]) -> InputError:
     subject = f"{table.called(columns)} of {table.name} {'holds' if len(columns) == 1 else 'hold'}"
     remedy = f"Encode it as numbers, or {table.leave_out(columns, roles.selection)}."
     if roles.takes_categories and kind != "other":
-        remedy += f" If it is a category, pass `categorical='{table.key(first)}'`."
+        remedy = f"If it is a category, pass `categorical='{table.key(first)}'`. {remedy}"
     elif kind in ("text", "codes") and not roles.is_vector:
-        remedy += " Only a fit takes categories: in a U without V, or among its covariates."
+        remedy = f"Only a fit takes categories: in a U without V, or among its covariates. {remedy}"
     return (TextError if kind in ("text", "codes") else InputError)(
         f"{subject[0].upper()}{subject[1:]} {what}, not numbers. {remedy}"
     )
