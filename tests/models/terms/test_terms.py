@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import fkaczmarz as fk
+from honesty_search.searches import FINDINGS, examine
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkaczmarz.InputWarning")
 
@@ -245,3 +246,8 @@ def test_what_the_effects_absorb_is_named_and_gets_no_test(frame):
 def test_refusals(frame, options, said):
     with pytest.raises(fk.InputError, match=said):
         fk.fit(frame[["x"]], frame.y, **options)
+
+
+def test_the_search_finds_no_false_success():
+    results = [examine("terms", seed) for seed in range(12)]
+    assert [str(each) for each in results if each.outcome.startswith(FINDINGS)] == []
