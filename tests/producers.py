@@ -6,7 +6,9 @@ import anndata
 import h5py
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import zarr
+from bed_reader import to_bed
 from safetensors.numpy import save_file
 from scipy import sparse
 from sklearn.decomposition import PCA
@@ -32,6 +34,15 @@ def write_examples(folder):
     save_file({"user.weight": u, "item.weight": v.T.copy()}, folder / "model.safetensors")
     with h5py.File(folder / "nmf.h5", "w") as file:
         file["factors/U"] = u
+
+    words = np.random.default_rng(1).poisson(np.exp(x / 4))
+    for name, rows in ("word_counts", words[:150]), ("new_word_counts", words[150:]):
+        scipy.sparse.save_npz(folder / f"{name}.npz", scipy.sparse.csr_array(rows))
+    users, movies = np.nonzero(words > 1)
+    pd.DataFrame({"userId": users, "movieId": movies, "rating": x[users, movies]}).to_csv(
+        folder / "ratings.csv", index=False
+    )
+    to_bed(folder / "cohort.bed", np.where(words == 5, np.nan, words % 3))
 
     cells = anndata.AnnData(obs=pd.DataFrame({"n_genes": y}, index=ids.astype(str)), shape=(m, n))
     cells.obs["cell_type"] = pd.qcut(y, 3, ["B cell", "T cell", "monocyte"])

@@ -112,9 +112,9 @@ def test_links(page):
             )
 
 
-@pytest.mark.parametrize("name", ["solve", "fit", "predict", "factor"])
+@pytest.mark.parametrize("name", ["solve", "fit", "predict", "factor", "transform"])
 def test_every_option_is_documented(name):
-    manual = (ROOT / "docs" / ("factoring.md" if name == "factor" else "cli.md")).read_text()
+    manual = (ROOT / "docs" / ("factoring.md" if name in ("factor", "transform") else "cli.md")).read_text()
     assert not [
         option.opts for option in commands.commands[name].params if f"`{option.opts[0]}`" not in manual
     ]

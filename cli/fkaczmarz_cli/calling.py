@@ -13,7 +13,7 @@ from fkaczmarz_cli.wording import gathering_notes, tell
 
 def call(function: str, keywords: dict[str, Any], quiet: bool) -> tuple[Any, list[str]]:
     """The result of the public ``function``, and the notes that it logged. Its progress is shown meanwhile."""
-    if "factors" in keywords and keywords["factors"] is None and keywords["u"] is None:
+    if "u" in keywords and keywords["factors"] is None and keywords["u"] is None:
         raise click.UsageError("Missing option '--u'. Pass it, or --factors.")
     load_quickly(function)
     with display.progress(quiet) as progress, gathering_notes() as notes:

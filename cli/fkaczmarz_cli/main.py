@@ -17,6 +17,7 @@ from fkaczmarz_cli.pack import pack
 from fkaczmarz_cli.predict import predict
 from fkaczmarz_cli.signals import run_until_signalled
 from fkaczmarz_cli.solve import solve
+from fkaczmarz_cli.transform import transform
 from fkaczmarz_cli.wording import warn, with_flags
 
 
@@ -41,7 +42,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[solve, fit, factor, pack, generate, info, predict],
+    commands=[solve, fit, factor, transform, pack, generate, info, predict],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(fk.__version__, prog_name="fk")

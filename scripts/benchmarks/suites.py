@@ -29,6 +29,7 @@ SUITES: dict[str, str] = {
     "text": "text",
     "factor": "factoring",
     "wide": "wide",
+    "kinds": "kinds",
 }
 #: The columns that the results are kept under.
 OURS, PEERS = "suite", "suite-peer"

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fkaczmarz.api.pack import pack
     from fkaczmarz.api.predict import predict
     from fkaczmarz.api.solve import solve
+    from fkaczmarz.api.transform import transform
     from fkaczmarz.models.model import Model, load_model
     from fkaczmarz.solution import Solution
 
@@ -37,6 +38,7 @@ __all__ = [
     "pack",
     "predict",
     "solve",
+    "transform",
 ]
 
 # Each is imported when it is first used, so that `fk --help` does not wait for NumPy.
@@ -52,6 +54,7 @@ _HOMES = {
     "pack": "api.pack:pack",
     "predict": "api.predict:predict",
     "solve": "api.solve:solve",
+    "transform": "api.transform:transform",
 }
 
 if not TYPE_CHECKING:

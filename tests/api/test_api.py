@@ -27,7 +27,7 @@ def test_the_plot_of_one_pass_shows_the_spectrum_and_the_rank(tmp_path):
 def test_the_public_names():
     assert set(fk.__all__) == {
         "ConvergenceWarning", "InputError", "Solution", "generate", "info", "open", "pack", "predict", "solve",
-        "Model", "fit", "load_model", "InputWarning", "factor",
+        "Model", "fit", "load_model", "InputWarning", "factor", "transform",
     }  # fmt: skip
     assert all(callable(getattr(fk, name)) for name in fk.__all__)
     assert issubclass(fk.InputError, ValueError)

@@ -154,7 +154,7 @@ def test_what_is_no_factor_store_or_a_newer_one_is_refused(x, tmp_path):
     with h5py.File(path, "r+") as file:
         text = file.attrs["fkaczmarz_factors"]
     for changed, message in (
-        (text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (text.replace('"format_version": 1', '"format_version": 3'), "Upgrade"),
         (text.replace("converged", "Converged"), "manifest is not valid"),
         (text[:-9], "manifest is not valid"),
     ):

@@ -109,7 +109,7 @@ def test_a_damaged_header(tmp_path, entry, message):
         ("u.sas7bdat", bytes(12) + b"\xc2\xea\x81\x60" + bytes(40), "SAS.*read_sas"),
         ("u.sav", b"$FL2@(#) SPSS DATA FILE", "SPSS.*read_spss"),
         ("u.db", b"SQLite format 3\0" + bytes(40), "SQLite.*read_sql"),
-        ("u.bed", b"\x6c\x1b\1\xff\xfe", "PLINK.*--export A"),
+        ("u.bed", b"\x6c\x1b\0\xff\xfe", "PLINK.*--make-bed"),
         ("u.json", b'[{"a": 1}, {"a": 2}]', "one JSON document.*JSON Lines"),
         ("u.feather", b"FEA1" + bytes(40), "Feather.*Parquet"),
         ("u.pt", "archive/data.pkl", "PyTorch checkpoint.*safetensors"),

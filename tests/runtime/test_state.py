@@ -7,6 +7,8 @@ from typing import get_args, get_type_hints
 
 import numpy as np
 
+from fkaczmarz.factoring.als.fit import AlsState
+from fkaczmarz.factoring.nmf.fit import NmfState
 from fkaczmarz.factoring.pca.state import SvdState
 from fkaczmarz.linalg.cg import Krylov
 from fkaczmarz.models.fit import FitState
@@ -32,6 +34,7 @@ def field_lines(kind, path):
 def test_no_class_changes_the_format_unnoticed():
     """A new field with a default needs only its entry in the list. Any other change also needs a migration."""
     roots = {"tally": Tally, "passes": PartialPass, "solve": SolveState, "fit": FitState, "factor": SvdState}
+    roots |= {"nmf": NmfState, "als": AlsState}
     found = [line for name, kind in roots.items() for line in field_lines(kind, name)]
     assert found == Path(__file__).with_name("state_fields.txt").read_text().splitlines()
 

@@ -13,6 +13,7 @@ from fkaczmarz.design.matching.class_sources import as_class_source, repeats_wor
 from fkaczmarz.design.missing import CompleteCases, drop_missing, offering_to_drop
 from fkaczmarz.design.terms.coding import Coded
 from fkaczmarz.errors import ConvergenceWarning, safe_to_show
+from fkaczmarz.io.arrays.factor_store import is_completion
 from fkaczmarz.models.fit import fit_model, refuse_linear_options
 from fkaczmarz.models.model import Model, as_model
 from fkaczmarz.models.opening import factor_arguments, opener_for, split_targets
@@ -141,7 +142,9 @@ def fit(options: FitOptions) -> Model:
             features,
             settings,
             request,
-            design=InputRecord(options.v is not None, options.s is not None),
+            design=InputRecord(
+                options.v is not None, options.s is not None, completed=is_completion(inputs.v)
+            ),
             old=old,
             updatable=options.updatable,
             own_means=options.factors is not None,

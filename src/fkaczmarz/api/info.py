@@ -10,7 +10,7 @@ from typing import Any
 from fkaczmarz.arrays import MB, show_bytes
 from fkaczmarz.design.finite import require_finite
 from fkaczmarz.errors import InputError
-from fkaczmarz.io.arrays.factor_store import DIMENSIONS, FactorArray, read_manifest
+from fkaczmarz.io.arrays.factor_store import DIMENSIONS, FactorArray, kind_of_store, read_manifest
 from fkaczmarz.io.arrays.packed import PackedStore
 from fkaczmarz.io.arrays.sparse.store import SparseStore
 from fkaczmarz.io.container import Container, SeveralArraysError
@@ -146,20 +146,29 @@ def _model_info(path: str, verify: bool) -> dict[str, Any]:
 def _factors_info(
     container: Container, manifest: dict[str, Any], verify: bool, budget: Budget
 ) -> dict[str, Any]:
-    """``shape`` is that of X. The two short arrays are read and checked in any case."""
+    """``shape`` is that of X. The arrays with a number for each component are read and checked in any case."""
     shapes, lists, notes = {}, {}, []
     for name in manifest["arrays"]:
         with open_within(container, container.path, name, "any") as store:
             shapes[name], short = list(store.shape[: 2 - store.vector]), DIMENSIONS[name] == ("component",)
             notes += store.about.reported
-            if verify or short:
+            if verify and name == "u" and manifest["report"].get("dropped_rows"):
+                # The scores of those rows are NaN.
+                store.verify()
+            elif verify or short:
                 _verify(store, budget)
             if short:
                 lists[name] = store.rows(0, store.shape[0])[:, 0].tolist()
             for level in (*store.about.row_labels, *store.about.column_labels) if verify else ():
                 deque(level.read(), maxlen=0)
     shape, dtype = [shapes["u"][0], shapes["v"][-1]], manifest["arrays"]["u"]["dtype"]
-    held = {"shape": shape, "k": shapes["v"][0], "center": "mean" in shapes, "scale": "scale" in shapes}
+    held = {
+        "kind": kind_of_store(manifest),
+        "shape": shape,
+        "k": shapes["v"][0],
+        "center": "mean" in shapes,
+        "scale": "scale" in shapes,
+    }
     facts = _own_file(container.path, "factors", shape, dtype, manifest["format_version"], verify)
     return facts | {"arrays": shapes, "warnings": notes, "factors": manifest["report"] | held | lists}
 

@@ -78,7 +78,7 @@ def require_finite(store: Store, role: str = "", weights: Store | None = None) -
         f"{store.titled(role)} has {value} at {where} (counting from 0){f', which is {part}' if part else ''}."
         f"{others if count > 1 else ''}"
     )
-    if value == "NaN" and role in ("U", "V", "y", "weights"):
+    if value == "NaN" and role in ("U", "V", "X", "y", "weights"):
         raise MissingValueError(fault.removesuffix("."), _REMEDIES.get(role, remedy))
     raise InputError(f"{fault} {_REMEDIES.get(role, remedy)}.")
 

@@ -1,4 +1,4 @@
-"""The sources that a factor store stands for."""
+"""A factor store as an input: the sources that it stands for, and its arrays."""
 
 import os
 from collections.abc import Mapping
@@ -6,11 +6,13 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-from fkaczmarz.arrays import MB
+from fkaczmarz.arrays import MB, Array
+from fkaczmarz.design.matching.opening import Opener
 from fkaczmarz.errors import InputError
-from fkaczmarz.io.arrays.factor_store import read_manifest
+from fkaczmarz.io.arrays.factor_store import kind_of_store, read_manifest
 from fkaczmarz.io.scratch import Workspace
 from fkaczmarz.io.sources import open_container, split_source
+from fkaczmarz.io.staging import load
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,34 @@ class FactorSources:
     x_scale: str | None
 
 
+class StoredFactors:
+    """All of a store but its U, open for as long as the stack of ``opener``."""
+
+    def __init__(self, opener: Opener, factors: Any) -> None:
+        self.path, manifest = _find(factors)
+        self.kind, self.report = kind_of_store(manifest), manifest["report"]
+        self._stores = {
+            name: opener.open(f"{self.path}::{name}", "V", "any")
+            for name in manifest["arrays"]
+            if name != "u"
+        }
+        self.v = self._stores["v"]
+
+    def read(self) -> dict[str, Array]:
+        """The arrays by name, verified."""
+        arrays = {name: load(store).rows(0, store.shape[0]) for name, store in self._stores.items()}
+        return {name: values if name == "v" else values[:, 0] for name, values in arrays.items()}
+
+
 def factor_sources(factors: Any) -> FactorSources:
     """The arrays of a factor store, given by its path or by the report that ``factor`` returned."""
+    path, manifest = _find(factors)
+    mean, scale = (f"{path}::{name}" if name in manifest["arrays"] else None for name in ("mean", "scale"))
+    return FactorSources(f"{path}::u", f"{path}::v", mean, scale)
+
+
+def _find(factors: Any) -> tuple[str, dict[str, Any]]:
+    """The path of a store, and its manifest."""
     path = factors.get("out") if isinstance(factors, Mapping) else factors
     if not isinstance(path, str | os.PathLike):
         raise InputError(
@@ -40,5 +68,4 @@ def factor_sources(factors: Any) -> FactorSources:
         raise InputError(
             f"{path} was not written by fk factor, or its attributes were lost. Pass its arrays as `u` and `v`."
         )
-    mean, scale = (f"{path}::{name}" if name in manifest["arrays"] else None for name in ("mean", "scale"))
-    return FactorSources(f"{path}::u", f"{path}::v", mean, scale)
+    return path, manifest

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import IO, Any
 
@@ -51,6 +52,8 @@ class Workspace:
     codebook: dict[Any, int] | None = field(default=None, compare=False)
     #: The caller takes categories and products. A table then gives their codes, and records here what they mean.
     terms: TermBook | None = field(default=None, compare=False)
+    #: Makes the store of a table and a selection, where its columns are not those of the matrix.
+    table_reader: Callable[[Any, str, "Workspace"], Store] | None = field(default=None, compare=False)
     #: The selections that will be opened next from the same source.
     ahead: "ReadAhead | None" = field(default=None, compare=False)
     #: Where every doubt about the input goes.

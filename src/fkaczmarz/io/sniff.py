@@ -26,6 +26,7 @@ _FORMATS = {
     "parquet": ("a Parquet file", ".parquet .parq .pq"),
     "arrow": ("an Arrow file", ".arrow .feather .ipc .arrows"),
     "safetensors": ("a safetensors file", ".safetensors"),
+    "bed": ("a PLINK .bed file", ".bed"),
     # Not .xls, which many programs give to plain text.
     "xlsx": ("an Excel workbook", ".xlsx .xlsm .xlsb .ods"),
     "jsonl": ("JSON Lines", ".jsonl .ndjson"),
@@ -60,9 +61,9 @@ _NOT_READ = (
     (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB", "a SAS file", _WITH_PANDAS.format("read_sas")),
     (rb"\$FL[23]@\(#\)", "an SPSS file", _WITH_PANDAS.format("read_spss")),
     (rb"RD[AX][23]\n|X\n\0\0|A\n[23]\n\d{6}\n", "an R data file", "Save it from R with write.csv"),
-    (rb"\x6c\x1b[\0\x01]", "a PLINK .bed file", "Convert it with: plink2 --bfile NAME --export A"),
-    (rb"\x6c\x1b[\x02-\x11]", "a PLINK .pgen file", "Convert it with: plink2 --pfile NAME --export A"),
-    (rb"##fileformat=VCF|BCF\x02", "a VCF file", "Convert it with: plink2 --vcf FILE --export A"),
+    (rb"\x6c\x1b\0", "a PLINK .bed file in the old order", "Convert it with: plink --bfile NAME --make-bed"),
+    (rb"\x6c\x1b[\x02-\x11]", "a PLINK .pgen file", "Convert it with: plink2 --pfile NAME --make-bed"),
+    (rb"##fileformat=VCF|BCF\x02", "a VCF file", "Convert it with: plink2 --vcf FILE --make-bed"),
     (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", "Decompress it with: zstd -d"),
     (rb"(?s).{257}ustar[\0 ]", "a tar archive", "Unpack it first"),
     (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Fetch it with: git lfs pull"),
@@ -91,6 +92,9 @@ def sniff(path: str) -> str:
     stem, extension = os.path.splitext(path.lower())
     if extension in (".gz", ".bz2", ".xz"):
         extension = os.path.splitext(stem)[1]
+    if (found, extension) == ("text", ".bed"):
+        # Tables of genomic intervals have this extension too.
+        return "text"
     claimed = [title for title, extensions in _FORMATS.values() if extension in extensions.split()]
     if found is None:
         expected = claimed[0] if claimed else "in a format that fkaczmarz reads"
@@ -135,6 +139,8 @@ def _content(path: str) -> str | None:
             raise InputError(f"{path} is empty (0 bytes). Check that it was written completely.")
         if head.startswith(b"\x93NUMPY"):
             return "npy"
+        if head.startswith(b"\x6c\x1b\x01"):
+            return "bed"
         if head.startswith((b"PK\3\4", b"PK\5\6")):
             return _archive(path)
         if found := table_format(path):

@@ -261,6 +261,10 @@ def _open_file(path: str, workspace: Workspace, role: Role) -> Container:
         from fkaczmarz.io.arrays.safetensors import SafetensorsContainer
 
         return SafetensorsContainer(path)
+    if found == "bed":
+        from fkaczmarz.io.genotypes.bed import BedContainer
+
+        return BedContainer(path, workspace)
     if found == "npz":
         from fkaczmarz.io.arrays.npz import NpzContainer
 

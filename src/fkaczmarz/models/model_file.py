@@ -31,7 +31,7 @@ from fkaczmarz.solvers.reduced.summary import Summary, WeightTotals
 
 FORMAT, FORMAT_VERSION = "fkaczmarz model", 1
 #: A reader that ignored ``x_scale`` or ``classes`` would predict wrongly, so a model with either is of version 2.
-#: One of a later family, with terms or with groups is of version 3.
+#: One of a later family, with terms, with groups or on the factors of ALS is of version 3.
 LATEST_VERSION = 3
 
 #: Attributes of the root, with their types. Those in ``_OPTIONAL`` are absent where the field is None.
@@ -160,6 +160,8 @@ def version_of(fields: Mapping[str, Any]) -> int:
     """The earliest version of the format that holds a model with these ``fields``."""
     if fields.get("family", "linear") not in _DATASETS_OF or fields.get("_terms") or fields.get("groups"):
         return 3
+    if (design := fields.get("_design")) and design.completed:
+        return 3
     return FORMAT_VERSION if fields.get("x_scale") is None and fields.get("classes") is None else 2
 
 
@@ -209,6 +211,7 @@ def _put_model(file: Any, fields: Mapping[str, Any]) -> None:
     if (design := fields["_design"]) is not None:
         group = file.create_group("design")
         _put_attributes(group, **{name: getattr(design, name) for name in _DESIGN_FLAGS})
+        _put_attributes(group, completed=design.completed or None)
         _put_datasets(group, **{name: getattr(design, name) for name in _DESIGN_DATASETS})
     if terms := fields["_terms"]:
         _put_datasets(file, terms=np.frombuffer(terms.to_json(), np.uint8), effects=terms.effects)
@@ -302,6 +305,7 @@ def _get_model(file: Any, with_summary: bool) -> dict[str, Any]:
 
 def _read_design(group: Any, lengths: dict[str, Any]) -> InputRecord:
     fields = {name: _attribute(group, name, bool) for name in _DESIGN_FLAGS}
+    fields["completed"] = "completed" in group.attrs
     for name, (axes, kinds) in _DESIGN_DATASETS.items():
         if name in group:
             values = _dataset(group, name, [lengths[axis] for axis in axes], kinds)

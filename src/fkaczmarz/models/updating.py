@@ -140,7 +140,8 @@ def continued_features(old: Model, new: Features) -> Features:
 def continued_design(old: Model, new: InputRecord) -> InputRecord:
     """The record of the new rows, with the names that U's columns had first."""
     first = old._design.u_names if old._design else None if new.factored else old.names
-    return replace(new, u_names=first or new.u_names)
+    completed = new.completed or bool(old._design and old._design.completed)
+    return replace(new, u_names=first or new.u_names, completed=completed)
 
 
 def with_batch(checks: Checks, old: Model, model: Model) -> Model:

@@ -8,12 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import KB, Array, DType, double, norms
-from fkaczmarz.design.passes.kernels import Product
-from fkaczmarz.errors import InputError
-from fkaczmarz.factoring.pca.driver import Components
-from fkaczmarz.factoring.pca.plan import CHUNK_BYTES, score_spans
-from fkaczmarz.factoring.pca.problem import SvdProblem
+from fkaczmarz.arrays import KB, Array, DType, double
+from fkaczmarz.factoring.pca.plan import CHUNK_BYTES
 from fkaczmarz.io.arrays.factor_store import (
     DIMENSIONS,
     FORMAT_VERSION,
@@ -29,7 +25,6 @@ from fkaczmarz.io.labels.keys import in_batches
 from fkaczmarz.io.scratch import require_space
 from fkaczmarz.io.store import Store
 from fkaczmarz.io.write.group import GroupWriter, row_chunks
-from fkaczmarz.runtime.runtime import Runtime
 
 
 class Saver:
@@ -68,28 +63,16 @@ class Saver:
             }
             self._labels[dimension].append(entry)
 
-    def factors(self, runtime: Runtime, problem: SvdProblem, found: Components) -> None:
-        """Write every array. Raises ``Stop`` at a limit."""
-        columns, spectrum = found.columns, found.spectrum
-        small = {
-            "v": spectrum.vectors.T.conj(),
-            "singular_values": found.singular_values,
-            "explained_variance_ratio": found.shares,
-            "mean": columns.mean,
-            "scale": columns.scale,
-        }
-        for name, values in small.items():
-            if values is not None:
-                self._array(name, values.shape, values.dtype, [values])
-        del small
-        shape = problem.x.shape[0], len(spectrum.values)
-        runtime.announce("writing U")
-        with closing(_scores(runtime, problem, found)) as blocks:
-            self._array("u", shape, spectrum.vectors.dtype, blocks)
+    def factors(self, arrays: dict[str, Array], scores: Generator[Array, None, None], dtype: DType) -> None:
+        """Write V and the short ``arrays``, and then U from its blocks of ``dtype``. Raises ``Stop`` at a limit."""
+        for name, values in arrays.items():
+            self._array(name, values.shape, values.dtype, [values])
+        with closing(scores):
+            self._array("u", (self._lengths["sample"], len(arrays["v"])), dtype, scores)
 
     def finish(self, report: dict[str, Any]) -> None:
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if {"component_norms", "fill"} & set(self._arrays) else 1,
             "arrays": self._arrays,
             "labels": self._labels,
             "regrouped_by": self._regrouped_by,
@@ -106,22 +89,6 @@ class Saver:
         attributes = {"coordinates": " ".join(levels)} if levels else {}
         checksums = self._writer.write(name, part, blocks, dimensions=DIMENSIONS[name], attributes=attributes)
         self._arrays[name] = asdict(part) | {"checksums": [f"{each:016x}" for each in checksums]}
-
-
-def _scores(runtime: Runtime, problem: SvdProblem, found: Components) -> Generator[Array, None, None]:
-    """The rows of U = A V*. The norms of its columns are a last check of the singular values, on every row."""
-    columns, spectrum = found.columns, found.spectrum
-    job, lengths = Product(spectrum.vectors * columns.weights[:, None]), np.zeros(len(spectrum.values))
-    with closing(runtime.stream(job, columns.rows, score_spans(problem.x, problem.wanted))) as results:
-        for _, block in results:
-            lengths = np.hypot(lengths, norms(block))
-            yield block if columns.to_user == 1 else block * columns.to_user
-    allowed = np.maximum(problem.request.tol * spectrum.values, 2 * (spectrum.truncation + spectrum.rounding))
-    if not (np.abs(lengths - spectrum.values) <= allowed).all():
-        raise InputError(
-            f"The last pass over {problem.x.titled('X')} disagrees with the earlier ones, so it changed while it was "
-            "read. Nothing was written. Run it again on a source that stays the same, without an old `checkpoint`."
-        )
 
 
 def _stored_kind(level: Labels) -> str:

@@ -11,8 +11,11 @@ from fkaczmarz.design.finite import require_finite
 from fkaczmarz.design.passes.kernels import ColumnSums
 from fkaczmarz.errors import InputError
 from fkaczmarz.factoring.pca.problem import SvdProblem
+from fkaczmarz.linalg.dead_columns import suspect_columns
 from fkaczmarz.runtime.passes import tasks
 from fkaczmarz.runtime.runtime import Runtime
+
+_SINGLE = float(np.finfo(np.float32).eps)
 
 
 @dataclass
@@ -46,6 +49,11 @@ class ColumnScaling:
             deviation = spreads / m**0.5 / unit
             # scikit-learn's test for a column whose variance is only the rounding of its mean.
             varies = deviation > m * EPS * np.abs(mean)
+            #: The columns that vary, but that scaling would blow up from rounding error into features.
+            self.only_rounding: Array = varies & request.scale
+            if request.scale:
+                self.only_rounding &= _within_rounding(mean, deviation, epsilons)
+            varies &= ~self.only_rounding
             scale = np.where(varies, deviation, 1.0)
             self.weights: Array = 1 / (scale * unit) if request.scale else np.ones(len(scale))
             self.to_user = 1.0 if request.scale else 1 / unit
@@ -79,6 +87,13 @@ class ColumnScaling:
         if not self._problem.request.center:
             return self._problem.unshifted()
         return self._problem.shifted(means=self._moments.means)
+
+
+def _within_rounding(mean: Array, deviation: Array, epsilons: Array) -> Array:
+    """Which columns are the rounding of a zero that was computed beside the others, or of a constant."""
+    sizes = np.hypot(np.abs(mean), deviation)
+    zeros = suspect_columns(sizes, epsilons, lambda: np.abs(mean) < deviation)
+    return np.asarray(zeros | (deviation <= np.minimum(epsilons, _SINGLE) * np.abs(mean)))
 
 
 def measure_columns(runtime: Runtime, problem: SvdProblem) -> ColumnMoments:

@@ -1,20 +1,26 @@
 """From an open X to its components: the plan, the checkpoint, the method, and what to warn of."""
 
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fkaczmarz import machine
-from fkaczmarz.arrays import MB, Array
+from fkaczmarz.arrays import MB, Array, norms
+from fkaczmarz.design.passes.kernels import Product
+from fkaczmarz.errors import InputError
 from fkaczmarz.factoring.pca.columns import ColumnScaling
 from fkaczmarz.factoring.pca.lanczos import by_lanczos
-from fkaczmarz.factoring.pca.plan import SvdPlan, make_plan
+from fkaczmarz.factoring.pca.plan import SvdPlan, make_plan, score_spans
 from fkaczmarz.factoring.pca.problem import SvdProblem, SvdRequest, make_problem
 from fkaczmarz.factoring.pca.spectrum import Spectrum
 from fkaczmarz.factoring.pca.state import SvdState
 from fkaczmarz.factoring.pca.summary import by_summary
 from fkaczmarz.factoring.pca.wide import by_transpose
+from fkaczmarz.factoring.result import Factors, streamed
 from fkaczmarz.io.arrays.sparse.sorting import by_rows
+from fkaczmarz.io.labels.compare import labels_at
 from fkaczmarz.io.staging import STAGED_SCAN_BYTES, stage_rows, staging_bytes
 from fkaczmarz.io.store import ArrayStore, Store
 from fkaczmarz.runtime.checkpoint.state import Checkpoint
@@ -30,6 +36,7 @@ _THREADED = 1500
 #: An error of ``tol`` in the last singular value can turn its vector by about ``tol`` over the gap to the next. So a
 #: gap of this many times ``tol`` leaves it one digit.
 _CLOSE = 10
+_NAMED = 8
 #: What making a scratch copy may leave resident, in buffers and libraries: one step of the budget.
 _LEFT_BY_A_COPY = 16 * MB
 
@@ -105,6 +112,39 @@ def set_up(
     return problem, plan
 
 
+def principal_factors(runtime: Runtime, problem: SvdProblem, plan: SvdPlan) -> Factors:
+    """Raises ``Stop`` at a limit."""
+    found = find_components(runtime, problem, plan)
+    arrays = {
+        "v": found.spectrum.vectors.T.conj(),
+        "singular_values": found.singular_values,
+        "explained_variance_ratio": found.shares,
+        "mean": found.columns.mean,
+        "scale": found.columns.scale,
+    }
+    return Factors(
+        {name: values for name, values in arrays.items() if values is not None},
+        _scores(runtime, problem, found),
+        {"status": found.verdict.status.value, "error_estimate": found.verdict.error},
+    )
+
+
+def _scores(runtime: Runtime, problem: SvdProblem, found: Components) -> Generator[Array, None, None]:
+    """The rows of U = A V*. The norms of its columns are a last check of the singular values, on every row."""
+    columns, spectrum = found.columns, found.spectrum
+    job, lengths = Product(spectrum.vectors * columns.weights[:, None]), np.zeros(len(spectrum.values))
+    with closing(streamed(runtime, job, columns.rows, score_spans(problem.x, problem.wanted))) as blocks:
+        for block in blocks:
+            lengths = np.hypot(lengths, norms(block))
+            yield block if columns.to_user == 1 else block * columns.to_user
+    allowed = np.maximum(problem.request.tol * spectrum.values, 2 * (spectrum.truncation + spectrum.rounding))
+    if not (np.abs(lengths - spectrum.values) <= allowed).all():
+        raise InputError(
+            f"The last pass over {problem.x.titled('X')} disagrees with the earlier ones, so it changed while it was "
+            "read. Nothing was written. Run it again on a source that stays the same, without an old `checkpoint`."
+        )
+
+
 def find_components(runtime: Runtime, problem: SvdProblem, plan: SvdPlan) -> Components:
     """Run the method of ``plan``, unless an earlier run has found its result. Raises ``Stop`` at a limit."""
     state = runtime.restore(SvdState)
@@ -123,8 +163,22 @@ def find_components(runtime: Runtime, problem: SvdProblem, plan: SvdPlan) -> Com
         runtime.pass_stored()
         machine.release_memory()
     found = Components(ColumnScaling(problem, moments), spectrum, spectrum.verdict(problem.request.tol))
+    _note_unscaled(problem.x, found.columns.only_rounding)
     _warn(runtime, problem.request, found)
     return found
+
+
+def _note_unscaled(x: Store, only_rounding: Array) -> None:
+    if places := np.flatnonzero(only_rounding).tolist():
+        axis, shown = x.about.column_labels, places[:_NAMED]
+        listed = (
+            ", ".join(labels_at(axis, shown)) if axis else f"{', '.join(map(str, shown))}, counting from 0"
+        )
+        x.about.notes.append(
+            f"{len(places)} of the columns of {x.titled('X')} vary only as much as rounding error does, and keep the "
+            f"scale 1: {listed}{', and more' if len(places) > _NAMED else ''}. If they are real, standardize them "
+            "in double precision first."
+        )
 
 
 def _warn(runtime: Runtime, request: SvdRequest, found: Components) -> None:

@@ -22,13 +22,17 @@ from fkaczmarz.io.tables.annotated import open_annotated
 
 #: The attribute of the root that holds the manifest, as JSON text.
 MANIFEST_KEY = "fkaczmarz_factors"
-FORMAT_VERSION = 1
+#: A reader of version 1 takes every store for a PCA, and knows neither ``component_norms`` nor ``fill``. So only a
+#: store with either is of version 2.
+FORMAT_VERSION = 2
 #: The arrays, and the names of their dimensions.
 DIMENSIONS = {
     "u": ("sample", "component"),
     "v": ("component", "feature"),
     "singular_values": ("component",),
     "explained_variance_ratio": ("component",),
+    "component_norms": ("component",),
+    "fill": ("feature",),
     "mean": ("feature",),
     "scale": ("feature",),
 }
@@ -100,6 +104,17 @@ def factor_array(container: Container, name: str) -> Store | None:
             array.verify()
         unproven.pop_all()
     return array
+
+
+def kind_of_store(manifest: dict[str, Any]) -> str:
+    return str(manifest["report"].get("kind", "pca"))
+
+
+def is_completion(v: Store | None) -> bool:
+    """Whether ``v`` is the V of a store of the kind "als", or a view of it."""
+    while isinstance(v, View) and not isinstance(v, FactorArray):
+        v = v.base
+    return isinstance(v, FactorArray) and kind_of_store(v.manifest) == "als"
 
 
 def label_bytes(labels: Array) -> bytes:

@@ -69,6 +69,8 @@ def table_store(table: Table, selection: str, role: Role, workspace: Workspace) 
     """The columns of ``table`` that ``selection`` and their roles make its data."""
     if workspace.terms is not None:
         return _with_terms(table, selection, workspace.terms, workspace)
+    if workspace.table_reader:
+        return workspace.table_reader(table, selection, workspace)
     if workspace.codebook is None and (store := _read_ahead(table, selection, role, workspace)):
         return store
     roles = assign_roles(table, selection, role, workspace)

@@ -43,6 +43,8 @@ class InputRecord:
     #: Where k = n: the means and the standard deviations that those of U imply for raw rows, to tell the two apart.
     raw_mean: Array | None = None
     raw_spread: Array | None = None
+    #: The factors completed a matrix with absent entries, so β does not apply to raw rows.
+    completed: bool = False
 
     @property
     def factored(self) -> bool:

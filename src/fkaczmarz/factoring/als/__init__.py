@@ -1,0 +1,1 @@
+"""Factors of the entries that are present, with offsets and a ridge."""
