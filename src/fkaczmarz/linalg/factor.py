@@ -14,7 +14,7 @@ from fkaczmarz.linalg.triangles import merge_triangles, rank_cut, scaled_extreme
 _GRAM_MARGIN = 200
 #: A product in single precision rounds by 6e-8, and BLAS adds a few hundred of them before it starts a new sum.
 #: If all round the same way, as in a constant column, they move A*A by about this share of its norm.
-_SINGLE_ERROR = 256 * 6e-8
+SINGLE_ERROR = 256 * 6e-8
 #: A Gram matrix in single precision must be right to this share in its weakest direction.
 _ROUGHEST = 1 / 3
 
@@ -72,7 +72,7 @@ class Factor:
 
 def roughness(factor: Factor) -> float:
     """A bound on ‖R⁻*(A*A − R*R)R⁻¹‖, if a Gram matrix like that of ``factor`` is formed in single precision."""
-    return _SINGLE_ERROR * (factor.condition**2 + math.sqrt(len(factor.triangle)))
+    return SINGLE_ERROR * (factor.condition**2 + math.sqrt(len(factor.triangle)))
 
 
 def single_suffices(factor: Factor) -> bool:

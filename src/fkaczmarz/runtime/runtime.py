@@ -69,8 +69,10 @@ class Runtime:
         self._stretch: tuple[float, float] | None = (0.0, 1.0)
         #: The part of the activity that is under way, if it has parts, and how much of the whole is done.
         self._part: tuple[float, float] | None = None
-        self._done = 0.0
+        self._done, self._rounds = 0.0, 1
         self._shows_small = False
+        #: Whether the last pass moved the fraction on from ``_done``.
+        self._foresaw = False
         self._watch = Watch(self._stop_loading_if_late, self._compute)
         #: Early stages that ran although the cap was too small for them. The next plan refuses it.
         self._unmet: list[Needs] = []
@@ -196,16 +198,17 @@ class Runtime:
         """
         if self._part:
             return
-        self._shows_small, self._done = small, low or 0.0
+        self._shows_small, self._done, self._foresaw = small, low or 0.0, False
         self._activity, self._stretch = activity, None if low is None else (low, high)
         if self._progress:
             self._progress(activity, low)
 
-    def advance(self, fraction: float) -> None:
-        """Say how far the activity, or its current part, has come. Passes no longer move it, and it never falls."""
+    def advance(self, fraction: float, after_pass: float = 0.0) -> None:
+        """Say how far the activity, or its current part, has come. It never falls, and only rises to ``after_pass``."""
         low, high = self._part or (0.0, 1.0)
-        self._done = max(self._done, low + (high - low) * fraction)
-        self._stretch = self._done, self._done
+        shown = self._stretch[1] if self._stretch and self._foresaw else 0.0
+        self._done, self._foresaw = max(self._done, shown, low + (high - low) * fraction), after_pass > 0
+        self._stretch = self._done, max(self._done, low + (high - low) * after_pass)
         if self._progress:
             self._progress(self._activity, self._done)
 
@@ -213,6 +216,10 @@ class Runtime:
     def part(self, start: float, stop: float) -> Iterator[None]:
         """This block takes the activity, or the part that encloses it, from the fraction ``start`` to ``stop``."""
         outer, (low, high) = self._part, self._part or (0.0, 1.0)
+        if outer is None and not start and self._done:
+            # A grid has grown. Its time left must not be judged from a fraction that was nearly complete.
+            self._rounds += 1
+            self.announce(f"{self._activity.partition(', round ')[0]}, round {self._rounds}")
         self._part = low + (high - low) * start, low + (high - low) * stop
         try:
             self.advance(0.0)
@@ -294,9 +301,8 @@ class Runtime:
                 del value
                 if self._progress and (rows.bulk or self._shows_small):
                     low, high = self._stretch or (0.0, 0.0)
-                    self._progress(
-                        self._activity, self._stretch and low + (high - low) * end / rows.matrix.shape[0]
-                    )
+                    fraction = min(high, low + (high - low) * end / rows.matrix.shape[0])
+                    self._progress(self._activity, self._stretch and fraction)
                 if end < spans[-1][1]:
                     # A pass before the run, such as the search for missing values, is part of loading.
                     self._watch.on_load()

@@ -99,12 +99,15 @@ class ByNewton(Fitter):
         self._scored += map(self._scaled, ridges)
         folds = np.flatnonzero(objective.weights[:-1]).tolist()
         fits, done = [(ridge, fold) for ridge in self._scored for fold in folds], len(state.losses)
-        for low, high in spans(0, len(fits) - done, self._allowance.together):
+        runtime, left = self.run.runtime, len(fits) - done
+        runtime.announce(f"cross-validating, round {batch + 1}" if batch else "cross-validating")
+        for low, high in spans(0, left, self._allowance.together):
             group = [
                 Minimiser(objective, state.folds.setdefault(index, MinimiserState()), *fits[index])
                 for index in range(done + low, done + high)
             ]
-            minimise(objective, group, "cross-validating")
+            with runtime.part(low / left, high / left):
+                minimise(objective, group, "cross-validating")
             state.losses += [each.held_out_loss() for each in group]
             for index in range(done + low, done + high):
                 del state.folds[index]

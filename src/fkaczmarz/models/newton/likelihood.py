@@ -6,7 +6,8 @@ predictor has two "classes", and so one pair.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -40,6 +41,14 @@ class Query:
     column_scales: Array | None = None
     #: A change of ``x``, whose effect on the margins is measured.
     step: Array | None = None
+    #: Whether Gram matrices of dense rows may be formed in single precision.
+    single: bool = False
+
+    @cached_property
+    def key(self) -> str:
+        """The same only for queries that ask the same."""
+        values = (getattr(self, entry.name) for entry in fields(self))
+        return str(Digest(each if isinstance(each, np.ndarray) else str(each).encode() for each in values))
 
 
 class Evaluation(NamedTuple):
@@ -78,10 +87,7 @@ class Evaluations(Summed):
     label = "Evaluations"
 
     def __post_init__(self) -> None:
-        values = (value for query in self.queries for value in vars(query).values())
-        self.key = str(
-            Digest(each if isinstance(each, np.ndarray) else str(each).encode() for each in values)
-        )
+        self.key = str(Digest(query.key.encode() for query in self.queries))
 
     def merge(self, first: Sums, second: Sums) -> Sums:
         with np.errstate(all="ignore"):
@@ -100,8 +106,10 @@ class Evaluations(Summed):
         with np.errstate(all="ignore"):
             for batch in rows.batches(start, stop, self.height, weigh=False):
                 basis = DenseBlock(batch.block.times(self.whitener)) if whiten else batch.block  # type: ignore[arg-type]
+                wanted = any(query.single and query.shape for query in self.queries)
+                rounded = basis.dense().astype(np.float32) if wanted else None
                 for query, total in zip(self.queries, totals, strict=True):
-                    self._add(total, query, batch, basis, rng)
+                    self._add(total, query, batch, basis, rounded, rng)
         return tuple(part for total in totals for part in total)
 
     def _zeros(self, query: Query) -> Evaluation:
@@ -113,9 +121,15 @@ class Evaluations(Summed):
         return Evaluation(*(np.zeros(shape) for shape in shapes))
 
     def _add(
-        self, total: Evaluation, query: Query, batch: Batch, basis: Block, rng: np.random.Generator
+        self,
+        total: Evaluation,
+        query: Query,
+        batch: Batch,
+        basis: Block,
+        rounded: Array | None,
+        rng: np.random.Generator,
     ) -> None:
-        """``basis`` holds the rows whose Gram matrices are wanted."""
+        """``basis`` holds the rows whose Gram matrices are wanted, and ``rounded`` the same in single precision."""
         scores, gradient, products, residuals, squares, grams, peaks = total
         block, weights, y = batch.block, self.share * batch.weights, batch.targets[:, 0]
         terms = self.family.terms(block.times(query.x), y)
@@ -130,7 +144,7 @@ class Evaluations(Summed):
         weighted, used = terms.p * weights, weights > 0
         products += np.dot(weighted, terms.p.T)
         if query.shape:
-            _add_grams(grams, query, basis, terms.p, weighted, rng)
+            _add_grams(grams, query, basis, rounded, terms.p, weighted, rng)
         if query.column_scales is not None:
             lengths = basis.squared().times(query.column_scales[:, None] ** 2)
             peaks[0] = lengths[:, 0].max(initial=peaks[0], where=used)
@@ -151,7 +165,13 @@ def gram_count(shape: Shape, classes: int) -> int:
 
 
 def _add_grams(
-    grams: Array, query: Query, basis: Block, p: Array, weighted: Array, rng: np.random.Generator
+    grams: Array,
+    query: Query,
+    basis: Block,
+    rounded: Array | None,
+    p: Array,
+    weighted: Array,
+    rng: np.random.Generator,
 ) -> None:
     if query.shape == "full" or len(p) == 2:
         terms: Iterator[Array] = (weighted[c] * p[c + 1 :] for c in range(len(p) - 1))
@@ -162,6 +182,13 @@ def _add_grams(
         grams += basis.combine(curvatures.T), basis.squared().combine(curvatures.T)
         return
     lines = (line for group in terms for line in group)
+    if query.single and rounded is not None:
+        for gram, line in zip(grams, lines, strict=True):
+            # Rows of the fold that is left out have no weight. Next to none would give slow, subnormal products.
+            taken = rounded[kept := np.flatnonzero(line > 1e-30)]
+            taken *= np.sqrt(line[kept], dtype=np.float32)[:, None]
+            gram += np.dot(taken.T, taken)
+        return
     if query.thresholds is None:
         for gram, line in zip(grams, lines, strict=True):
             gram += basis.scaled(np.sqrt(line)[:, None]).gram()

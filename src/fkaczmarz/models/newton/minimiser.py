@@ -6,12 +6,14 @@ A step that does not lower the loss is shortened. A search stops when ``evidence
 its steps show that the classes are separable, or when its gradient stops falling.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fkaczmarz.arrays import Array, norms, ratio
 from fkaczmarz.design.design import Design
+from fkaczmarz.linalg.factor import SINGLE_ERROR
 from fkaczmarz.models.newton.coordinates import with_all_classes
 from fkaczmarz.models.newton.curvature import SHAPES, Costs, Inverse, invert
 from fkaczmarz.models.newton.evidence import judge, logit_change
@@ -103,12 +105,31 @@ class Minimiser:
             return replace(
                 query, thresholds=sampling_thresholds(search.shape, search.products, share * terms)
             )
-        if search.shape == "full" and search.sizes.size and search.held_out < 0 and not search.on_sample:
+        if search.held_out >= 0:
+            return replace(query, single=search.shape in ("full", "blocks") and self._single_suffices())
+        if search.shape == "full" and search.sizes.size and not search.on_sample:
             scales = ratio(1.0 * (search.sizes > 0), search.sizes)
             return replace(
                 query, column_scales=scales if coordinates.whitener is None else np.ones(len(search.point))
             )
         return query
+
+    def _single_suffices(self) -> bool:
+        """Whether the ridge dwarfs all that single precision could do to a Hessian, whose norm is below its trace."""
+        search, objective = self.search, self.objective
+        if objective.costs.sparse or objective.coordinates.to_x is not None or not search.sizes.size:
+            return False
+        squares = float(np.square(search.sizes[objective.coordinates.constant :]).sum())
+        trace = search.most_curvature * objective.weight(search.held_out) * squares
+        return 1e-18 < trace < 1e24 and SINGLE_ERROR * trace <= _NEAR * search.ridge
+
+    def work_left(self) -> float:
+        """A guess, in passes: one for each digit that is missing, and a Hessian or two while the minimum is far."""
+        search, objective = self.search, self.objective
+        reach = min(search.reach, 1.0) if search.sizes.size and not search.on_sample else 1.0
+        digits = max(1.0, math.log10(max(reach, 1e-300) / max(objective.run.settings.tol, 1e-16)))
+        hessians = bool(search.shape) + (reach > _NEAR) + (reach == 1)
+        return digits + hessians * _hessian_passes(objective.costs, search.shape)
 
     def advance(self, query: Query, found: Evaluation) -> None:
         """Take in what the pass found at the trial point, and choose the next."""
@@ -294,24 +315,36 @@ def minimise(objective: Objective, minimisers: list[Minimiser], activity: str) -
     """Run the searches to their ends. Those that are unfinished share each pass."""
     run, runtime = objective.run, objective.run.runtime
     sample: Design | None = None
+    spent = 0.0
+    runtime.announce(activity, None)
     while active := [each for each in minimisers if not each.finished]:
         starting = [each for each in active if each.search.on_sample]
+        queries = [each.query() for each in starting or active]
+        # The searches of one fold all begin at the same point, whatever their ridges.
+        distinct = {query.key: query for query in queries}
         if starting:
             sample = sample or objective.rows.sample(_sample_size(objective), run.rng(6))
-            runtime.announce("fitting a sample of the rows", small=True)
         else:
             runtime.before_iteration()
-            runtime.announce(f"{activity}, step {runtime.tally.iterations + 1}")
-        queries = [each.query() for each in starting or active]
-        evaluations = objective.evaluate(queries, sample if starting else None)
+            work = sum(1 + _hessian_passes(objective.costs, query.shape) for query in distinct.values())
+            total = spent + max(work, sum(each.work_left() for each in active)) + 1
+            runtime.advance(spent / total, (spent + work) / total)
+            spent += work
+        found = dict(
+            zip(distinct, objective.evaluate([*distinct.values()], sample if starting else None), strict=True)
+        )
         with np.errstate(all="ignore"):
-            for each, query, found in zip(starting or active, queries, evaluations, strict=True):
-                each.advance(query, found)
-        del evaluations, found
+            for each, query in zip(starting or active, queries, strict=True):
+                each.advance(query, found[query.key])
+        del found
         if not starting:
             runtime.tally.iterations += 1
             error = max(each.verdict.error if each.verdict else 1.0 for each in active)
             run.record(error, np.array([np.nan]))
+
+
+def _hessian_passes(costs: Costs, shape: Shape | None) -> float:
+    return costs.passes(shape, costs.terms(shape)) if shape else 0.0
 
 
 def _sample_size(objective: Objective) -> int:
