@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from benchmarks.measure import Bench, module
+from benchmarks.measure import FK, Bench, module
 from benchmarks.regression import choosing_a_ridge
 from benchmarks.serial import serial_share
 from benchmarks.without import ROUTES
@@ -30,6 +30,14 @@ def kaczmarz(bench: Bench) -> None:
     replace(bench, workload=replace(bench.workload, consistent=False)).ours("--method", "rek-rk")
 
 
+def packed(bench: Bench) -> None:
+    """``fk pack``, and then ``rek-rk`` on its store."""
+    pack = [*FK, "pack", bench.workload.u, "packed.zarr", "--memory", bench.memory, "--quiet"]
+    bench.command("fk pack", pack, "packed.zarr")
+    bench.ours("--method", "rek-rk", u="packed.zarr")
+    bench.remove("packed.zarr")
+
+
 def routes(bench: Bench) -> None:
     """What each route earns: ``auto`` with one of them switched off."""
     for name in ROUTES:
@@ -53,6 +61,7 @@ COLUMNS: dict[str, Callable[[Bench], None]] = {
     "read": lambda bench: bench.peer("bare read"),
     "methods": methods,
     "kaczmarz": kaczmarz,
+    "packed": packed,
     "other-peers": other_peers,
     "routes": routes,
     "tol-1e-4": lambda bench: bench.ours("--tol", "1e-4", within=1e-3),

@@ -124,6 +124,29 @@ def _fit(u: str, m: int, k: int, n: int, targets: int, case: Case) -> None:
     _beside_the_gram_loop(case, "fit", u, m, k, n, targets, "float32")
 
 
+def write_beta() -> None:
+    np.save("beta.npy", np.random.default_rng(0).standard_normal(np.load("u.npy", mmap_mode="r").shape[1]))
+
+
+def error_of_predictions(name: str) -> float:
+    """Of the first rows."""
+    truth = np.load("u.npy", mmap_mode="r")[:_BAND] @ np.load("beta.npy")
+    found = np.loadtxt(name, max_rows=_BAND) if name.endswith(".csv") else np.load(name)[:_BAND]
+    return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+
+
+def _predictions(case: Case) -> None:
+    """5,000,000 of them, as .npy and as CSV. U is narrow, so that writing is most of the work."""
+    case.write(write, "u.npy", 5_000_000 // case.fewer, 20, 0, 1, "float32")
+    case.write(write_beta)
+    for out in "p.npy", "p.csv":
+        arguments = ["predict", "--u", "u.npy", "--beta", "beta.npy", "--out", out]
+        check = lambda _, out=out: case.call(error_of_predictions, out)  # noqa: E731
+        case.variant(out[2:]).ours(
+            "fk predict", arguments, check, within=1e-12, reads=["u.npy"], writes=[out]
+        )
+
+
 def small_calls(rounds: int) -> dict[str, float]:
     """The median milliseconds for a fit and a prediction of 1000 × 20, with the two estimators taking turns."""
     from sklearn.linear_model import Ridge
@@ -159,5 +182,6 @@ CASES: dict[str, Callable[[Case], None]] = {
     "targets": partial(_fit, "u.npy", 100_000, 384, 0, 2000),
     "recommender": partial(_fit, "u.npy", 5_000_000, 100, 50_000, 1),
     "embeddings": partial(_fit, "u.zarr", 2_000_000, 384, 5000, 1),
+    "predictions": _predictions,
     "regressor": _regressor,
 }

@@ -60,8 +60,11 @@ def write_text(rows: int, words: int = 50_000, topics: int = 300) -> None:
     os.remove(SCORES)
 
 
-def write_cells(rows: int, genes: int = 2000, types: int = 80) -> None:
-    """log(1 + count) in single precision, with 7% of the entries stored. Each type of cell has its own levels."""
+def write_cells(rows: int, copies: int = 1, genes: int = 2000, types: int = 80) -> None:
+    """log(1 + count) in single precision, with 7% of the entries stored. Each type of cell has its own levels.
+
+    The rows are stacked ``copies`` times, which saves drawing them and changes no contender's work.
+    """
     import scipy.sparse
 
     rng = np.random.default_rng(0)
@@ -77,7 +80,8 @@ def write_cells(rows: int, genes: int = 2000, types: int = 80) -> None:
 
     blocks = [band(min(BAND, rows - row)) for row in range(0, rows, BAND)]
     _save_truth((block.toarray() for block in blocks), scale=True)
-    scipy.sparse.save_npz("x.npz", scipy.sparse.vstack(blocks, format="csr"), compressed=False)
+    np.save(TRUTH, np.load(TRUTH) * copies**0.5)
+    scipy.sparse.save_npz("x.npz", scipy.sparse.vstack(blocks * copies, format="csr"), compressed=False)
 
 
 def _save_truth(blocks: Any, scale: bool = False) -> None:
@@ -188,9 +192,17 @@ def cells(case: Case) -> None:
     _peer(case, "dask's svd_compressed", "x.npz", dask_compressed, "x.npz", True)
 
 
+def half_of_the_cells(case: Case) -> None:
+    """500,000 × 2000, scaled."""
+    case.write(write_cells, 25_000 // case.fewer, 20)
+    _ours(case, "x.npz", "--scale")
+    _peer(case, "ARPACK in memory", "x.npz", arpack, True)
+
+
 CASES = {
     "embeddings": embeddings,
     "embeddings-tenth": a_tenth_of_the_embeddings,
     "text": text,
     "cells": cells,
+    "cells-half": half_of_the_cells,
 }

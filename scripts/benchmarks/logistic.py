@@ -17,14 +17,14 @@ _SIGNAL = 1.5
 _BLOCK = 20_000
 
 
-def write_data(rows: int, classes: int) -> None:
+def write_data(rows: int, classes: int, columns: int = COLUMNS) -> None:
     from benchmarks.datasets import correlated
 
     rng = np.random.default_rng(0)
-    draw = correlated(COLUMNS, rng)
-    beta = rng.standard_normal((COLUMNS, classes))
+    draw = correlated(columns, rng)
+    beta = rng.standard_normal((columns, classes))
     beta *= _SIGNAL / (draw(2000) @ beta).std()
-    u, y = np.lib.format.open_memmap("u.npy", "w+", np.float32, (rows, COLUMNS)), np.empty(rows, np.int16)
+    u, y = np.lib.format.open_memmap("u.npy", "w+", np.float32, (rows, columns)), np.empty(rows, np.int16)
     for low in range(0, rows, _BLOCK):
         u[low : low + _BLOCK] = block = draw(min(_BLOCK, rows - low))
         y[low : low + _BLOCK] = (block @ beta + rng.gumbel(size=(len(block), classes))).argmax(axis=1)
@@ -42,15 +42,29 @@ def scikit_learn(options: dict[str, Any]) -> dict[str, Any]:
     return {"passes": int(model.n_iter_[0])}
 
 
-def error_of(path: str) -> float:
+def scikit_learn_search() -> dict[str, Any]:
+    """13 values and 5 folds, on one thread, with the default solver and tolerance."""
+    import warnings
+
+    from sklearn.linear_model import LogisticRegressionCV
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        model = LogisticRegressionCV(Cs=13).fit(np.load("u.npy"), np.load("y.npy"))
+    np.savez("peer.npz", beta=model.coef_.T, intercept=model.intercept_)
+    return {"ridge": 1 / float(np.ravel(model.C_)[0])}
+
+
+def error_of(path: str, ridge: float = RIDGE) -> float:
     import h5py
     from scipy.sparse.linalg import LinearOperator, cg
     from scipy.special import softmax
 
     with h5py.File(path) if path.endswith(".h5") else np.load(path) as saved:
-        point = np.vstack([saved["intercept"][...], saved["beta"][...].reshape(COLUMNS, -1)]).astype(float)
+        beta = saved["beta"][...]
+        point = np.vstack([saved["intercept"][...], beta.reshape(len(beta), -1)]).astype(float)
     u, y, count = np.load("u.npy", mmap_mode="r"), np.load("y.npy"), point.shape[1]
-    damping = RIDGE * (np.arange(COLUMNS + 1) > 0)[:, None]
+    damping = ridge * (np.arange(len(point)) > 0)[:, None]
 
     def total(term: Any) -> Any:
         """The sum of ``term(rows with ones, probabilities, indicators)`` over the blocks."""
@@ -94,7 +108,23 @@ def workload(rows: int, classes: int, case: Case, *, newton: bool = True, defaul
         case.peer(name, scikit_learn, [options], check, reads=reads, writes=["peer.npz"])
 
 
+def search(classes: int, case: Case) -> None:
+    """``--ridge auto`` on 5000 × 384. The error is that of β for the ridge that was chosen."""
+    case.write(write_data, max(5000 // case.fewer, 50 * classes), classes, 384 if case.fewer < 100 else 20)
+    reads = ["u.npy", "y.npy"]
+    arguments = ["fit", "--family", "logistic", "--u", "u.npy", "--y", "y.npy", "--ridge", "auto"]
+
+    def check(path: str, report: dict[str, Any]) -> float:
+        return float(case.call(error_of, path, report["ridge"]))
+
+    case.ours("fk fit", arguments, partial(check, "model.h5"), within=1e-8, reads=reads, writes=["model.h5"])
+    name = "LogisticRegressionCV"
+    case.peer(name, scikit_learn_search, [], partial(check, "peer.npz"), reads=reads, writes=["peer.npz"])
+
+
 CASES = {
+    "search-2": partial(search, 2),
+    "search-5": partial(search, 5),
     "2-classes": partial(workload, 2_000_000, 2),
     "2-classes-tenth": partial(workload, 200_000, 2, newton=False, default=False),
     "10-classes": partial(workload, 400_000, 10),

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.columns import COLUMNS
 from benchmarks.extras import EXTRAS
-from benchmarks.measure import Bench
+from benchmarks.measure import Bench, blas_kernel
 from benchmarks.report import draw, tables
 from benchmarks.results import Results
 from benchmarks.suites import SUITES, Case, cases_of
@@ -36,7 +36,7 @@ def parse() -> argparse.Namespace:
         nargs="*",
         choices=WORKLOADS,
         default=[case for case, load in WORKLOADS.items() if not load.on_request],
-        help="default: all but nmf (which needs FK_DATA) and yelp; none only reports",
+        help="default: all but sparse-tall, nmf (which needs FK_DATA) and yelp; none only reports",
     )
     add("--columns", nargs="*", choices=COLUMNS, default=["peer", "auto"], help="none only writes the data")
     add("--extras", nargs="+", choices=EXTRAS, default=[], help="further cases, on the Gaussian workload")
@@ -82,5 +82,6 @@ def main() -> None:
                 shared = work, results, options.repeats, options.memory, case
                 run(Case(*shared, fewer=SIZES[options.size], with_peers=not options.no_peers))
     print(tables(results))
+    print(f"\nBLAS: {blas_kernel()}")
     if options.chart:
         draw(results, options.chart)

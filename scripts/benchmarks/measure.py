@@ -14,6 +14,7 @@ from dataclasses import KW_ONLY, asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from benchmarks.results import Result, Results
 from benchmarks.workloads import Workload
@@ -70,7 +71,7 @@ class Timer:
             if process.returncode:
                 sys.exit(f"{name} exited with {process.returncode} in the case '{self.case}'.")
         medians = statistics.median(times), statistics.median(cpu)
-        return Result(self.case, self.column, name, *medians, peak, len(times)), output
+        return Result(self.case, self.column, name, *medians, peak, len(times), blas=blas_kernel()), output
 
     def _cache(self, name: str) -> None:
         """Evict the source from the page cache, or read it until it stays there."""
@@ -179,6 +180,16 @@ class Bench(Timer):
     def _error(self, truth: str) -> float:
         beta, known = np.load(self.folder / _ANSWER), np.load(self.folder / (truth or self.workload.truth))
         return float(np.max(np.linalg.norm(beta - known, axis=0) / np.linalg.norm(known, axis=0)))
+
+
+def blas_kernel() -> str:
+    """NumPy's BLAS and its kernel. The contenders inherit the environment, and so choose the same."""
+    found = (each for each in threadpool_info() if each["user_api"] == "blas")
+    names = {
+        f"{each['internal_api']} {each['version']} ({each.get('architecture', 'unknown kernel')})"
+        for each in found
+    }
+    return ", ".join(sorted(names)) or "unknown"
 
 
 def module(name: str, *arguments: str) -> list[str]:

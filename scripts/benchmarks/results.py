@@ -20,6 +20,8 @@ class Result:
     error: float | None = None
     #: The method that gave fkaczmarz's answer.
     method: str = ""
+    #: The BLAS library, and the kernel that it chose for this processor.
+    blas: str = ""
 
     def __str__(self) -> str:
         parts = [

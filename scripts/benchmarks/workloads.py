@@ -74,6 +74,13 @@ WORKLOADS = {
     "correlated": Workload("Correlated", _CORRELATED, "u.zarr", peers=(GRAM, DASK)),
     "correlated-consistent": Workload("Correlated, consistent", _CORRELATED, "u.zarr", True, (GRAM, DASK)),
     "sparse": Workload("Sparse", _SPARSE, "u.npz", peers=(LSMR_IN_MEMORY,)),
+    "sparse-tall": Workload(
+        "Sparse, ten times the rows",
+        replace(_SPARSE, m=10_000_000),
+        "u.npz",
+        peers=(LSMR_IN_MEMORY,),
+        on_request=True,
+    ),
     "gaussian": Workload("Gaussian", _GAUSSIAN, "u.zarr", peers=(GRAM, DASK), others=_LSMR),
     "gaussian-consistent": Workload("Gaussian, consistent", _GAUSSIAN, "u.zarr", True, (GRAM, DASK), _LSMR),
     "nmf": Workload("NMF of wine", _NMF, "u.npy", on_request=True),
