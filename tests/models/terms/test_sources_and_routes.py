@@ -57,13 +57,15 @@ def test_several_complex_targets(cells):
             model.standard_errors[:, side], np.linalg.norm(moves, axis=1) * (100 / 99 * 299 / 278) ** 0.5
         )
     assert "absorbed" in model.summary()
+    assert model.cv_r2 is None
 
 
 def test_effects_without_room_for_their_cross_table(cells):
     x, obs = cells
     codes = np.column_stack([obs.donor, np.arange(300) % 37]).astype(np.int32)
     (rest,) = within(
-        Dummies(ArrayStore("codes", codes), [20, 37], None, 20_000), {"U": ArrayStore("U", x[:, :1])}
+        Dummies(ArrayStore("codes", codes + np.int32([0, 20])), [20, 37], None, 20_000),
+        {"U": ArrayStore("U", x[:, :1])},
     )
     dummies = np.hstack([np.eye(20)[codes[:, 0]], np.eye(37)[codes[:, 1]]])
     assert_allclose(rest.rows(0, 300), x[:, :1] - dummies @ np.linalg.lstsq(dummies, x[:, :1])[0], atol=1e-10)

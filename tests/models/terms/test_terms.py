@@ -251,3 +251,18 @@ def test_refusals(frame, options, said):
 def test_the_search_finds_no_false_success():
     results = [examine("terms", seed) for seed in range(12)]
     assert [str(each) for each in results if each.outcome.startswith(FINDINGS)] == []
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic"])
+@pytest.mark.parametrize("ridge", [5, "auto"])
+def test_covariates_that_depend_on_each_other_leave_beta_alone(frame, family, ridge):
+    frame["region"], frame["twice"] = np.where(frame.site == "a", "east", "west"), 0.1 * frame.z + 3
+    y = frame.y if family == "linear" else frame.y > 3.3
+    model = fk.fit(
+        frame[["x"]], y, covariates=frame[["site", "region", "z", "twice"]], ridge=ridge, family=family
+    )
+    free = np.column_stack([dummies(frame.site, 1), frame.z])
+    assert model.status != "not_converged"
+    assert_allclose(
+        model.beta, penalised(free, frame[["x"]], y.to_numpy(float), model.ridge, family)[-1:], rtol=1e-6
+    )

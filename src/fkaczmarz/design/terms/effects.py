@@ -14,7 +14,10 @@ from fkaczmarz.design.finite import refuse_not_finite
 from fkaczmarz.design.terms.groups import Groups
 from fkaczmarz.errors import InputError
 from fkaczmarz.io.arrays.sparse.store import as_csr
+from fkaczmarz.io.scratch import Workspace
+from fkaczmarz.io.spool import Spool
 from fkaczmarz.io.store import Csr, Store
+from fkaczmarz.io.terms.joined import row_spans
 from fkaczmarz.watch import current_watch
 
 #: The steps end once every level's mean residual is about this share of its column's spread.
@@ -25,11 +28,15 @@ _NOISE = 1e-10
 COPIES = 8
 #: An entry of DᵀWD, while a block's are added to the total.
 _ENTRY_BYTES = 40
+_MOST_COPIED = 8
 
 
 @dataclass(frozen=True)
 class Dummies:
-    """``codes`` (m × q) has each row's level in q effects, which have ``counts`` levels. ``room`` is in bytes."""
+    """``codes`` (m × q) has the columns of D in which each row has a 1, for q effects of ``counts`` levels.
+
+    ``room`` is in bytes.
+    """
 
     codes: Store
     counts: list[int]
@@ -41,10 +48,7 @@ class Dummies:
         return sum(self.counts)
 
     def places(self, start: int, stop: int) -> Array:
-        """The columns of D in which these rows have a 1, h × q. A row without levels has no weight, and gets any."""
-        places: Array = np.maximum(self.codes.rows(start, stop), 0)
-        places += np.cumsum([0, *self.counts[:-1]], dtype=places.dtype)
-        return places
+        return self.codes.rows(start, stop)
 
     def matrix(self, places: Array, values: Array | None = None) -> Csr:
         """Rows of D, times ``values``."""
@@ -82,12 +86,27 @@ class Within(Store):
         self.absorbed = np.zeros(base.shape[1], bool)
         #: The weighted variance of each column of the base.
         self.variances = np.zeros(base.shape[1])
+        self._copy: Store | None = None
+
+    def keep_copy(self, workspace: Workspace) -> None:
+        """Make the rows once, if they are so narrow that looking up their effects would be most of every pass."""
+        if self.shape[1] > _MOST_COPIED:
+            return
+        with Spool(self.dtype, workspace, workspace.memory // 16) as spool:
+            for span in row_spans(self):
+                spool.append(self.rows(*span))
+            self._copy = spool.store(self.name, self.shape)
+        self.on_close(self._copy.close)
 
     def read_into(self, row: int, column: int, out: Array) -> None:
         own = slice(column, column + out.shape[1])
+        if self._copy:
+            self._copy.read_into(row, column, out)
+            out[:, self.absorbed[own]] = 0
+            return
         self._base.read_into(row, column, out)
         effects = np.ascontiguousarray(self.effects[:, own])
-        for low, high in spans(0, len(out), max(1, MB // 16 // max(4, out.shape[1]))):
+        for low, high in spans(0, len(out), max(1, MB // 4 // max(4, out.shape[1]))):
             out[low:high] -= self.shift[own]
             out[low:high] -= self._dummies.matrix(self._dummies.places(row + low, row + high)) @ effects
         out[:, self.absorbed[own]] = 0

@@ -13,7 +13,7 @@ from fkaczmarz.io.store import Store
 
 @dataclass(frozen=True)
 class Groups:
-    """``codes`` (m × 1) has each row's group, from 0 to ``count``. A row without weight may have −1."""
+    """``codes`` (m × 1) has each row's group, from 0 to ``count``."""
 
     codes: Store
     count: int

@@ -1,5 +1,6 @@
 """The one step that gives each column of a table its role. No column that may be a feature is left out unasked."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -258,7 +259,8 @@ def _role(table: Table, column: int, by_values: bool) -> ColumnRole:
 def holds_numbers_as_text(table: Table, column: int) -> bool:
     """Numbers that were saved as strings are a fault to mend, and neither labels nor levels."""
     values = table.head(column)
-    return 2 * sum(isinstance(value, str) and is_value(value) for value in values) > len(values)
+    counts = Counter(value for value in values if isinstance(value, str))
+    return 2 * sum(count for value, count in counts.items() if is_value(value)) > len(values)
 
 
 def _role_of_numbers(table: Table, column: int) -> ColumnRole:

@@ -1,12 +1,13 @@
 """Which columns of a table are categories or are multiplied, and the codes of those categories."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import MB, Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.io.faults import MissingValueError
 from fkaczmarz.io.scratch import Workspace
@@ -17,10 +18,12 @@ from fkaczmarz.io.tables.cells import cells_of
 from fkaczmarz.io.tables.roles import Roles, assign_roles, holds_numbers_as_text
 from fkaczmarz.io.tables.schema import items_of, joined_items, select
 from fkaczmarz.io.terms.book import TermBook
+from fkaczmarz.io.terms.joined import Joined
 from fkaczmarz.io.terms.levels import Levels
+from fkaczmarz.watch import load_together
 
 #: Each distinct value of a batch is looked up in Python, so batches are long.
-_BATCH = 2**17
+_BATCH, _BATCH_BYTES = 2**17, 16 * MB
 
 
 def term_roles(table: Table, text: str, book: TermBook, workspace: Workspace) -> tuple[Roles, list[int]]:
@@ -84,10 +87,10 @@ def _factors(table: Table, product: str) -> list[int]:
 
 
 def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Workspace) -> Store:
-    """The number of each cell's level in the categories ``columns``, from one sweep. It fills ``book.levels``."""
+    """The number of each cell's level in the categories ``columns``. It fills ``book.levels``."""
     table, known = roles.table, {book.found[name]: each for name, each in book.known_levels.items()}
-    levels = [
-        Levels(
+    levels = {
+        j: Levels(
             f"{table.name}: {table.called([j])}",
             workspace,
             known.get(table.key(j), ()),
@@ -96,25 +99,45 @@ def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Worksp
             table.kind(j) == "numbers",
         )
         for j in columns
-    ]
-    with Spool(float, workspace, workspace.memory // 16) as spool:
+    }
+    # Text is parsed once for all columns. Any other table gives them apart, to as many threads as there is room for.
+    largest = 0 if None in table.heights else max(table.reader_bytes(columns)) + table.opening_bytes
+    threads = max(1, min(workspace.threads, workspace.memory // (largest + _BATCH_BYTES)))
+    count = 1 if None in table.heights else min(threads, len(columns))
+    groups = [part.tolist() for part in np.array_split(columns, count)]
+
+    def fill(task: tuple[list[int], Spool]) -> None:
+        group, spool = task
         for segment in range(len(table.heights)):
             top = 0
-            for batch in table.read(segment, columns, max(2**10, _BATCH * 4 // max(4, len(columns)))):
-                codes = np.column_stack(
-                    [_numbered(table, array, each) for array, each in zip(batch.columns, levels, strict=True)]
-                )
-                if not workspace.missing_as_nan and np.isnan(codes).any():
-                    row, place = np.argwhere(np.isnan(codes))[0].tolist()
-                    name, where = table.place(segment, top + row, columns[place])
-                    raise MissingValueError(f"{name} has a missing value {where}")
+            for batch in table.read(segment, group, max(2**10, _BATCH * 2 // max(2, len(group)))):
+                codes = np.empty((len(batch), len(group)))
+                for j, array, line in zip(group, batch.columns, codes.T, strict=True):
+                    line[:] = numbers = _numbered(table, array, levels[j])
+                    if not workspace.missing_as_nan and (gaps := np.isnan(numbers)).any():
+                        name, where = table.place(segment, top + int(gaps.argmax()), j)
+                        raise MissingValueError(f"{name} has a missing value {where}")
                 spool.append(codes)
                 top += len(batch)
+
+    with ExitStack() as stack, ExitStack() as unfinished:
+        tasks = [
+            (group, stack.enter_context(Spool(float, workspace, workspace.memory // 16 // count)))
+            for group in groups
+        ]
+        if count == 1:
+            fill(tasks[0])
+        else:
+            load_together(fill, tasks, count)
         table.release()
         pa.default_memory_pool().release_unused()
-        book.levels = {table.key(j): list(each.numbers) for j, each in zip(columns, levels, strict=True)}
-        store = spool.store(roles.name, (spool.count // len(columns), len(columns)))
-    store.epsilon = 0.0
+        book.levels = {table.key(j): list(each.numbers) for j, each in levels.items()}
+        shapes = ((spool, (spool.count // len(group), len(group))) for group, spool in tasks)
+        store = Joined(
+            roles.name, [unfinished.enter_context(spool.store(roles.name, shape)) for spool, shape in shapes]
+        )
+        store.on_close(unfinished.pop_all().close)
+    store.note_column_types(np.zeros(len(columns)))
     return store
 
 

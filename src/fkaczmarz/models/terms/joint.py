@@ -98,6 +98,9 @@ class Joint:
                 replace(record, effects=effects),
                 replace(model, r2=r2 if beta.ndim > 1 else r2.item()),
             )
+        if self.within:
+            # Its scores on rows that are left out would not count the effects, which were fitted to those too.
+            model = replace(model, cv_errors=None, cv_r2=None, cv_method=None)
         if (lost := model.undetermined) is not None:
             model = replace(
                 model, undetermined=np.where(lost >= free, lost - free, np.where(lost < 0, -1, -2 - lost))
@@ -186,6 +189,8 @@ def _absorbed(
     if not columns.scan_verifies or columns.checksummed:
         columns.verify()
     rest, targets = within(dummies, {"U": columns, "y": y})
+    for each in rest, targets:
+        runtime.stack.enter_context(each).keep_copy(runtime.workspace)
     mark_absorbed(rest, dummies)
     runtime.count(2 * rest.nbytes)
     if len(lost := np.flatnonzero(rest.absorbed)):

@@ -36,7 +36,7 @@ class Terms:
 
     record: TermRecord
     covariates: Store | None = None
-    #: Each row's level in each fixed effect, m × q.
+    #: The ``codes`` of the fixed effects' ``Dummies``.
     effects: Store | None = None
     groups: Groups | None = None
 
@@ -72,9 +72,7 @@ def open_beside(
             u = without(u, "U", [name for name in unasked if name in own], f"given as `{role}`")
         sources[role] = replace(source, store=in_pieces(runtime, store))
     books = [*opener.books.values(), *(source.book for source in sources.values())]
-    for name in (
-        name for name in names if options.update is None and not any(name in book.found for book in books)
-    ):
+    for name in (name for name in names if not any(name in book.found for book in books)):
         raise InputError(
             f"`categorical` names '{name}', which is no column of the covariates, or of a table U without V. Check "
             "the name, and that the selection has it."
@@ -160,9 +158,10 @@ def _check_levels(source: Coded, coding: Coding, checks: Checks, memory: int) ->
 
 
 def _numbered(runtime: Runtime, source: Coded, coding: Coding) -> Store:
-    """A copy of the ``LevelNumbers``, which many passes read."""
+    """Each row's levels, numbered through all the terms. A row that lacks one has no weight, and gets the first."""
     numbers = LevelNumbers(source, coding)
+    firsts = np.cumsum([0, *numbers.counts[:-1]], dtype=np.int32)
     with Spool(np.int32, runtime.workspace, runtime.workspace.memory // 16) as spool:
         for span in row_spans(numbers):
-            spool.append(numbers.rows(*span))
+            spool.append(np.maximum(numbers.rows(*span), 0) + firsts)
         return runtime.stack.enter_context(spool.store(numbers.name, numbers.shape))

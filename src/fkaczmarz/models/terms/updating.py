@@ -6,6 +6,7 @@ import numpy as np
 
 from fkaczmarz.arrays import Array
 from fkaczmarz.design.terms.coding import Coding
+from fkaczmarz.errors import InputError
 from fkaczmarz.models.few_rows import squared_up
 from fkaczmarz.models.model import Model
 from fkaczmarz.models.updating import past_of
@@ -16,6 +17,10 @@ def with_new_levels(old: Model, coding: Coding | None) -> Model:
     known = old._terms and old._terms.u
     if not known or not coding or known.levels == coding.levels:
         return old
+    if old.x_mean is not None or old.x_scale is not None:
+        raise InputError(
+            "The new rows bring new levels, for which the model has no `x_mean` or `x_scale`. Fit all the rows anew."
+        )
     names, past = coding.names(), past_of(old)
     place_of = {name: place for place, name in enumerate(names)}
     places = np.array([place_of[name] for name in known.names()])
