@@ -62,7 +62,8 @@ def test_names_are_shown_with_escapes(tmp_path):
     TABLE.assign(**{"site\x1b]0;hi\x07": ["p", "q"] * 20}).to_parquet(path := tmp_path / "t.parquet")
     TABLE.assign(**{"site\x1b]0;hi\x07": [f"s{i}" for i in range(40)]}).to_parquet(tmp_path / "ids.parquet")
     for code, *arguments in (
-        (2, "fit", "--u", "t.parquet::-y", "--y", "t.parquet::y"),
+        (2, "solve", "--u", "t.parquet::-y", "--y", "t.parquet::y"),
+        (0, "fit", "--u", "t.parquet::-y", "--y", "t.parquet::y"),
         (0, "info", "t.parquet"),
         (0, "fit", "--u", "ids.parquet::-y", "--y", "ids.parquet::y"),
         (0, "info", "model.h5"),
@@ -71,7 +72,7 @@ def test_names_are_shown_with_escapes(tmp_path):
         assert r"site\x1b]0;hi\x07" in done.stdout + done.stderr
         assert (done.stdout + done.stderr).replace("\n", "").isprintable()
     with pytest.raises(fkaczmarz.InputError, match=r"site\\x1b"):
-        fkaczmarz.fit(f"{path}::-y", TABLE.y.to_numpy())
+        fkaczmarz.solve(f"{path}::-y", TABLE.y.to_numpy())
 
 
 def test_a_suggested_source_is_one_word_for_a_shell(tmp_path):

@@ -64,6 +64,7 @@ def flights(tmp_path_factory):
     ("effects", "errors", "weights"),
     [
         ("carrier,origin,hour", "clustered", None),
+        ("carrier,origin", "robust", "distance"),
         ("tailnum,dest,day", "clustered", "distance"),
         ("tailnum,dest", "robust", None),
         ("tailnum", "classical", "distance"),

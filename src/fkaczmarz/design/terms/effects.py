@@ -6,6 +6,7 @@ and conjugate gradients need no other, unless DᵀWD outgrows its room. The rows
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -57,6 +58,19 @@ class Dummies:
         return as_csr(
             entries, places.ravel(), np.arange(0, places.size + 1, count, dtype=np.int32), self.width
         )
+
+    def cross(self, places: Array, weights: Array | None) -> Csr:
+        """DᵀWD of these rows. Few levels are counted in a dense table, which is quicker than a sparse product."""
+        import scipy.sparse
+
+        width, lines = self.width, np.ascontiguousarray(places.T, np.intp)
+        if width * width > len(places):
+            return self.matrix(places, weights).T.tocsr() @ self.matrix(places)
+        pairs = (first * width + second for first, second in combinations(lines, 2))
+        upper = sum(np.bincount(pair, weights, width * width) for pair in pairs)
+        table = np.reshape(upper, (width, width))
+        diagonal = sum(np.bincount(line, weights, width) for line in lines)
+        return scipy.sparse.csr_array(table + table.T + np.diag(np.asarray(diagonal)), dtype=float)
 
     def blocks(
         self, columns: int = 0
@@ -134,7 +148,7 @@ def within(dummies: Dummies, stores: dict[str, Store]) -> list[Within]:
         sums += weighted @ values
         masses += weighted @ np.ones(len(places))
         if gathering:
-            part = weighted.tocsr() @ dummies.matrix(places)
+            part = dummies.cross(places, weights)
             gram = part if gram is None else gram + part
             if gram.nnz * _ENTRY_BYTES > dummies.room:
                 gram, gathering = None, False
