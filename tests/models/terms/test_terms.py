@@ -266,3 +266,20 @@ def test_covariates_that_depend_on_each_other_leave_beta_alone(frame, family, ri
     assert_allclose(
         model.beta, penalised(free, frame[["x"]], y.to_numpy(float), model.ridge, family)[-1:], rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(60, 400), (200, 5)])
+def test_clustered_errors_under_a_ridge_with_covariates(rows, columns):
+    rng = np.random.default_rng(4)
+    u, free, y = rng.normal(size=(rows, columns)), rng.normal(3, 1, (rows, 2)), rng.normal(size=rows)
+    groups, weights = rng.permutation(rows) % 15, rng.uniform(0.5, 2, rows)
+    model = fk.fit(u, y, covariates=free, ridge=300, groups=groups, errors="clustered", weights=weights)
+    a = np.column_stack([np.ones(rows), free, u])
+    estimator = np.linalg.solve(
+        a.T @ (a * weights[:, None]) + np.diag([0] * 3 + [300] * columns), a.T * weights
+    )
+    moves = (estimator * (y - a @ estimator @ y)) @ np.eye(15)[groups]
+    factor = 15 / 14 * (rows - 1) / (rows - np.trace(a @ estimator))
+    assert_allclose(
+        model.coefficients()["standard_error"], np.linalg.norm(moves, axis=1) * factor**0.5, rtol=1e-6
+    )
