@@ -70,7 +70,7 @@ class BlockWithConstant(Block):
         return product
 
     def combine(self, w: Array) -> Array:
-        return np.vstack([self._constant.T @ w, self._inner.combine(w)])
+        return np.vstack([np.dot(self._constant.T, w), self._inner.combine(w)])
 
     def gram(self) -> Array:
         inner, first = self._inner.gram(), self.combine(self._constant)[:, 0]

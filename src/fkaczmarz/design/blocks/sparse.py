@@ -7,7 +7,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, DType, spans
 from fkaczmarz.design.blocks.base import Block
 from fkaczmarz.design.exact import integer_parts, is_long_integer
-from fkaczmarz.io.arrays.sparse.store import with_values
+from fkaczmarz.io.arrays.sparse.store import transposed, with_values
 from fkaczmarz.io.store import Csr
 from fkaczmarz.runtime.passes import threads_of_block
 
@@ -62,7 +62,7 @@ class SparseBlock(Block):
     def combine(self, w: Array) -> Array:
         if not w.shape[1]:
             return np.zeros((self._matrix.shape[1], 0), w.dtype)
-        product: Array = self._matrix.T @ w
+        product: Array = transposed(self._matrix) @ w
         return product
 
     def scaled(self, factors: Array) -> Block:

@@ -113,7 +113,8 @@ class Problem:
 
     def require_representable(self, beta: Array, tol: float) -> None:
         """Refuse a β̃ that would overflow as β, or lose its digits to underflow."""
-        peaks = np.array([_peak(column) for column in beta.T])
+        parts = (beta.real, beta.imag) if beta.dtype.kind == "c" else (beta,)
+        peaks = np.abs([end for part in parts for end in (part.min(axis=0), part.max(axis=0))]).max(axis=0)
         powers = np.frexp(peaks)[1] + self.beta_exponents
         lowest = min(-1074 + math.log2(len(beta) ** 0.5 / tol), -1020)
         if not np.isfinite(peaks).all() or ((peaks > 0) & ((powers > 1024) | (powers < lowest))).any():

@@ -24,12 +24,7 @@ class HeldSparse(SparseStore):
         self.stand_for(source)
 
     def _read(self, row: int, edges: Array) -> tuple[Array, Array]:
-        # SciPy copies a view of a much larger array. It takes one of a buffer as it is.
-        values, indices = (
-            np.frombuffer(each[edges[0] : edges[-1]].data, each.dtype)
-            for each in (self._values, self._indices)
-        )
-        return values, indices
+        return self._values[edges[0] : edges[-1]], self._indices[edges[0] : edges[-1]]
 
 
 def held_bytes(source: Store, dtype: np.dtype[np.generic]) -> int:

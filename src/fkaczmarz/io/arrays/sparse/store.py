@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -70,7 +71,7 @@ class SparseStore(Store):
     def scan_csr(self, start: int, stop: int, height: int, entries: int) -> Iterator[tuple[int, Csr]]:
         for row, edges in self._stretches(start, stop, height, entries):
             values, indices = self._read(row, edges)
-            pointers = (edges - edges[0]).astype(self.index_type if len(values) < 2**31 else np.int64)
+            pointers = edges - edges[0]
             # They may be views of the caller's own arrays, which SciPy likes to sort in place.
             values.flags.writeable = indices.flags.writeable = False
             yield row, as_csr(values, indices, pointers, self.shape[1])
@@ -166,11 +167,35 @@ class SparseStore(Store):
 
 
 def as_csr(values: Array, indices: Array, pointers: Array, width: int) -> Csr:
-    """A SciPy array on these vectors. Half precision, which SciPy lacks, becomes single."""
+    """A SciPy array on these vectors, which must be sound. Half precision, which SciPy lacks, becomes single."""
+    values = values.astype(np.float32) if values.dtype == np.float16 else values
+    kind = np.int32 if max(len(values), len(pointers), width) < 2**31 else np.int64
+    indices, pointers = indices.astype(kind, copy=False), pointers.astype(kind, copy=False)
+    return _on_vectors(_empty(len(pointers) - 1, width)[0], values, indices, pointers)
+
+
+def transposed(matrix: Csr) -> Any:
+    """``matrix.T``, on the same vectors."""
+    return _on_vectors(_empty(*matrix.shape)[1], matrix.data, matrix.indices, matrix.indptr)
+
+
+@lru_cache(4)
+def _empty(height: int, width: int) -> tuple[Csr, Any]:
+    """A CSR array of zeros, and its transpose. Its pointers take no memory."""
     from scipy.sparse import csr_array
 
-    values = values.astype(np.float32) if values.dtype == np.float16 else values
-    return csr_array((values, indices, pointers), (len(pointers) - 1, width))
+    matrix = csr_array((height, width))
+    pair = matrix, matrix.T
+    for each in pair:
+        each.indptr = np.broadcast_to(each.indptr.dtype.type(0), height + 1)
+    return pair
+
+
+def _on_vectors(empty: Any, values: Array, indices: Array, pointers: Array) -> Any:
+    """SciPy's constructor would hold the interpreter lock for a third as long as a product takes, and copy views."""
+    matrix = with_values(empty, values)
+    matrix.indices, matrix.indptr = indices, pointers
+    return matrix
 
 
 def with_values(matrix: Csr, values: Array) -> Csr:
@@ -186,7 +211,7 @@ def stack_csr(blocks: Sequence[Csr]) -> Csr:
     values, indices = (
         np.concatenate([getattr(block, part) for block in blocks]) for part in ("data", "indices")
     )
-    return as_csr(values, indices, lengths.cumsum(dtype=indices.dtype), blocks[0].shape[1])
+    return as_csr(values, indices, lengths.cumsum(), blocks[0].shape[1])
 
 
 def count_entries(name: str, pointers: Store, lines: int, stored: int) -> int:
