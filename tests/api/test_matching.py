@@ -274,3 +274,52 @@ def test_an_open_matrix_keeps_its_reading_options(tmp_path):
     (tmp_path / "u.csv").write_text("größe;b\n1,500;2\n3,250;1\n4,125;7\n", "cp1252")
     with fk.open(tmp_path / "u.csv", encoding="cp1252", decimal=",") as u:
         assert fk.predict(u, None, np.ones(2)).tolist() == [3.5, 4.25, 11.125]
+
+
+@pytest.mark.parametrize("selection", ["", "::area,rooms,T"])
+def test_y_is_told_from_a_feature_in_another_letter_case(selection):
+    table = D[["price", *F]].rename(columns={"price": "t", "rate": "T"})
+    table.to_csv("t.csv", index=False)
+    expected = np.linalg.lstsq(np.c_[np.ones(M), X], Y)[0][1:]
+    for model in fk.fit(f"t.csv{selection}", "t.csv::t"), fk.fit(table, table["t"]):
+        assert model.names == ["area", "rooms", "T"]
+        np.testing.assert_allclose(model.beta, expected)
+
+
+def test_a_copy_of_y_in_single_precision_is_no_feature():
+    for u, y in (D, Y.astype(np.float32)), (D.astype(np.float32), Y):
+        with pytest.raises(fk.InputError, match=r"'price' of U has the values of y"):
+            fk.fit(u, y)
+
+
+def test_y_that_was_packed_with_its_table_is_no_feature():
+    D.to_csv("t.csv", index=False)
+    fk.pack("t.csv", "all.zarr")
+    expected = np.linalg.lstsq(np.c_[np.ones(M), X], Y)[0][1:]
+    np.testing.assert_allclose(fk.fit("all.zarr", "t.csv::price").beta, expected)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [([3], [9]), ([3, 4], [9, 10])])
+def test_rows_without_a_label_are_not_paired(ours, theirs):
+    ids = "s" + IDS.astype(str)
+    u = D[F].assign(id=ids.mask(ids.index.isin(ours)))
+    y = D[["price"]].assign(id=ids.mask(ids.index.isin(theirs)))
+    with pytest.raises(fk.InputError, match="no partner"):
+        fk.fit(u, y, on="id")
+    expected = np.linalg.lstsq(*(np.delete(each, ours + theirs, 0) for each in (np.c_[np.ones(M), X], Y)))[0]
+    np.testing.assert_allclose(fk.fit(u, y, on="id", missing="drop").beta, expected[1:])
+
+
+@pytest.mark.parametrize("name", ["u.zarr", "u.h5"])
+def test_a_packed_table_keeps_the_names_of_its_columns(tmp_path, name):
+    table = pd.DataFrame(np.random.default_rng(0).standard_normal((60, 4)), columns=["a", "b", "c", "y"])
+    fk.pack(table[["y", "c", "a", "b"]], tmp_path / name, compress=True)
+    model = fk.fit(table[["a", "b", "c"]], table.y)
+    np.testing.assert_allclose(model.predict(tmp_path / name), model.predict(table[["a", "b", "c"]]))
+    assert fk.fit(tmp_path / name, table.y).names == ["c", "a", "b"]
+
+
+def test_a_pattern_reads_a_part_called_notes(tmp_path):
+    for name in ("a", "notes"):
+        (tmp_path / f"{name}.csv").write_text("a,b\n1.5,2\n3.5,1\n")
+    assert fk.info(f"{tmp_path}/*.csv")["shape"] == [4, 2]

@@ -322,3 +322,26 @@ def test_info_lists_every_column_with_its_role(form, tmp_path):
     assert roles == {"id": "label", **dict.fromkeys([*FEATURES, "price"], "data"), "town": "category"}
     if form == "csv":
         assert re.search(r"category columns +town", commands.fk(tmp_path, "info", path).stdout)
+
+
+@pytest.mark.parametrize("form", SAVE)
+def test_a_row_of_gaps_keeps_its_place(form):
+    x = HOUSES[FEATURES].astype(float)
+    x.iloc[[0, 7, 8]] = np.nan
+    found = fk.predict(save(x, form), beta=[1, 2, 3], missing="drop")
+    np.testing.assert_allclose(found, x @ [1, 2, 3])
+    assert fk.fit(f"t.{form}", HOUSES["price"].to_numpy(), missing="drop").rows == M - 3
+
+
+def test_a_part_of_one_json_record_is_read():
+    SAVE["jsonl"](HOUSES[:-1], "day1.json")
+    SAVE["jsonl"](HOUSES[-1:], "day2.json")
+    assert_fits("day*.json")
+
+
+def test_the_advice_on_a_name_with_a_comma_and_quotes_works():
+    path = save(HOUSES.assign(**{'pipe, 2"': ["a", "b"] * (M // 2)}))
+    with pytest.raises(InputError, match="leave it out") as refusal:
+        assert_fits(path)
+    advised = str(refusal.value).rpartition("as in ")[2].strip("'.")
+    assert fk.fit(advised, f"{path}::price").names == FEATURES

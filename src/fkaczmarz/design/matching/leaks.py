@@ -8,11 +8,14 @@ from fkaczmarz.arrays import MB, Array
 from fkaczmarz.checks import Checks
 from fkaczmarz.design.matching.by_name import DEFAULT_NAME
 from fkaczmarz.design.matching.keys import Key, identifies_rows, is_same_table, shared_columns
+from fkaczmarz.io.arrays.packed import PackedStore
 from fkaczmarz.io.labels.base import fold_name
 from fkaczmarz.io.labels.picked import PickedColumns
 from fkaczmarz.io.store import Store
 
 _PROBED_ROWS = 64
+#: A copy that was saved in single precision differs by up to this share.
+_SINGLE_EPSILON = 2.0**-23
 
 
 def column_name_of(frame: Any, series: Any) -> Any:
@@ -64,12 +67,17 @@ def without_copies(u: Store, store: Store, role: str, checks: Checks) -> Store:
     was computed with, so its namesake is a feature unless it determines the series.
     """
     names, theirs = u.about.column_names(), store.about.column_names() or []
-    if not names and (is_same_table(u, store) or u.format == "pandas"):
+    # Packing drops the names of a table, which may have been packed with its y.
+    may_be_packed_table = isinstance(u, PackedStore) and bool(store.about.table)
+    if not names and (is_same_table(u, store) or u.format == "pandas" or may_be_packed_table):
         names, theirs = [str(place + 1) for place in range(u.shape[1])], []
     if not names:
         return u
-    places = {fold_name(name): place for place, name in enumerate(names)}
-    namesakes = [(places[fold_name(name)], i) for i, name in enumerate(theirs) if fold_name(name) in places]
+    # T and t may be two columns. Only another table may spell a name in another letter case.
+    exact = {name: place for place, name in enumerate(names)}
+    folded = {} if is_same_table(u, store) else {fold_name(name): place for name, place in exact.items()}
+    places = (exact.get(name, folded.get(fold_name(name))) for name in theirs)
+    namesakes = [(j, i) for i, j in enumerate(places) if j is not None]
     copies = namesakes if theirs and is_same_table(u, store) else _equal_columns(u, store, namesakes)
     # The weights may be a feature too, for a user who asks for that by name.
     asked = {level.selector for level in u.about.other_columns if level.use == "named"}
@@ -110,6 +118,7 @@ def check_not_factored(v: Store, store: Store, role: str, checks: Checks) -> Non
 def _equal_columns(u: Store, store: Store, namesakes: list[tuple[int, int]]) -> list[tuple[int, int]]:
     """The equal pairs (column of U, column of ``store``). Where reads are dear, only ``namesakes`` are tried."""
     pairs, origins = namesakes, np.zeros(u.shape[1]) if u.origins is None else u.origins
+    rtol = _SINGLE_EPSILON if max(u.epsilon, store.epsilon) >= _SINGLE_EPSILON else 0.0
     if not (u.decoded or u.remote or store.decoded or u.shape[1] * store.shape[1] > MB):
         height = min(u.shape[0], _PROBED_ROWS, max(2, MB // u.row_bytes))
         ours, theirs = u.rows(0, height) + origins, store.rows(0, height)
@@ -118,12 +127,12 @@ def _equal_columns(u: Store, store: Store, namesakes: list[tuple[int, int]]) -> 
             for i, column in enumerate(theirs.T)
             # Weights of 1 are no copy of a column of ones.
             if len(np.unique(column)) > 1
-            for j in np.flatnonzero(_agree(ours, column[:, None])).tolist()
+            for j in np.flatnonzero(_agree(ours, column[:, None], rtol)).tolist()
             if (j, i) not in namesakes
         ]
     for row, block in u.scan_all() if pairs else ():
         values = store.rows(row, row + len(block))
-        if not (pairs := [(j, i) for j, i in pairs if _agree(block[:, j] + origins[j], values[:, i])]):
+        if not (pairs := [(j, i) for j, i in pairs if _agree(block[:, j] + origins[j], values[:, i], rtol)]):
             break
     return pairs
 
@@ -137,7 +146,9 @@ def _determines(u: Store, column: int, store: Store) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all() or np.count_nonzero(steps) < levels <= height // 4)
 
 
-def _agree(columns: Array, values: Array) -> Array:
-    """For each column, whether it equals ``values`` wherever those are not missing."""
-    same: Array = ((columns == values) | (values != values)).all(axis=0)
+def _agree(columns: Array, values: Array, rtol: float) -> Array:
+    """For each column, whether it equals ``values`` to ``rtol`` wherever those are not missing."""
+    with np.errstate(over="ignore"):
+        equal = np.isclose(columns, values, rtol, 0) if rtol else columns == values
+    same: Array = (equal | (values != values)).all(axis=0)
     return same

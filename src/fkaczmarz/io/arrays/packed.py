@@ -13,6 +13,7 @@ import xxhash
 from fkaczmarz.arrays import MB, Array, ceil_div, spans
 from fkaczmarz.errors import DamagedChunkError, InputError
 from fkaczmarz.io.container import Container
+from fkaczmarz.io.labels.base import sliced
 from fkaczmarz.io.store import Store, View, as_matrix, epsilon_of
 
 MANIFEST_KEY = "fkaczmarz"
@@ -20,6 +21,8 @@ MANIFEST_KEY = "fkaczmarz"
 FORMAT_VERSION, LATEST_VERSION = 1, 2
 #: The array that holds the columns of UT, in place of those of U. T is in "transform".
 REBALANCED = "rebalanced_columns"
+#: The names of up to this many columns are kept, by which they are matched.
+_MOST_NAMES = 100_000
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ def new_manifest(
     }
     if source.epsilon > epsilon_of(source.dtype):
         manifest["epsilon"] = source.epsilon
+    if source.shape[1] <= _MOST_NAMES and (names := source.about.column_names()):
+        manifest["column_names"] = names
     return manifest | {"digest": manifest_digest(manifest)}
 
 
@@ -79,6 +84,8 @@ class PackedStore(View):
         super().__init__(self._open("rows"))
         self.name, self.vector = container.path, self.manifest["vector"]
         self.epsilon = self.manifest.get("epsilon", self.epsilon)
+        if names := self.manifest.get("column_names"):
+            self.about.column_labels = (sliced("", names),)
         self._opened = {"rows": self.base}
 
     def scan(self, start: int, stop: int, height: int) -> Iterator[tuple[int, Array]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, DType, ceil_div, spans
 from fkaczmarz.errors import InputError
-from fkaczmarz.io.labels.base import Axis
+from fkaczmarz.io.labels.base import Axis, sliced
 from fkaczmarz.io.labels.keys import axis_keys
 from fkaczmarz.io.scratch import Workspace
 from fkaczmarz.io.spool import Spool
@@ -22,6 +22,8 @@ from fkaczmarz.io.store import Store
 #: What a row of each side takes while its bucket is sorted and matched, and how often its values are copied.
 _ROW_BYTES, _VALUE_COPIES = 320, 5
 _SMALL_INDEX = 8 * MB
+#: How tables, NumPy and pandas show a label that is missing.
+_MISSING_LABELS = ["", "nan", "NaT", "<NA>"]
 _KEYED = [("key", np.uint64, 2), ("row", np.int64)]
 
 
@@ -139,7 +141,12 @@ def _keyed(axis: Axis, dtype: DType, store: Store | None = None, step: int = 2**
     """Records of each row's key and number, and of its values in ``store``, at most ``step`` at a time."""
     top = 0
     values = _Rows(block for _, block in store.scan_all()) if store else None
+    missing = next(axis_keys((sliced("", _MISSING_LABELS),) * len(axis)))
     for keys in axis_keys(axis):
+        # A missing label equals no other, so it gets a key that only this row of this side has.
+        rows = np.flatnonzero(np.isin(keys[:, 0], missing[:, 0]) & np.isin(keys[:, 1], missing[:, 1]))
+        keys[rows, 0] += (top + rows).astype(np.uint64)
+        keys[rows, 1] += np.uint64(2 if store else 1)
         for low, high in spans(0, len(keys), step):
             records = np.empty(high - low, dtype)
             records["key"], records["row"] = keys[low:high], np.arange(top + low, top + high)

@@ -28,7 +28,7 @@ from fkaczmarz.io.urls import is_url
 _PART = re.compile(r"part[-.](?:[mr]-)?\d+.*|\d{6}_\d+(?:_copy_\d+)*(?:\.\w+)?")
 #: What is kept beside data, and never holds any.
 _SIDECAR = re.compile(
-    r"(readme|licen[cs]e|notes?)(\.\w+)?|.*_\$folder\$"
+    r"(readme|licen[cs]e|notes?)(\.txt)?|.*_\$folder\$"
     r"|.*\.(crc|md5|sha\d*|lock|log|md|rst|html|pdf|png|jpe?g|svg|json|ya?ml|toml|py|ipynb|r|sh|sql)",
     re.IGNORECASE,
 )
@@ -95,8 +95,9 @@ def list_parts(source: str, checks: Checks) -> Listing:
                 other_files.update(others)
                 if not pattern:
                     _refuse_several_tables(source, parts)
-        # A pattern that matches nothing else asks for them.
-        found = {path for path in found if not _is_sidecar(path)} or found
+        # A pattern asks for sidecars if it matches nothing else. A .json of one record only looks like one.
+        if not (pattern and source.endswith(".json")):
+            found = {path for path in found if not _is_sidecar(path)} or found
         paths = _in_order(_without_caches(found))
         refuse_versioned(source, paths)
         refuse_unfinished(set(map(os.path.dirname, paths)))

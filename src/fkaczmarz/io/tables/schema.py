@@ -2,13 +2,13 @@
 
 import csv
 import shlex
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 from fkaczmarz.errors import InputError
+from fkaczmarz.io.labels.base import fold_name
 
 _LISTED = 50
 
@@ -59,7 +59,7 @@ class ColumnNames:
     def find(self, name: str) -> list[int]:
         """The columns of exactly that name, or else those of that name in any letter case."""
         exact, folded = self._by_name
-        return exact.get(name) or folded.get(folded_name(name), [])
+        return exact.get(name) or folded.get(fold_name(name), [])
 
     @cached_property
     def _by_name(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
@@ -70,7 +70,7 @@ class ColumnNames:
             number = [str(j + 1)] if (self.numbered or not title) and str(j + 1) not in taken else []
             for key in filter(None, [title, *number]):
                 exact.setdefault(key, []).append(j)
-                folded.setdefault(folded_name(key), []).append(j)
+                folded.setdefault(fold_name(key), []).append(j)
         return exact, folded
 
 
@@ -106,7 +106,7 @@ def select(table: ColumnNames, text: str) -> Selection:
 
 
 def joined_items(items: Iterable[str]) -> str:
-    return ",".join(f'"{item}"' if "," in item else item for item in items)
+    return ",".join('"' + item.replace('"', '""') + '"' if "," in item else item for item in items)
 
 
 def items_of(text: str) -> list[str]:
@@ -146,8 +146,3 @@ def _only(table: ColumnNames, name: str) -> int:
         )
     titles = ", ".join(map(table.key, columns[:_LISTED])) + (" and more" if len(columns) > _LISTED else "")
     raise InputError(f"{table.name} has no column named '{name}'. Its columns are: {titles}.")
-
-
-def folded_name(name: str) -> str:
-    """A header may start with '#', as PLINK's does."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("#").split())

@@ -2,6 +2,7 @@
 
 import io
 import re
+from array import array
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
@@ -29,6 +30,7 @@ from fkaczmarz.io.tables.text.parsing import (
     split_rows,
 )
 from fkaczmarz.io.tables.text.plink import MISSING_CODES, has_plink_header, plink_names
+from fkaczmarz.io.tables.titles import may_name_labels
 
 _KIND = "text file"
 _SAMPLE_CHARACTERS = 64 * KB
@@ -92,6 +94,12 @@ class TextTable(Table):
         # A blank line in a single column is an empty cell, unless every other line is blank.
         self._keeps_blanks = layout.width == 1 and not all(map(str.isspace, lines[layout.start :: 2] or "x"))
 
+    def _has_only_numbers(self) -> bool:
+        """Whether no column labels the rows. Their place is then all that tells them apart."""
+        if self.index or any(map(may_name_labels, self.titles)):
+            return False
+        return all(self.kind(j) == "numbers" for j in range(len(self.titles)))
+
     def _find_notation(self) -> Notation:
         delimiter = self._layout.delimiter
         notation = Notation(self._workspace.decimal, prefers_point=delimiter != ";")
@@ -150,26 +158,32 @@ class TextTable(Table):
         with reading(self.name, _KIND), self._open() as text:
             for _ in islice(lines_of(self.name, text, longest), line - 1):
                 pass
-            blocks = blocks_of(self.name, text, size, longest, quoted=True)
+            blocks, gaps = blocks_of(self.name, text, size, longest, quoted=True), array("q")
             with closing(parsed_ahead(parse, blocks, threads)) as results:
                 for block, batch in results:
-                    if batch is not None:
+                    if batch is not None and not gaps:
                         yield batch.select(range(len(wanted))), range(line, line + len(batch))
                         line += len(batch)
                         continue
-                    found = self._rows(block, line)
+                    found = self._rows(block, line, gaps)
                     while rows := list(islice(found, 1 + _BATCH_CELLS // layout.width)):
                         arrays = [strings([cells[j] for _, cells in rows]) for j in wanted]
                         yield batch_of(arrays), [number for number, _ in rows]
                     line += block.count("\n")
 
-    def _rows(self, block: str, line: int) -> Iterator[Row]:
-        """The rows of a ``block`` that starts on ``line``, each of the table's width."""
+    def _rows(self, block: str, line: int, gaps: "array[int]") -> Iterator[Row]:
+        """The rows of a ``block`` that starts on ``line``, each of the table's width.
+
+        ``gaps`` keeps the lines of empty cells since the last row. They are rows of missing values if another follows.
+        """
+        keeps_gaps = self._workspace.missing_as_nan and self._has_only_numbers()
         layout, width = self._layout, self._layout.width
         margins = set(range(width)) - set(self._columns)
         for number, cells in split_rows(io.StringIO(block), layout.delimiter, line):
             if not any(cells) and self._keeps_blanks:
                 yield number, [""]
+            elif keeps_gaps and len(cells) == width > 1 and not any(cells):
+                gaps.append(number)
             elif not any(cells) or is_comment(cells, width, layout.has_numbers, layout.starts_with_data):
                 if any(cells) or len(cells) > 1:
                     self._skipped = self._skipped or number
@@ -189,6 +203,8 @@ class TextTable(Table):
                         f"{self.name} has a value on line {number} in a column that is empty above it, and has no "
                         "name. Name that column, or remove the value."
                     )
+                yield from ((gap, [""] * width) for gap in gaps)
+                del gaps[:]
                 yield number, cells
 
 
