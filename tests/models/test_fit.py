@@ -271,7 +271,7 @@ def test_without_room_for_a_summary(m, ridge, intercept, form, monkeypatch):
         ({"ridge": "1,nan"}, "is nan"),
         ({"folds": 1}, "at least 2"),
         ({"folds": 21}, "only 20 rows"),
-        ({"folds": 4, "weights": np.arange(20.0) // 5}, "Rows 0 to 4 make up a whole fold"),
+        ({"folds": 4, "weights": np.arange(20.0) // 17}, "only 3 rows"),
         ({"weights": np.zeros(20)}, "nothing to fit"),
         ({"errors": "HC3"}, "classical or robust"),
         ({"missing": "skip"}, "error or drop"),
@@ -292,3 +292,12 @@ def test_solve_points_to_fit_where_a_constant_would_do_better():
     assert not fk.solve(u, v, y - 7).warnings and not fk.solve(u[:, :1] * 0 + 1, None, 0 * y + 0.1).warnings
     (note,) = fk.solve(u - u.mean(axis=0), v, np.column_stack([y - y.mean(), y])).warnings
     assert "fk fit" in note
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
+@pytest.mark.parametrize(("k", "used"), [(3, 45), (3, 12), (300, 45)])
+def test_folds_split_the_rows_that_a_mask_of_weights_leaves(family, k, used):
+    x, y = np.random.default_rng(0).normal(size=(60, k)), np.arange(60) % 2
+    options = {"family": family, "ridge": [1, 100], "folds": 5}
+    masked = fk.fit(x, y, weights=1.0 * (np.arange(60) < used), **options)
+    assert masked.cv_errors == pytest.approx(fk.fit(x[:used], y[:used], **options).cv_errors, rel=1e-6)

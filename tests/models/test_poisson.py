@@ -107,3 +107,8 @@ def test_counts_that_all_lie_in_one_fold_are_shared_out():
     assert model.status == "converged" and model.cv_errors[0] == pytest.approx(np.mean(losses), rel=1e-6)
     with pytest.raises(fk.InputError, match="Only one row has a count"):
         fk.fit(x, y == 4, family="poisson", ridge="auto")
+
+
+def test_four_rows_get_four_folds():
+    model = fk.fit([[0], [2], [1], [3]], [1, 4, 2, 3], family="poisson", ridge=[1, 10])
+    assert (model.status, model.folds) == ("converged", 4)

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import deque
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -93,7 +93,7 @@ def info(options: InfoOptions) -> dict[str, Any]:
         arrays = {}
         if container is not None and packed is None:
             # A web server may serve the named array and still not list the others.
-            with suppress(*[InputError] * (store is not None)):
+            with nullcontext() if store is None else suppress(InputError):
                 arrays = container.arrays()
         if verify and store is not None:
             _verify(store, budget)
@@ -132,12 +132,12 @@ def _model_info(path: str, verify: bool) -> dict[str, Any]:
     """Every array but the summary is read and checked in any case."""
     from fkaczmarz.models import model_file
     from fkaczmarz.models.model import as_model
-    from fkaczmarz.models.update_state import has_few_rows
+    from fkaczmarz.models.update_state import summary_reveals_rows
 
     model = as_model(path, "source", with_summary=verify)
     has_summary = model_file.has_summary(path)
     updatable = has_summary and model.status != "not_converged"
-    holds_rows = has_summary and has_few_rows(model.rows, model.components + model.fit_intercept)
+    holds_rows = has_summary and summary_reveals_rows(model.rows, model.components + model.fit_intercept)
     version = model_file.version_of(vars(model))
     facts = _own_file(path, "model", list(model.beta.shape), model.beta.dtype.name, version, verify)
     return facts | {"updatable": updatable, "holds_training_rows": holds_rows, "model": model.report()}

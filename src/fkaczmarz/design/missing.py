@@ -1,8 +1,9 @@
 """Leaving out what is missing: rows of U, y and the weights, and whole columns of V."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,18 +39,33 @@ class CompleteCases:
     def edges(self, folds: int) -> list[int]:
         """Where each of ``folds`` runs of the rows that were not dropped begins, and where the last ends.
 
-        As in scikit-learn's KFold, the first ones have a row more if they cannot all be equal.
+        As in scikit-learn's KFold, the first ones have a row more if they cannot all be equal. If that leaves a
+        run without any weight, as a mask of training rows does, only the rows with a weight above 0 count.
         """
         m, weights = self.inputs.u.shape[0], self.inputs.weights
-        size, extra = divmod(m - self.dropped_rows, folds)
+        edges = self._even_edges(folds, m - self.dropped_rows, lambda values: ~np.signbit(values))
+        if folds == 1 or weights is None:
+            return edges
+        used = [
+            sum(int(np.count_nonzero(weights.rows(*span))) for span in spans(low, high, _BATCH))
+            for low, high in pairwise(edges)
+        ]
+        if all(used) or not any(used):
+            return edges
+        return self._even_edges(folds, sum(used), lambda values: values != 0)
+
+    def _even_edges(self, folds: int, rows: int, counts: Callable[[Array], Array]) -> list[int]:
+        """The edges of runs that share ``rows`` rows evenly. ``counts`` marks those rows, given their weights."""
+        m, weights = self.inputs.u.shape[0], self.inputs.weights
+        size, extra = divmod(rows, folds)
         if not size:
             raise InputError(f"`folds` is {folds}, but there are only {extra} rows to split. Ask for fewer.")
         wanted = np.array([fold * size + min(fold, extra) for fold in range(1, folds)], int)
-        if not (self.dropped_rows and weights):
+        if rows == m or weights is None:
             return [0, *wanted.tolist(), m]
         edges = [0]
         for low, high in spans(0, m, _BATCH):
-            kept = low + np.flatnonzero(~np.signbit(weights.rows(low, high)))
+            kept = low + np.flatnonzero(counts(weights.rows(low, high)))
             edges += kept[wanted[(wanted >= 0) & (wanted < len(kept))]].tolist()
             wanted -= len(kept)
         return [*edges, m]

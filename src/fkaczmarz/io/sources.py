@@ -155,7 +155,7 @@ class _Parts(Container):
 def _open_list(sources: list[str], workspace: Workspace, role: Role) -> Store:
     if len(sources) == 1:
         return open_unprepared(sources[0], "", workspace, role)
-    title = f"[{sources[0]}, {'…, ' * (len(sources) > 2)}{sources[-1]}]"
+    title = f"[{sources[0]}, {'…, ' if len(sources) > 2 else ''}{sources[-1]}]"
     paths, names = zip(*map(split_source, sources), strict=True)
     if len(set(names)) == 1 and all(map(os.path.isfile, paths)):
         return _open_parts(title, Listing(list(paths)), workspace, role).open(names[0] or "")

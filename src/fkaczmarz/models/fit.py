@@ -99,7 +99,7 @@ def fit_model(
         runtime, _real(inputs, terms, request.family), request, codebook
     )
     if request.chooses and (isinstance(family, Likelihood) or terms.groups or request.shuffle):
-        request = replace(request, folds=request.folds or _DEFAULT_FOLDS)
+        request = replace(request, folds=_fold_count(request, data))
     if past:
         coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
         inputs.u.note_column_types(np.maximum(inputs.u.epsilons, coarsest))
@@ -248,8 +248,7 @@ class _Fit:
 
     @property
     def _cg_folds(self) -> int:
-        rows = self.data.inputs.u.shape[0] - self.data.dropped_rows
-        return self.request.folds or (max(2, min(_DEFAULT_FOLDS, rows)) if self.request.chooses else 1)
+        return _fold_count(self.request, self.data)
 
     @property
     def _reasons(self) -> list[str]:
@@ -316,6 +315,12 @@ class _Fit:
             if plan.wide
             else identity | {"--memory (how much of the Hessian fits)": allowance.richest}
         )
+
+
+def _fold_count(request: Request, data: CompleteCases) -> int:
+    """The number of folds for a fit that can choose a ridge in no other way. 1 if it needs none."""
+    rows = data.inputs.u.shape[0] - data.dropped_rows
+    return request.folds or (max(2, min(_DEFAULT_FOLDS, rows)) if request.chooses else 1)
 
 
 def _real(inputs: Inputs, terms: Terms, family: str) -> Inputs:

@@ -37,7 +37,7 @@ class Task:
     effects: EffectCounts = field(default_factory=EffectCounts)
 
     def masses(self) -> list[WeightTotals]:
-        """The weights of the folds. A fold without any is refused."""
+        """The total weights of each fold. A fold whose weights are all 0 is refused."""
         rows, whole = self.run.problem.rows, [(0, self.run.problem.shape[0])]
         masses = [
             WeightTotals.of(*self.folds.select(rows, whole, [fold])) for fold in range(self.folds.count)

@@ -20,7 +20,7 @@ _AGREEMENT = 1e-3
 _CONSTANT = 1e-10
 
 
-def has_few_rows(rows: int, columns: int) -> bool:
+def summary_reveals_rows(rows: int, columns: int) -> bool:
     """Whether a summary of so many ``rows`` and ``columns``, the intercept's included, gives the rows away."""
     return rows <= _ROWS_PER_COLUMN * columns
 
@@ -128,4 +128,4 @@ class UpdateState:
     @property
     def gives_rows_away(self) -> bool:
         mass, columns = self.summary.mass, self.summary.factor.triangle.shape[1]
-        return has_few_rows(mass.rows, columns) or mass.rows * mass.evenness < _ONE_HEAVY_ROW
+        return summary_reveals_rows(mass.rows, columns) or mass.rows * mass.evenness < _ONE_HEAVY_ROW

@@ -16,7 +16,7 @@ from fkaczmarz.models.model import Model
 from fkaczmarz.models.record.features import Features
 from fkaczmarz.models.record.record import InputRecord
 from fkaczmarz.models.request import Request
-from fkaczmarz.models.update_state import Batches, UpdateState, has_few_rows
+from fkaczmarz.models.update_state import Batches, UpdateState, summary_reveals_rows
 
 _START_AGAIN = "or fit all the rows anew without `update`"
 _REPEATS_ALLOWED: ContextVar[bool] = ContextVar("repeats_allowed", default=False)
@@ -40,7 +40,7 @@ def past_of(old: Model) -> UpdateState:
         )
     if old.status == "not_converged":
         raise InputError(f"The model to update did not converge. Finish its fit first, {_START_AGAIN}.")
-    if old._past is None and has_few_rows(old.rows, old.components + old.fit_intercept):
+    if old._past is None and summary_reveals_rows(old.rows, old.components + old.fit_intercept):
         raise InputError(
             f"The model to update holds no summary of its {old.rows} rows, because with so few it would give them "
             "away. Fit it again with `updatable=True`, and guard it as you do the rows."

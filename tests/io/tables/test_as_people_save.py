@@ -345,3 +345,19 @@ def test_the_advice_on_a_name_with_a_comma_and_quotes_works():
         assert_fits(path)
     advised = str(refusal.value).rpartition("as in ")[2].strip("'.")
     assert fk.fit(advised, f"{path}::price").names == FEATURES
+
+
+@pytest.mark.parametrize("title", ["NO", "Sn", "Sr"])
+def test_a_chemical_symbol_numbers_the_rows_only_if_its_values_do(title):
+    few, ppm = HOUSES[:25], np.random.default_rng(1).permutation(900)[:25]
+    assert fk.fit(save(few.assign(**{title: ppm})), "t.csv::price").names == [*FEATURES, title]
+    assert_fits(save(few.assign(**{title: range(1, 26)})), few)
+
+
+def test_y_from_a_named_sheet():
+    HOUSES.to_excel("t.xlsx", sheet_name="price", index=False)
+    assert_fits("t.xlsx")
+    kinds = np.where(HOUSES["price"] > HOUSES["price"].median(), "dear", "cheap")
+    HOUSES[FEATURES].assign(kind=kinds).to_excel("t.xlsx", sheet_name="all", index=False)
+    model = fk.fit("t.xlsx::all", "t.xlsx::all::kind", family="logistic")
+    np.testing.assert_allclose(model.beta, fk.fit(HOUSES[FEATURES], kinds, family="logistic").beta, rtol=1e-6)

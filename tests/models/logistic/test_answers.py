@@ -271,3 +271,9 @@ def test_a_beta_whose_rounding_ruins_its_logits_is_refused(seed):
     model = logistic_trial.fit(hard.draw(seed))
     assert model.status == "not_converged"
     assert "No β in double precision" in model.warnings[-1]
+
+
+def test_a_ridge_is_not_chosen_by_the_rows_of_one_class():
+    x = np.random.default_rng(0).normal(size=(30, 100))
+    with pytest.raises(fk.InputError, match="two classes with more than a single row"):
+        fk.fit(x, np.arange(30) == 7, family="logistic", ridge="auto")

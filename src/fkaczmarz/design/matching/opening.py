@@ -220,7 +220,8 @@ class Opener:
                 opener = replace(self, workspace=replace(self.workspace, ahead=ahead))
                 return opener.system(u, v, y, weights, transpose_u, transpose_v, s)
         # A column of classes may be text, which U could not be read with.
-        classes: list[Any] = _selections_beside(u, y) or [column_name_of(u, y)]
+        columns = [name.rpartition("::")[2] for name in _selections_beside(u, y)]
+        classes: list[Any] = columns or [column_name_of(u, y)]
         keys = [name for name in classes if isinstance(name, str) and self.workspace.codebook is not None]
         left, checks = self.left_factor(u, transpose_u, keys=keys), self.workspace.checks
         found: dict[str, Beside] = {}

@@ -71,7 +71,7 @@ def only_counts(labels: Labels) -> bool:
 
 
 def are_whole_numbers(labels: Labels) -> bool:
-    """Judged by the first."""
+    """Whether the labels are whole numbers, judged by the first one."""
     return is_whole_number(keys_of(_first(labels)[:1])[0])
 
 
@@ -114,6 +114,6 @@ def _same(ours: Labels, theirs: Labels) -> bool:
 
 
 def distinct(axis: Axis) -> bool:
-    """Judged by the first batch."""
+    """Whether no label occurs twice, judged by the first ``BATCH`` of them."""
     words = next(axis_keys(axis))[:, 0]
     return len(np.unique(words)) == len(words)

@@ -134,7 +134,7 @@ class Converter:
             )
 
     def _missing_codes(self, column: int) -> list[float]:
-        """Those of the producer, and in text the user's, which are then refused with their line."""
+        """The numbers that mean 'missing' in ``column``: the producer's, and in text also those of ``na``."""
         table = self._table
         codes = [code for code in table.missing_codes.get(column, ()) if not isinstance(code, str)]
         if codes and table.producer == "PLINK" and self.roles.is_vector and _is_case_control(table, column):

@@ -31,6 +31,8 @@ _FIRST_DATE = 20_000
 _DISTINCT = 0.95
 #: Fewer whole numbers than this may count up by chance.
 _FEWEST_COUNTED = 5
+#: These chemical symbols also abbreviate 'number', which they mean only above numbers that are in order or dense.
+_SUBSTANCES = {"NO", "Sn", "Sr"}
 _PEDIGREE = {"PAT", "MAT", "SEX"}
 
 
@@ -275,6 +277,8 @@ def _role_of_numbers(table: Table, column: int) -> ColumnRole:
     if further_level or (names_date(title) and min(values) >= _FIRST_DATE):
         return "label"
     if not _are_distinct_integers(table, column):
+        return "data"
+    if title in _SUBSTANCES and values != sorted(values) and max(values) - min(values) > 2 * len(values):
         return "data"
     last_unnamed = column == len(table.titles) - 1 and not title and any(table.titles)
     if last_unnamed or names_index(title) or names_counter(title):

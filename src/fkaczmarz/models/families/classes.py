@@ -146,9 +146,11 @@ def class_folds(runtime: Runtime, data: CompleteCases, classes: Classes, count: 
     edges, single = data.edges(count), classes.counts == 1
     if count == 1:
         return Folds.consecutive(edges)
-    if single.all():
+    # Scored on one class alone, the best ridge is whichever never predicts another.
+    if np.count_nonzero(~single) < 2:
         raise InputError(
-            "Every class has a single row, so no fold can be scored. Give one `ridge`, and no `folds`."
+            "Folds need two classes with more than a single row, so none can be scored. Give one `ridge`, and no "
+            "`folds`."
         )
     if single.any():
         data.inputs.y.about.warnings.append(

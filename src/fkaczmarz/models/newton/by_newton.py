@@ -136,7 +136,7 @@ class ByNewton(Fitter):
                 self._conclude()
 
     def add_errors(self) -> None:
-        """The Hessian is gathered once more, over every row. It is also the classical covariance of the gradient."""
+        """Find the standard errors, from one more pass for the exact Hessian, and for robust ones another."""
         objective, search, inverse = self._objective, self._fit.search, self._fit.inverse
         coordinates, costs, rows = objective.coordinates, objective.costs, objective.rows
         assert inverse is not None
@@ -324,7 +324,7 @@ class ByNewton(Fitter):
         )
 
     def _undetermined(self) -> Array:
-        """A ridge hides the rank, so with one the conditioning is checked again without it."""
+        """The indices of the coefficients that the data do not determine, judged without the ridge."""
         objective, search, run = self._objective, self._fit.search, self.run
         coordinates, space, rows = objective.coordinates, objective.space, objective.rows
         if search.ridge and coordinates.to_t is None:

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.linalg
 
 from fkaczmarz.arrays import Array, adjoint_times
-from fkaczmarz.design.passes.reducer import Reducer
 from fkaczmarz.design.transform import Transform
 from fkaczmarz.io.arrays.packed import REBALANCED
 from fkaczmarz.io.store import ArrayStore
@@ -30,7 +29,7 @@ from fkaczmarz.solvers.run import Run
 
 #: Steps crawl when τ is this many times k. Below that, a larger sample and a copy cost more than they save.
 _CRAWL = 4.0
-#: Steps on L read nothing, so a τ of less than this holds nobody up.
+#: Steps on L read no data, so V is not rebalanced while its τ is below this.
 _QUICK_ON_V = 2000.0
 #: Rows in the sample for each column, where only row steps are taken. More would be read than they save.
 _ROWS_PER_COLUMN = 12
@@ -63,11 +62,11 @@ class RebalancingState:
 class Rebalancing:
     """How the pair that steps are taken on differs from U and V. By default it does not."""
 
-    #: T.
+    #: The change of variables T, if steps are taken on UT in place of U.
     u: Transform | None = None
     #: With a factorization: from x to the iterate that solves Vβ = x. This applies S, and leaves orthonormal rows.
     solve_v: Map | None = None
-    #: Without one: S*.
+    #: Without a factorization: the adjoint of S, if steps are taken on SV in place of V.
     v: Transform | None = None
     #: For a single method on UV: from w to its iterate. Then UT is the product of all three, and V has no part.
     whole: Map | None = None
@@ -114,6 +113,7 @@ def rebalance(
 
 
 def _paired(run: Run, steps: tuple[str, ...]) -> bool:
+    """Whether U and V each get their own kind of step, as opposed to one kind on the product."""
     return len(steps) == 2 and run.problem.v_tall is not None
 
 
@@ -259,7 +259,7 @@ def _unit_row_factor(run: Run, solver: Solver, count: int) -> Array | None:
         run.runtime.count(height * sample.row_cost)
         weights = np.nan_to_num(lengths.max() / lengths, nan=0.0, posinf=0.0)
         unit = replace(sample, weights=ArrayStore("weights", weights), bulk=False)
-        reducer = Reducer(unit, run.runtime.sweep, run.plan.room, run.plan.workers)
+        reducer = run.reducer(unit)
         triangle = (reducer.by_gram() or reducer.by_qr()).triangle
         regular = np.isfinite(triangle).all() and scaled_extremes(triangle, steps=2)[0] > rank_cut(height, k)
     return triangle if regular else None

@@ -48,6 +48,9 @@ def open_sheet(path: str, name: str, workspace: Workspace, role: Role) -> tuple[
         label, workspace, role, None, lambda: io.TextIOWrapper(io.BytesIO(content), "utf-8"), "\t"
     )
     table.format = "excel"
+    if role == "vector" and name == title and table.find(name):
+        # A sheet is often named for its main column.
+        selection = name
     return table, selection
 
 
