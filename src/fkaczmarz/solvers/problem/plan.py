@@ -85,7 +85,9 @@ def make_plan(sizes: Sizes, settings: Settings, spare: int, threads: int) -> Pla
         with_compiler = _plan_with(
             replace(square, held=square.held + COMPILER_BYTES), settings, spare, threads, True
         )
-        plan = replace(with_compiler, compiled=True) if with_compiler else plan
+        # The route may yet need no Gram matrix of all rows, so no thread is given up for it.
+        if with_compiler and with_compiler.workers == plan.workers:
+            plan = replace(with_compiler, compiled=True)
     rows = sizes.k if sizes.earlier_rows is None else sizes.m + sizes.earlier_rows
     if rows < sizes.k and not settings.steps and (not plan or has_few_rows(rows, sizes.k)):
         plan = _plan_for_few_rows(sizes, rows, settings, spare, threads) or plan
