@@ -1,16 +1,11 @@
 """Subtracting a shift from stored values without rounding them first."""
 
-from functools import cache
-from typing import Literal
-
 import numpy as np
 
-from fkaczmarz.arrays import Array, DType, spans
+from fkaczmarz.arrays import Array, DType
 
 #: Without these last bits, an integer of 64 fits a double.
 _LOW_BITS = 2**11 - 1
-#: ``take`` copies its indices to 64 bits, which should stay in the cache.
-_LOOKED_UP = 2**16
 
 
 def is_long_integer(dtype: DType) -> bool:
@@ -27,32 +22,14 @@ def integer_parts(stored: Array) -> tuple[Array, Array]:
 def subtract_into(out: Array, stored: Array, shift: Array | None) -> None:
     """Fill ``out`` with ``stored`` − ``shift``, rounded at the size of the difference."""
     if shift is None:
-        _convert_into(out, stored)
+        out[...] = stored
     elif is_long_integer(stored.dtype):
         high, low = integer_parts(stored)
         np.subtract(high, shift, out=out)
         out += low
     else:
-        _convert_into(out, stored)
-        out -= shift
-
-
-def _convert_into(out: Array, stored: Array) -> None:
-    """``out[...] = stored``. Half precision is looked up in a table, four times as fast as NumPy converts it."""
-    order: Literal["C", "F"] = "C" if out.flags.c_contiguous else "F"
-    if stored.dtype != np.float16 or not (out.flags[order] and stored.flags[order]):
         out[...] = stored
-        return
-    table, codes, flat = _halves(out.dtype), stored.ravel(order).view(np.uint16), out.ravel(order)
-    for low, high in spans(0, len(codes), _LOOKED_UP):
-        table.take(codes[low:high], out=flat[low:high], mode="wrap")
-
-
-@cache
-def _halves(dtype: DType) -> Array:
-    """Every number of half precision, by its bits."""
-    with np.errstate(all="ignore"):
-        return np.arange(2**16, dtype=np.uint16).view(np.float16).astype(dtype)
+        out -= shift
 
 
 def two_sum(first: Array, second: Array) -> tuple[Array, Array]:
