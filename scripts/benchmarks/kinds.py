@@ -17,18 +17,19 @@ from benchmarks.suites import Case
 
 K, RIDGE = 32, 15
 OUT, SAVED = "factors.zarr", "factors.npz"
-#: The iterations after which scikit-learn is also stopped, for a time to about the same loss.
+#: The iterations after which scikit-learn is also stopped, for its time to about the loss of fk.
 FEWER_ITERATIONS = 50
 
 
 def write_documents(rows: int) -> None:
-    """Each is a real review, with half of the words of another added."""
+    """Each has 70% of the words of one real review, and 30% of those of another."""
     import scipy.sparse
 
     reviews = scipy.sparse.load_npz(Path(os.environ["FK_DATA"], "reviews", "term_counts.npz")).astype(float)
     rng = np.random.default_rng(0)
     first, second = (reviews[rng.integers(reviews.shape[0], size=rows)] for _ in range(2))
-    second.data *= rng.random(second.nnz) < 0.5
+    for part, share in (first, 0.7), (second, 0.3):
+        part.data *= rng.random(part.nnz) < share
     scipy.sparse.save_npz("x.npz", scipy.sparse.csr_array(first + second), compressed=False)
 
 
@@ -44,7 +45,8 @@ def write_ratings(count: int) -> None:
     user, item = (
         rng.choice(len(each), count * 3 // 2, p=each / each.sum()) for each in (activity, popularity)
     )
-    pairs = rng.permutation(np.unique(user * items + item))[: count + count // 20]
+    pairs = np.sort(user * items + item)
+    pairs = rng.permutation(pairs[np.diff(pairs, prepend=-1) > 0])[: count + count // 20]
     user, item = np.divmod(pairs, items)
     value = (
         3.5
@@ -77,6 +79,14 @@ def write_genotypes(people: int, variants: int) -> None:
     np.save("singular_values.npy", np.sqrt(np.linalg.eigvalsh(filled @ filled.T)[::-1][:10]))
 
 
+def compile_loops(kind: str) -> None:
+    """Only the first run after an installation does this."""
+    import fkaczmarz as fk
+
+    ridge = RIDGE if kind == "als" else None
+    fk.factor(np.random.default_rng(0).random((400, 300)), 2, OUT, kind=kind, ridge=ridge, tol=1e-3)
+
+
 def scikit_learn(iterations: int) -> dict[str, Any]:
     import warnings
 
@@ -89,20 +99,16 @@ def scikit_learn(iterations: int) -> dict[str, Any]:
     return {"passes": 2 * model.n_iter_}
 
 
-def cmfrec(source: str) -> dict[str, Any]:
+def cmfrec() -> dict[str, Any]:
     """Its defaults: ten iterations of three conjugate-gradient steps, in single precision."""
-    import pandas as pd
     import scipy.sparse
     from cmfrec import CMF
 
-    model, labels = CMF(k=K, lambda_=RIDGE, verbose=False), {}
-    if source.endswith(".npz"):
-        model.fit(scipy.sparse.coo_matrix(scipy.sparse.load_npz(source)))
-    else:
-        model.fit(pd.read_parquet(source).set_axis(["UserId", "ItemId", "Rating"], axis=1))
-        labels = {"sample": model.user_mapping_, "feature": model.item_mapping_}
+    model = CMF(k=K, lambda_=RIDGE, verbose=False).fit(
+        scipy.sparse.coo_matrix(scipy.sparse.load_npz("x.npz"))
+    )
     u, v = np.column_stack([model.A_, model.user_bias_]), np.vstack([model.B_.T, np.ones(len(model.B_))])
-    np.savez(SAVED, u=u, v=v, mean=model.glob_mean_ + model.item_bias_, **labels)
+    np.savez(SAVED, u=u, v=v, mean=model.glob_mean_ + model.item_bias_)
     return {}
 
 
@@ -150,6 +156,7 @@ def _factor(source: str, kind: str, *options: str) -> list[str]:
 def _documents(case: Case, rows: int) -> Case:
     case = replace(case, memory="384MB")
     case.write(write_documents, rows // case.fewer)
+    case.call(compile_loops, "nmf")
     check = partial(_judged, case, share_of_squares)
     case.ours("fk factor", _factor("x.npz", "nmf"), check, within=0.8, reads=["x.npz"], writes=[OUT])
     return case
@@ -172,12 +179,13 @@ def a_tenth_of_the_documents(case: Case) -> None:
 def als(case: Case) -> None:
     """10,000,000 ratings, as a sparse matrix and as a table."""
     case.write(write_ratings, 10_000_000 // case.fewer)
+    case.call(compile_loops, "als")
     check = partial(_judged, case, held_out_rmse)
     for each, source, options in (case, "x.npz", []), (case.variant("long"), "x.parquet", ["--long"]):
         arguments = _factor(source, "als", "--ridge", str(RIDGE), *options)
         each.ours("fk factor", arguments, check, within=1.1, reads=[source], writes=[OUT])
-        if find_spec("cmfrec"):
-            each.peer("cmfrec", cmfrec, [source], check, reads=[source], writes=[SAVED])
+    if find_spec("cmfrec"):
+        case.peer("cmfrec", cmfrec, [], check, reads=["x.npz"], writes=[SAVED])
 
 
 def genotypes(case: Case) -> None:

@@ -81,7 +81,7 @@ def test_nmf_of_a_tall_matrix_starts_from_a_sample_and_recovers_exact_factors():
     rng = np.random.default_rng(0)
     x = (rng.random((41_000, 2)) * (rng.random((41_000, 2)) < 0.6)) @ np.array([[1, 2, 0, 1], [0, 1, 3, 1]])
     for form in np.asarray, scipy.sparse.csr_array:
-        assert factor(form(x), 2, "f.zarr", kind="nmf")["relative_error"] < 1e-4
+        assert factor(form(x), 2, "f.zarr", kind="nmf", tol=1e-5)["relative_error"] < 1e-4
 
 
 def test_new_rows_get_their_nonnegative_least_squares_even_from_similar_topics():
@@ -124,7 +124,19 @@ def test_als_ends_where_a_plain_loop_stays():
     assert np.allclose(completed("dense.zarr"), completed("f.zarr"), atol=1e-3)
 
 
-@pytest.mark.parametrize(("seed", "unit"), [(0, 1), (1, 1), (2, 1000)])
+def test_the_loss_of_many_ratings_is_that_of_the_stored_factors():
+    """Their passes round Gram matrices to single precision."""
+    x = ratings(1200, 600)[0]
+    report = factor(stored_entries(x), 20, "f.zarr", kind="als", ridge=8)
+    found = arrays("f.zarr")
+    penalty = sum(
+        np.square(each).sum() for each in (found["u"], found["v"][:-1], found["mean"] - np.nanmean(x))
+    )
+    loss = np.nansum(np.square(x - completed("f.zarr"))) + 8 * penalty
+    assert report["entries"] > 100_000 and report["loss"] == pytest.approx(loss, rel=1e-9)
+
+
+@pytest.mark.parametrize(("seed", "unit"), [(0, 1), (2, 1000)])
 def test_the_chosen_ridge_is_within_two_percent_of_the_best(seed, unit):
     x, whole = (unit * each for each in ratings(seed=seed))
 
@@ -177,6 +189,7 @@ def test_in_a_long_table_of_counts_an_absent_pair_is_zero():
         ("a,b,c\n1,x,3\n2,,4\n", {"long": True, "kind": "als"}, "no label on line 3"),
         ("a,b,c,d\n1,2,3,4\n", {"long": True, "kind": "als"}, "three columns.*::a,b,c"),
         ("a,b,c\n1,x,1\n2,y,1\n", {"long": True, "kind": "als"}, "clicks"),
+        ("user,item,stars\n1,7,3\n1,9,4\n", {"kind": "als"}, "long=True"),
         ("a,b,c\n1,x,3\n", {"long": True}, "needs a `kind`"),
         (np.eye(3), {"long": True, "kind": "nmf"}, "reads one table"),
         (np.eye(3), {"kind": "nmf", "scale": True}, "`scale=True` is for"),

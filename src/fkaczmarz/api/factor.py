@@ -15,7 +15,7 @@ from fkaczmarz.factoring.als.fit import completing_factors
 from fkaczmarz.factoring.descent import DescentRequest, leading_features
 from fkaczmarz.factoring.input.copies import laid_out
 from fkaczmarz.factoring.input.gaps import CompleteRows, offering_to_fill, without_gaps
-from fkaczmarz.factoring.input.opening import open_x, require_real
+from fkaczmarz.factoring.input.opening import doubt_table_of_entries, open_x, require_real
 from fkaczmarz.factoring.input.survey import Survey, take_survey
 from fkaczmarz.factoring.nmf.fit import nonnegative_factors
 from fkaczmarz.factoring.output.plot import draw_factors
@@ -121,6 +121,8 @@ def factor(options: FactorOptions) -> dict[str, Any]:
             with group_writer(destination) as writer, offering_to_fill():
                 source = open_x(runtime, workspace, options)
                 require_real(source, kind)
+                if kind == "als":
+                    doubt_table_of_entries(source, workspace.checks)
                 saver = Saver(writer, source, min(options.k, *source.shape) + (kind == "als"))
                 runtime.announce("copying the labels", None)
                 features = _feature_names(source, options.names, workspace)

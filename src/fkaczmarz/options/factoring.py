@@ -8,7 +8,7 @@ from fkaczmarz.options.kinds import POSITIVE, TOLERANCE, choice, flag, number, o
 from fkaczmarz.options.shared import ANY_SOURCE, FeatureNames, LongRun, MissingCodes, PathName, Running
 
 #: Each kind of factorization, and its default tolerance.
-KINDS = {"pca": 1e-6, "nmf": 1e-5, "als": 1e-3}
+KINDS = {"pca": 1e-6, "nmf": 1e-4, "als": 1e-3}
 
 
 class RowsOfX(MissingCodes, Running):
@@ -65,7 +65,7 @@ class FactorOptions(RowsOfX, FeatureNames, LongRun):
         default=None,
     )
     tol: float | None = number(
-        "For pca, the relative error allowed in each singular value (1e-6). For nmf (1e-5) and als (1e-3), the "
+        "For pca, the relative error allowed in each singular value (1e-6). For nmf (1e-4) and als (1e-3), the "
         "relative fall of the loss in an iteration at which to stop.",
         TOLERANCE,
         default=None,

@@ -21,6 +21,10 @@ MEMORY = 5
 _BACKTRACK = 0.3
 #: If so short a step along a descent direction does not lower the loss, rounding hides the slope.
 _SHORTEST = 1e-6
+#: Gram matrices in single precision halve the time of a pass. They are used where their rounding is this small a share
+#: of the ridge, which moves the loss by at most its square, and where the work repays compiling a second loop.
+_SINGLE, _ROUNDING_OF_RIDGE = float(np.finfo(np.float32).eps), 3e-3
+_LEAST_SINGLE_TOL, _MANY_ENTRIES = 1e-5, 100_000
 
 
 @dataclass(frozen=True)
@@ -77,9 +81,13 @@ def take_step(runtime: Runtime, problem: AlsProblem, descent: AlsDescent) -> Non
     trial, ridge, entries = descent.parameters, descent.ridge, problem.counts.sum()
     if descent.direction is not None:
         trial = trial + descent.length * descent.direction
-    job = ErrorSums(*problem.basis_and_offsets(trial), ridge, descent.seed)
+    basis, offsets = problem.basis_and_offsets(trial)
+    # No row's Gram matrix is larger than that of the whole basis.
+    is_damped = _SINGLE * np.vdot(basis, basis) <= _ROUNDING_OF_RIDGE * ridge
+    single = bool(is_damped and problem.tol >= _LEAST_SINGLE_TOL and entries >= _MANY_ENTRIES)
+    job = ErrorSums(basis, offsets, ridge, descent.seed, single)
     sums, moment, gram, (fitted, held_out, held) = runtime.sweep(job, problem.rows)
-    del job
+    del job, basis
     loss = float(fitted + ridge * (np.trace(gram) + np.vdot(trial, trial)))
     if not descent.losses.allow(loss):
         descent.length *= _BACKTRACK

@@ -50,18 +50,18 @@ def _entries(rows: Design, start: int, stop: int, offsets: Array) -> Iterator[tu
             height, width = block.shape
             pointers, columns = np.arange(height + 1) * width, np.tile(np.arange(width), height)
             values = block.ravel()
-        found = Entries(pointers.astype(np.int64), columns.astype(np.int64), values.astype(float))
+        found = Entries(pointers.astype(np.int64), columns.astype(np.uint32), values.astype(float))
         if (gaps := np.isnan(found.values)).any():
             found = found.where(~gaps)
         np.subtract(rows.scaling.of_matrix(found.values), offsets.take(found.columns), out=found.values)
         yield row, found
 
 
-def _scores(entries: Entries, basis: Array, ridge: float) -> Array:
+def _scores(entries: Entries, basis: Array, ridge: float, single: bool = False) -> Array:
     from fkaczmarz.factoring.als.loops import solve_rows
 
     scores = np.zeros((len(entries.pointers) - 1, basis.shape[1]))
-    solve_rows(*entries, basis, ridge, scores)
+    solve_rows(*entries, basis, ridge, scores, np.dtype(np.float32 if single else np.float64))
     return scores
 
 
@@ -107,6 +107,8 @@ class ErrorSums(Summed):
     ridge: float
     #: Chooses the entries to hold out. With None, all are fitted.
     seed: int | None
+    #: Whether the scores may come from Gram matrices in single precision. The sums are exact for those scores.
+    single: bool = False
     label = "ErrorSums"
 
     def compute(self, rows: Design, start: int, stop: int) -> Sums:
@@ -120,7 +122,7 @@ class ErrorSums(Summed):
             if self.seed is not None:
                 chosen = entries.held_out(row, self.seed)
                 entries, held = entries.where(~chosen), entries.where(chosen)
-            scores = _scores(entries, basis, self.ridge)
+            scores = _scores(entries, basis, self.ridge, self.single)
             errors[0] += add_errors(*entries, basis, scores, sums)
             if held is not None:
                 errors[1:] += add_errors(*held, basis, scores, unused), len(held.values)

@@ -77,6 +77,7 @@ def long_store(table: Table, selection: str, workspace: Workspace) -> Store:
         )
     codes = [_Codes(table, column) for column in columns[:2]]
     with ExitStack() as stack:
+        stack.callback(pa.default_memory_pool().release_unused)
         stack.callback(table.release)
         rows, features, values = (
             stack.enter_context(Spool(dtype, workspace, workspace.memory // 64))

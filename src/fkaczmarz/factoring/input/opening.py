@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, double
+from fkaczmarz.checks import Checks
 from fkaczmarz.design.matching.by_name import match_columns
 from fkaczmarz.design.matching.opening import Opener, describe
 from fkaczmarz.errors import InputError
@@ -44,6 +45,15 @@ def open_x(runtime: Runtime, workspace: Workspace, options: RowsOfX, columns: Se
             "Pass `transpose_x=True`",
         )
     return source.T if options.transpose_x else source
+
+
+def doubt_table_of_entries(x: Store, checks: Checks) -> None:
+    """For ALS without ``long``: user, item, rating and time are far likelier than a matrix of so few columns."""
+    if x.about.other_columns and x.shape[1] <= 4:
+        checks.refuse(
+            f"{x.titled('X')} is a table with only {x.shape[1]} columns of numbers, so it seems to list the entries",
+            "Select the row's label, the column's label and the value, and pass `long=True`",
+        )
 
 
 def require_real(x: Store, kind: str) -> None:

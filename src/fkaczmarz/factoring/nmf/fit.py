@@ -22,6 +22,8 @@ from fkaczmarz.solution import Status
 #: A tall X starts from the factors of a sample of so many rows, or bytes, but of enough rows for each component.
 _SAMPLE_ROWS, _SAMPLE_BYTES, _ROWS_PER_COMPONENT = 20_000, 64 * MB, 100
 _SAMPLE_STEPS = 200
+#: From a cold start the loss crosses plateaus, so that descent, on a sample or on a short X, has a finer tolerance.
+_COLD_TOL = 0.1
 _POWER_STEPS, _GUARD_VECTORS = 5, 8
 #: Arrays of the size of V: three in the state, the sums, and the temporaries of an update.
 _COPIES = 9
@@ -73,11 +75,11 @@ def nonnegative_factors(runtime: Runtime, x: Store, peak: float, request: Descen
         )
     if state.descent is None:
         state.descent, state.on_sample = NmfDescent(_start(runtime, rows, k, request, state)), None
-    descent = state.descent
+    descent, tol = state.descent, request.tol * (1 if _sample_size(x, k) else _COLD_TOL)
     while not descent.done:
         runtime.before_iteration()
         runtime.announce(f"iteration {runtime.tally.iterations + 1}")
-        _step(runtime, rows, tasks(x), descent, state.total, request.tol)
+        _step(runtime, rows, tasks(x), descent, state.total, tol)
         runtime.tally.iterations += 1
 
     assert descent.best is not None and descent.norms is not None
@@ -137,13 +139,18 @@ def _unit_columns(basis: Array, fallback: Array) -> Array:
     return basis
 
 
+def _sample_size(x: Store, k: int) -> int:
+    """The rows to start from, or 0 if ``x`` is too short to gain from a sample."""
+    count = max(_ROWS_PER_COMPONENT * k, min(_SAMPLE_ROWS, _SAMPLE_BYTES // x.stored_row_bytes))
+    return count if 2 * count <= x.shape[0] else 0
+
+
 def _start(runtime: Runtime, rows: Design, k: int, request: DescentRequest, state: NmfState) -> Array:
     """A first V. For a tall X, it is that of a sample."""
     x, rng = rows.matrix, np.random.default_rng([request.seed, 0])
     runtime.announce("choosing a start", None)
     assert state.sums is not None
-    count = max(_ROWS_PER_COMPONENT * k, min(_SAMPLE_ROWS, _SAMPLE_BYTES // x.stored_row_bytes))
-    if 2 * count > x.shape[0]:
+    if not (count := _sample_size(x, k)):
         return _from_singular_vectors(runtime, rows, tasks(x), state.sums, k, rng)
     drawn = rows.sample(count, rng).matrix
     blocks = (block for _, block in stored_blocks(drawn, 0, drawn.shape[0]))
@@ -153,7 +160,7 @@ def _start(runtime: Runtime, rows: Design, k: int, request: DescentRequest, stat
     if state.on_sample is None:
         state.on_sample = NmfDescent(_from_singular_vectors(runtime, sample, spans, state.sums, k, rng))
     while not state.on_sample.done and len(state.on_sample.losses.values) < _SAMPLE_STEPS:
-        _step(runtime, sample, spans, state.on_sample, total, request.tol)
+        _step(runtime, sample, spans, state.on_sample, total, _COLD_TOL * request.tol)
     assert state.on_sample.update is not None
     return state.on_sample.update
 

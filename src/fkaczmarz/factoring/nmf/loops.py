@@ -16,20 +16,19 @@ _FLAT = 1e-11
 @compiled
 def _solve_on(gram: Array, right: Array, support: Array, count: int, lower: Array, solution: Array) -> None:
     """Solve for the first ``count`` variables of ``support``, by Cholesky. A dependent one gets 0."""
-    for i in range(count):
-        for j in range(i + 1):
-            value = gram[support[i], support[j]]
+    for j in range(count):
+        line, pivot, value = gram[support[j]], 1.0, right[support[j]]
+        for inner in range(j):
+            pivot -= lower[j, inner] * lower[j, inner]
+            value -= lower[j, inner] * solution[inner]
+        # The diagonal holds reciprocals.
+        inverse = lower[j, j] = 1 / np.sqrt(pivot) if pivot > _DEPENDENT else 0.0
+        solution[j] = value * inverse
+        for i in range(j + 1, count):
+            value = line[support[i]]
             for inner in range(j):
                 value -= lower[i, inner] * lower[j, inner]
-            if j < i:
-                lower[i, j] = value * lower[j, j]
-            else:
-                # The diagonal holds reciprocals.
-                lower[i, i] = 1 / np.sqrt(value) if value > _DEPENDENT else 0.0
-        value = right[support[i]]
-        for inner in range(i):
-            value -= lower[i, inner] * solution[inner]
-        solution[i] = value * lower[i, i]
+            lower[i, j] = value * inverse
     for i in range(count - 1, -1, -1):
         solution[i] *= lower[i, i]
         for inner in range(i):
