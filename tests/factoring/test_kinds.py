@@ -173,6 +173,9 @@ def test_a_long_table_keeps_its_ids_for_fit_and_transform():
     new.loc[-1] = 107, "unknown", 5.0
     fk.transform(new, report, "new.zarr", long=True)
     assert np.allclose(fk.predict(factors="new.zarr", model="model.h5"), u[1:3, 0] + 30)
+    for others in np.arange(30), [f"M{j:03}" for j in range(30)]:
+        with pytest.raises(fk.InputError, match="no column of the factors"):
+            fk.transform(pd.DataFrame({"user": 1, "item": others, "stars": 3}), report, long=True)
 
 
 def test_in_a_long_table_of_counts_an_absent_pair_is_zero():

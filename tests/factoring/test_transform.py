@@ -125,7 +125,9 @@ def test_genotypes(shape):
         report["singular_values"], singular_values(np.nan_to_num(x - np.nanmean(x, axis=0)))[:3]
     )
     u, ids = arrays("f.zarr")["u"], [f"iid{i + 1}" for i in range(len(x))]
-    pd.DataFrame({"FID": 0, "IID": ids, "height": u[:, 0]})[::-1].to_csv("y.txt", sep=" ", index=False)
+    pd.DataFrame({"FID": 0, "IID": ids, "height": u[:, 0] + u[:, 1]})[::-1].to_csv(
+        "y.txt", sep=" ", index=False
+    )
     model = fk.fit(factors=report, y="y.txt::height", align=True)
     assert model.r2 == pytest.approx(1) and model.names[0] == "sid1_A1"
     assert np.allclose(fk.transform("g.bed", report, missing="mean"), u)

@@ -72,11 +72,18 @@ def with_columns(
     """
     names = x.about.column_names()
     if known and names and names != known:
-        own = set(map(fold_name, names))
-        present = np.array([fold_name(name) in own for name in known])
         if x.format == "plink bed":
             _refuse_other_alleles(x, names, known)
-        if absent_as and present.any() and not present.all():
+        # Ids that differ in letter case are different ids, and an absent one must not be taken for the other.
+        spelling = str if absent_as == "unstored" else fold_name
+        own = set(map(spelling, names))
+        present = np.array([spelling(name) in own for name in known])
+        if absent_as == "unstored" and not present.any():
+            raise InputError(
+                f"{x.titled('X')} has no column of the factors: it has '{names[0]}', and they have '{known[0]}'. "
+                "Pass rows with the same labels, and in a long table select the row's label first."
+            )
+        if absent_as == "unstored" or (absent_as and present.any() and not present.all()):
             shared = [name for name, found in zip(known, present, strict=True) if found]
             x = match_columns(x, "X", shared, replace(workspace.checks, as_is=False))
             if absent_as == "gaps":
