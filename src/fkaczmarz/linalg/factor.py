@@ -16,7 +16,7 @@ _GRAM_MARGIN = 200
 #: If all round the same way, as in a constant column, they move A*A by about this share of its norm.
 SINGLE_ERROR = 256 * 6e-8
 #: A Gram matrix in single precision must be right to this share in its weakest direction.
-_ROUGHEST = 1 / 3
+ROUGHEST = 1 / 3
 
 
 @dataclass
@@ -78,7 +78,7 @@ def roughness(factor: Factor) -> float:
 def single_suffices(factor: Factor) -> bool:
     """Whether a matrix like that of ``factor`` is conditioned, and scaled, for a Gram matrix in single precision."""
     sizes = norms(factor.triangle)
-    return factor.from_gram and roughness(factor) <= _ROUGHEST and 1e-9 < sizes.min() <= sizes.max() < 1e15
+    return factor.from_gram and roughness(factor) <= ROUGHEST and 1e-9 < sizes.min() <= sizes.max() < 1e15
 
 
 def in_range(gram: Array, products: Array, live: Array) -> bool:

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fkaczmarz.arrays import Array, Sums, ratio
+from fkaczmarz.arrays import Array, Sums, ratio, spans
 from fkaczmarz.design.blocks.base import Block
 from fkaczmarz.design.blocks.dense import DenseBlock
 from fkaczmarz.design.design import Batch, Design
@@ -68,6 +68,8 @@ class Evaluation(NamedTuple):
     peaks: Array
 
 
+#: The most predictors, or coefficients, in a product that several queries share.
+_SHARED_ENTRIES = 2**16
 _PARTS = len(Evaluation._fields)
 
 
@@ -101,15 +103,27 @@ class Evaluations(Summed):
 
     def compute(self, rows: Design, start: int, stop: int) -> Sums:
         totals = [self._zeros(query) for query in self.queries]
-        rng = np.random.default_rng([self.seed, start])
+        rng, free = np.random.default_rng([self.seed, start]), self.queries[0].x.shape[1]
         whiten = self.whitener is not None and any(query.shape for query in self.queries)
         with np.errstate(all="ignore"):
             for batch in rows.batches(start, stop, self.height, weigh=False):
                 basis = DenseBlock(batch.block.times(self.whitener)) if whiten else batch.block  # type: ignore[arg-type]
                 wanted = any(query.single and query.shape for query in self.queries)
                 rounded = basis.dense().astype(np.float32) if wanted else None
-                for query, total in zip(self.queries, totals, strict=True):
-                    self._add(total, query, batch, basis, rounded, rng)
+                # One product for several points runs at the speed of a matrix product.
+                together = max(1, _SHARED_ENTRIES // (max(len(basis), rows.width) * free))
+                for low, high in spans(0, len(totals), together):
+                    queries = self.queries[low:high]
+                    logits = np.hsplit(
+                        batch.block.times(_joined([each.x for each in queries], 1)), high - low
+                    )
+                    slopes = [
+                        self._add(*each, batch, basis, rounded, rng)
+                        for each in zip(totals[low:high], queries, logits, strict=True)
+                    ]
+                    gradients = np.hsplit(batch.block.combine(_joined(slopes, 0).T), high - low)
+                    for total, gradient in zip(totals[low:high], gradients, strict=True):
+                        total.gradient[...] += gradient
         return tuple(part for total in totals for part in total)
 
     def _zeros(self, query: Query) -> Evaluation:
@@ -124,15 +138,19 @@ class Evaluations(Summed):
         self,
         total: Evaluation,
         query: Query,
+        logits: Array,
         batch: Batch,
         basis: Block,
         rounded: Array | None,
         rng: np.random.Generator,
-    ) -> None:
-        """``basis`` holds the rows whose Gram matrices are wanted, and ``rounded`` the same in single precision."""
-        scores, gradient, products, residuals, squares, grams, peaks = total
+    ) -> Array:
+        """Add all but the gradient, and return the weighted slopes for that, (C − 1) × h.
+
+        ``basis`` holds the rows whose Gram matrices are wanted, and ``rounded`` the same in single precision.
+        """
+        scores, _, products, residuals, squares, grams, peaks = total
         block, weights, y = batch.block, self.share * batch.weights, batch.targets[:, 0]
-        terms = self.family.terms(block.times(query.x), y)
+        terms = self.family.terms(logits, y)
         if query.held_out >= 0:
             held = batch.folds == query.held_out
             scores[2] += np.dot(weights[held], terms.losses[held])
@@ -155,8 +173,13 @@ class Evaluations(Summed):
         if query.squares:
             squares += block.squared().combine(weights[:, None])[:, 0]
         slopes = np.multiply(terms.slopes, weights, out=weighted)
-        gradient += block.combine(slopes[1:].T)
-        residuals += np.abs(slopes, out=slopes).sum(axis=1)
+        residuals += np.abs(slopes).sum(axis=1)
+        return np.asarray(slopes[1:])
+
+
+def _joined(parts: list[Array], axis: int) -> Array:
+    """A single part, which may be large, is not copied."""
+    return np.concatenate(parts, axis) if len(parts) > 1 else parts[0]
 
 
 def gram_count(shape: Shape, classes: int) -> int:

@@ -13,11 +13,17 @@ import numpy as np
 
 from fkaczmarz.arrays import Array, norms, ratio
 from fkaczmarz.design.design import Design
-from fkaczmarz.linalg.factor import SINGLE_ERROR
+from fkaczmarz.linalg.factor import ROUGHEST, SINGLE_ERROR
 from fkaczmarz.models.newton.coordinates import with_all_classes
 from fkaczmarz.models.newton.curvature import SHAPES, Costs, Inverse, invert
 from fkaczmarz.models.newton.evidence import judge, logit_change
-from fkaczmarz.models.newton.likelihood import Evaluation, Query, Shape, sampling_thresholds
+from fkaczmarz.models.newton.likelihood import (
+    Evaluation,
+    Query,
+    Shape,
+    intercept_hessian,
+    sampling_thresholds,
+)
 from fkaczmarz.models.newton.objective import Objective, Search
 from fkaczmarz.runtime.routes import forced
 from fkaczmarz.solvers.verdict import Verdict
@@ -115,13 +121,13 @@ class Minimiser:
         return query
 
     def _single_suffices(self) -> bool:
-        """Whether the ridge dwarfs all that single precision could do to a Hessian, whose norm is below its trace."""
+        """Whether the ridge outweighs what single precision could do to the Hessian of a class, going by its trace."""
         search, objective = self.search, self.objective
         if objective.costs.sparse or objective.coordinates.to_x is not None or not search.sizes.size:
             return False
         squares = float(np.square(search.sizes[objective.coordinates.constant :]).sum())
-        trace = search.most_curvature * objective.weight(search.held_out) * squares
-        return 1e-18 < trace < 1e24 and SINGLE_ERROR * trace <= _NEAR * search.ridge
+        trace = float(intercept_hessian(search.products).diagonal().max()) * squares
+        return 1e-18 < trace < 1e24 and SINGLE_ERROR * trace <= ROUGHEST * search.ridge
 
     def work_left(self) -> float:
         """A guess, in passes: one for each digit that is missing, and a Hessian or two while the minimum is far."""
