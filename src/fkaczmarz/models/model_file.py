@@ -233,6 +233,7 @@ def _put_model(file: Any, fields: Mapping[str, Any]) -> None:
             _put_datasets(
                 group, batches=batches.digests, batch_origin=batches.origin, batch_unit=batches.unit
             )
+            _put_datasets(group, batch_mixes=batches.mixes)
 
 
 def require_no_lost_rows(path: str | os.PathLike[str], past: UpdateState | None) -> None:
@@ -356,7 +357,10 @@ def _read_batches(group: Any, columns: int | None) -> Batches | None:
         _dataset(group, "batch_origin", [columns], "fc"),
         _dataset(group, "batch_unit", [columns], "f"),
     )
-    return Batches(origin, unit, digests)
+    mixes = (
+        _dataset(group, "batch_mixes", [columns, 2 * DIGEST_SUMS], "f") if "batch_mixes" in group else None
+    )
+    return Batches(origin, unit, digests, mixes)
 
 
 @contextmanager

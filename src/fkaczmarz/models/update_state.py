@@ -35,6 +35,8 @@ class Batches:
     unit: Array
     #: A row for each batch, oldest first: its number of rows, then ``DIGEST_SUMS`` numbers between 0 and 1.
     digests: Array
+    #: The weights of each column in the sums, once new levels have added columns. Until then they follow a formula.
+    mixes: Array | None = None
 
     @classmethod
     def starting_with(cls, summary: Summary) -> "Batches":
@@ -53,6 +55,14 @@ class Batches:
     def followed_by(self, digest: Array) -> "Batches":
         return replace(self, digests=np.vstack([self.digests, digest]))
 
+    def widened(self, places: Array, count: int) -> "Batches":
+        """For ``count`` columns, with these at ``places``. The others were zero so far, so the digests stay true."""
+        origin, unit, mixes = np.zeros(count, self.origin.dtype), np.ones(count), _mixes(count)
+        mixes[np.setdiff1d(np.arange(count), places)] = mixes[len(places) :]
+        origin[places], unit[places] = self.origin, self.unit
+        mixes[places] = _mixes(len(places)) if self.mixes is None else self.mixes
+        return Batches(origin, unit, self.digests, mixes)
+
     def digest(self, summary: Summary, without: Summary | None = None) -> Array:
         """Of the rows that are in ``summary`` and not in ``without``."""
         with np.errstate(all="ignore"):
@@ -67,7 +77,7 @@ class Batches:
 
     def lacks_some_of(self, other: "Batches") -> bool:
         """Whether ``other`` began with the same rows, and has since had a batch that this has not."""
-        if other.origin.shape != self.origin.shape or not _agree(self.digests[0], other.digests[0]):
+        if not _agree(self.digests[0], other.digests[0]):
             return False
         count = len(other.digests)
         return count > len(self.digests) or not _agree(self.digests[:count], other.digests).all()
@@ -75,9 +85,8 @@ class Batches:
     def _means(self, summary: Summary) -> Array:
         """Weighted means, over the standardized rows, of ``DIGEST_SUMS`` fixed quadratic forms."""
         factor, first, root = summary.factor, summary.constant, summary.mass.root
-        k, count = factor.triangle.shape[1] - first, len(self.unit)
-        # Arbitrary numbers, which unlike those of a random generator are the same in every release of NumPy.
-        mixes = np.cos(np.arange(1.0, 1 + 2 * DIGEST_SUMS * count) ** 2).reshape(count, -1) / count**0.5
+        k = factor.triangle.shape[1] - first
+        mixes = _mixes(len(self.unit)) if self.mixes is None else self.mixes
         of_u, of_y = mixes[:k] / self.unit[:k, None], mixes[k:] / self.unit[k:, None]
         u, y = factor.triangle[:, first:] @ of_u / root, factor.projected / root
         if summary.shift is not None and summary.target_shift is not None:
@@ -88,6 +97,12 @@ class Batches:
         squares = np.square(np.hypot(norms(y), factor.leftover / root) / self.unit[k:])
         means: Array = products.real + squares @ mixes[k:, :DIGEST_SUMS]
         return means
+
+
+def _mixes(count: int) -> Array:
+    """Arbitrary numbers, which unlike those of a random generator are the same in every release of NumPy."""
+    mixes: Array = np.cos(np.arange(1.0, 1 + 2 * DIGEST_SUMS * count) ** 2).reshape(count, -1) / count**0.5
+    return mixes
 
 
 def _agree(first: Array, second: Array) -> Array:

@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fkaczmarz as fk
-from fkaczmarz.design.terms.effects import Dummies, within
-from fkaczmarz.io.store import ArrayStore
+from fkaczmarz.design.terms import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -60,15 +59,43 @@ def test_several_complex_targets(cells):
     assert model.cv_r2 is None
 
 
-def test_effects_without_room_for_their_cross_table(cells):
+@pytest.mark.parametrize("limit", ["_MOST_ENTRIES", "_SOLVED_TOGETHER"])
+def test_effects_with_very_many_levels_take_passes_or_single_columns(cells, monkeypatch, limit):
+    monkeypatch.setattr(effects, limit, 10)
+    monkeypatch.setattr(effects, "_BLOCK_BYTES", 20_000)
     x, obs = cells
-    codes = np.column_stack([obs.donor, np.arange(300) % 37]).astype(np.int32)
-    (rest,) = within(
-        Dummies(ArrayStore("codes", codes + np.int32([0, 20])), [20, 37], None, 20_000),
-        {"U": ArrayStore("U", x[:, :1])},
+    codes, weights = (
+        np.column_stack([obs.donor, np.arange(300) % 37]),
+        np.abs(x[:, 3]) * (np.arange(300) > 130),
     )
-    dummies = np.hstack([np.eye(20)[codes[:, 0]], np.eye(37)[codes[:, 1]]])
-    assert_allclose(rest.rows(0, 300), x[:, :1] - dummies @ np.linalg.lstsq(dummies, x[:, :1])[0], atol=1e-10)
+    model = fk.fit(x[:, :2], x[:, 2], absorb=codes, weights=weights)
+    rows = (
+        np.hstack([x[:, 2::-1], np.eye(20)[codes[:, 0]], np.eye(37)[codes[:, 1]]]) * weights[:, None] ** 0.5
+    )
+    assert_allclose(model.beta, np.linalg.lstsq(rows[:, 1:], rows[:, 0])[0][1::-1], rtol=1e-9)
+
+
+def test_effects_resume_under_another_cap_and_other_threads(tmp_path):
+    rng, m = np.random.default_rng(0), 200_000
+    x, y, codes = rng.normal(size=(m, 2)), rng.normal(size=m), rng.integers(400, size=(m, 2))
+    options = {"absorb": codes, "errors": "robust", "checkpoint": tmp_path / "state"}
+    assert fk.fit(x, y, max_passes=1, threads=1, memory="2GB", **options).status == "not_converged"
+    model, whole = fk.fit(x, y, threads=2, **options), fk.fit(x, y, absorb=codes)
+    assert model.resumed
+    assert_allclose(model.beta, whole.beta, rtol=1e-10)
+
+
+def test_more_levels_than_one_batch_has(tmp_path):
+    rng, count = np.random.default_rng(0), 140_000
+    who, x = rng.permutation(np.arange(2 * count) // 2), rng.normal(size=2 * count)
+    rows = pd.DataFrame(
+        {"x": x, "y": x + who % 7 + rng.normal(size=2 * count), "who": [f"p{i}" for i in who]}
+    )
+    rows.to_parquet(path := tmp_path / "t.parquet")
+    fk.fit(f"{path}::x", f"{path}::y", absorb=f"{path}::who", out=tmp_path / "m.h5")
+    rest = rows[["x", "y"]] - rows[["x", "y"]].groupby(who).transform("mean")
+    fitted = rows.y - rest.y + rest.x * (rest.x @ rest.y) / (rest.x @ rest.x)
+    assert_allclose(fk.load_model(tmp_path / "m.h5").predict(rows, absorb=path), fitted, atol=1e-9)
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
@@ -105,3 +132,6 @@ def test_dates_and_codes_are_the_same_levels_in_any_format(cells, tmp_path):
     some = rows[rows.code == "01"]
     some.to_csv(tmp_path / "new.csv", index=False)
     assert_allclose(model.predict(tmp_path / "new.csv"), model.predict(some))
+    rows.to_csv(tmp_path / "all.csv", index=False)
+    from_text = fk.fit(tmp_path / "all.csv", obs.age.to_numpy(), categorical=["day", "flag", "code"])
+    assert_allclose(from_text.predict(rows), model.predict(rows))

@@ -92,6 +92,22 @@ def test_an_update_brings_new_levels(frame, ridge):
     assert_allclose(model.predict(rows), fk.fit(rows, frame.y, ridge=ridge).predict(rows), rtol=1e-8)
 
 
+def test_a_repeated_batch_is_noticed_after_new_levels(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "m.h5"
+    batches = [
+        (pd.DataFrame({"site": rng.choice(list(sites), 90), "x": rng.normal(size=90)}), rng.normal(size=90))
+        for sites in ("km", "km", "amz", "lm")
+    ]
+    fk.fit(*batches[0], updatable=True, out=path)
+    for count, batch in enumerate(batches[1:], 2):
+        fk.fit(*batch, update=path, out=path)
+        for earlier in batches[:count]:
+            with pytest.raises(fk.InputError, match="already holds these rows"):
+                fk.fit(*earlier, update=path)
+    elsewhere = batches[3][0].replace("l", "b")
+    assert fk.fit(elsewhere, batches[3][1], update=path).rows == 450
+
+
 def test_an_unknown_level_is_named_or_predicts_nan(frame):
     model = fk.fit(frame[["x", "site"]], frame.y, absorb=frame.firm)
     for name in "site", "firm":

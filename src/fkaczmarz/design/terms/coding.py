@@ -14,7 +14,6 @@ from fkaczmarz.io.labels.base import fold_name, sliced
 from fkaczmarz.io.store import Csr, Store
 from fkaczmarz.io.terms.book import TermBook
 from fkaczmarz.io.terms.joined import row_spans
-from fkaczmarz.io.terms.levels import in_order
 
 #: Up to so many columns for each term, BLAS on a block of dummies is quicker than sparse products.
 _DENSE_COLUMNS = 12
@@ -39,7 +38,7 @@ class Coding:
     """How the columns of one source become those of a model."""
 
     terms: tuple[Term, ...]
-    levels: dict[str, list[str]] = field(repr=False)
+    levels: dict[str, Sequence[str]] = field(repr=False)
     #: As in a ``TermBook``.
     combined: dict[str, list[str]] = field(default_factory=dict)
 
@@ -93,11 +92,13 @@ class Coding:
     def omits_levels(self) -> bool:
         return any(term.contrasts or term.without_first for term in self.terms)
 
-    def with_levels(self, new: dict[str, list[str]]) -> "Coding":
+    def with_levels(self, new: dict[str, Sequence[str]]) -> "Coding":
         """With further levels. A first level that is left out stays the first."""
+        from fkaczmarz.io.terms.levels import Texts
+
         fixed = int(self.omits_levels)
-        levels = {
-            name: [*old[:fixed], *in_order({*old, *new[name]}.difference(old[:fixed]))]
+        levels: dict[str, Sequence[str]] = {
+            name: [*old[:fixed], *Texts.of(list({*old, *new[name]}.difference(old[:fixed]))).in_order()]
             for name, old in self.levels.items()
         }
         return replace(self, levels=levels)
@@ -119,11 +120,13 @@ class Coded:
         wanted = (name for term in self.book.terms for name in term)
         return {name: j for name in wanted if (j := own.get(name, own.get(fold_name(name)))) is not None}
 
-    def levels(self, name: str) -> list[str] | None:
+    def levels(self, name: str) -> Sequence[str] | None:
         return self.book.levels.get(self.book.found.get(name, name))
 
     def coding(self, weights: Store | None) -> Coding:
         """Every dummy of the levels that occur in rows with a weight."""
+        from fkaczmarz.io.terms.levels import Texts
+
         places = self.places()
         terms = tuple(Term(term) for term in dict.fromkeys(self.book.terms) if set(term) <= places.keys())
         read = {name: levels for name in places if (levels := self.levels(name)) is not None}
@@ -140,8 +143,10 @@ class Coded:
                     )
                 marks[codes.astype(np.intp)] = True
         used = {name for term in terms for name in term.columns}
-        found = {
-            name: in_order(read[name][i] for i in np.flatnonzero(seen[name])) for name in read if name in used
+        found: dict[str, Sequence[str]] = {
+            name: Texts.of(read[name]).picked(np.flatnonzero(seen[name])).in_order()
+            for name in read
+            if name in used
         }
         return Coding(terms, found, self.book.combined)
 
@@ -150,8 +155,10 @@ class Coded:
 
     def lookup(self, name: str, levels: Sequence[str]) -> Array:
         """For each code of a category, its place in ``levels`` or −1. The last entry is for a gap."""
-        places = {level: place for place, level in enumerate(levels)}
-        return np.array([*(places.get(level, -1) for level in self.levels(name) or ()), -1], np.int32)
+        from fkaczmarz.io.terms.levels import Texts
+
+        places = Texts.of(self.levels(name) or ()).places_in(Texts.of(levels))
+        return np.append(places, np.int32(-1))
 
 
 def looked_up(lookup: Array, codes: Array) -> Array:

@@ -1,16 +1,21 @@
 """Fixed effects, which are taken out of every column so that the fit needs no room for their levels.
 
 With the dummies D and the weights W, the effects E of the columns X solve DᵀWD E = DᵀWX. One pass gathers both sides,
-and conjugate gradients need no other, unless DᵀWD outgrows its room. The rows X − DE are made as they are read.
+and conjugate gradients need no other, unless DᵀWD is too large. The rows X − DE are made as they are read.
+No sum depends on the memory cap or on the threads, so that a checkpoint finds the same rows again.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from itertools import combinations
+from operator import add
+from typing import Any
 
 import numpy as np
 
-from fkaczmarz.arrays import MB, Array, double, norms, spans
+from fkaczmarz.arrays import MB, Array, Span, double, norms, spans
 from fkaczmarz.design.finite import refuse_not_finite
 from fkaczmarz.design.terms.groups import Groups
 from fkaczmarz.errors import InputError
@@ -18,31 +23,31 @@ from fkaczmarz.io.arrays.sparse.store import as_csr
 from fkaczmarz.io.scratch import Workspace
 from fkaczmarz.io.spool import Spool
 from fkaczmarz.io.store import Csr, Store
-from fkaczmarz.io.terms.joined import row_spans
+from fkaczmarz.runtime.memory import Needs
+from fkaczmarz.runtime.passes import T
+from fkaczmarz.runtime.threads import ThreadRunner, in_order
 from fkaczmarz.watch import current_watch
 
 #: The steps end once every level's mean residual is about this share of its column's spread.
 _TOLERANCE, _MOST_STEPS = 1e-13, 20_000
 #: So much of a column's spread may then be left, where levels are weakly connected. One with no more is absorbed.
 _NOISE = 1e-10
-#: Arrays of levels × columns that are alive at once.
-COPIES = 8
-#: An entry of DᵀWD, while a block's are added to the total.
-_ENTRY_BYTES = 40
+#: Columns are solved together up to so many levels × columns, in this many arrays.
+_SOLVED_TOGETHER, _COPIES = 2**19, 6
+#: DᵀWD is kept up to so many entries above its diagonal. Each takes these bytes while a block's are added.
+_MOST_ENTRIES, _ENTRY_BYTES = 2**20, 28
+_BLOCK_BYTES = 16 * MB
 _MOST_COPIED = 8
 
 
 @dataclass(frozen=True)
 class Dummies:
-    """``codes`` (m × q) has the columns of D in which each row has a 1, for q effects of ``counts`` levels.
-
-    ``room`` is in bytes.
-    """
+    """``codes`` (m × q) has the columns of D in which each row has a 1, for q effects of ``counts`` levels."""
 
     codes: Store
     counts: list[int]
     weights: Store | None
-    room: int
+    workers: int = 1
 
     @property
     def width(self) -> int:
@@ -51,41 +56,62 @@ class Dummies:
     def places(self, start: int, stop: int) -> Array:
         return self.codes.rows(start, stop)
 
+    def needs(self, columns: int, itemsize: int, scan_bytes: int) -> Needs:
+        """For absorbing from so many ``columns``."""
+        rows, count = self.codes.shape[0], len(self.counts)
+        together = min(columns, max(1, _SOLVED_TOGETHER // self.width)) * _COPIES if count > 1 else 0
+        entries = sum(min(rows, first * second) for first, second in combinations(self.counts, 2))
+        held = self.width * ((columns + max(columns, together)) * itemsize + 24)
+        block = min(_BLOCK_BYTES, rows * self._row_bytes(columns))
+        return Needs(held + min(entries, _MOST_ENTRIES) * _ENTRY_BYTES + block // 2, block + scan_bytes)
+
+    def _row_bytes(self, columns: int) -> int:
+        return 24 * (columns + len(self.counts)) + 12 * len(self.counts) ** 2
+
     def matrix(self, places: Array, values: Array | None = None) -> Csr:
         """Rows of D, times ``values``."""
-        count = len(self.counts)
+        count = places.shape[1]
         entries = np.ones(places.size) if values is None else np.repeat(values, count)
         return as_csr(
             entries, places.ravel(), np.arange(0, places.size + 1, count, dtype=np.int32), self.width
         )
 
     def cross(self, places: Array, weights: Array | None) -> Csr:
-        """DᵀWD of these rows. Few levels are counted in a dense table, which is quicker than a sparse product."""
+        """DᵀWD of these rows, above its diagonal. Few levels are counted in a dense table, which is quicker."""
         import scipy.sparse
 
-        width, lines = self.width, np.ascontiguousarray(places.T, np.intp)
-        if width * width > len(places):
-            return self.matrix(places, weights).T.tocsr() @ self.matrix(places)
-        pairs = (first * width + second for first, second in combinations(lines, 2))
+        if (width := self.width) ** 2 > len(places):
+            products = (
+                self.matrix(places[:, j - 1 : j], weights).T.tocsr() @ self.matrix(places[:, j:])
+                for j in range(1, places.shape[1])
+            )
+            return reduce(add, products)
+        pairs = (first * width + second for first, second in combinations(places.T.astype(np.intp, "C"), 2))
         upper = sum(np.bincount(pair, weights, width * width) for pair in pairs)
-        table = np.reshape(upper, (width, width))
-        diagonal = sum(np.bincount(line, weights, width) for line in lines)
-        return scipy.sparse.csr_array(table + table.T + np.diag(np.asarray(diagonal)), dtype=float)
+        return scipy.sparse.csr_array(np.reshape(upper, (width, width)), dtype=float)
 
     def blocks(
-        self, columns: int = 0
-    ) -> Iterator[tuple[tuple[int, int], Array | slice, Array, Array | None]]:
-        """Blocks with room for so many ``columns``: the span, its rows with weight, their places and weights."""
-        count = len(self.counts)
-        height = max(1, min(2**18, self.room // 2 // (48 * (columns + count) + 12 * count**2)))
-        for span in spans(0, self.codes.shape[0], height):
-            current_watch().tick(MB)
+        self, work: Callable[[Span, Array | slice, Array, Array | None], T], columns: int = 0
+    ) -> Iterator[T]:
+        """In order, the ``work`` of each block's span, its rows with weight, and their places and weights."""
+
+        def compute(span: Span) -> T:
             if self.weights is None:
-                yield span, slice(None), self.places(*span), None
-            else:
-                weights = self.weights.rows(*span, np.dtype(float))[:, 0]
-                used = weights != 0
-                yield span, used, self.places(*span)[used], weights[used]
+                return work(span, slice(None), self.places(*span), None)
+            weights = self.weights.rows(*span, np.dtype(float))[:, 0]
+            used = weights != 0
+            return work(span, used, self.places(*span)[used], weights[used])
+
+        height = max(1, _BLOCK_BYTES // self._row_bytes(columns))
+        tasks = (partial(compute, span) for span in spans(0, self.codes.shape[0], height))
+        tick = partial(current_watch().tick, MB)
+        with (
+            ThreadRunner(self.workers) as runner,
+            closing(in_order(runner.pool, tasks, self.workers, tick)) as results,
+        ):
+            for result in results:
+                tick()
+                yield result
 
 
 class Within(Store):
@@ -107,8 +133,8 @@ class Within(Store):
         if self.shape[1] > _MOST_COPIED:
             return
         with Spool(self.dtype, workspace, workspace.memory // 16) as spool:
-            for span in row_spans(self):
-                spool.append(self.rows(*span))
+            for rows in self._dummies.blocks(lambda span, *_: self.rows(*span), self.shape[1]):
+                spool.append(rows)
             self._copy = spool.store(self.name, self.shape)
         self.on_close(self._copy.close)
 
@@ -119,10 +145,10 @@ class Within(Store):
             out[:, self.absorbed[own]] = 0
             return
         self._base.read_into(row, column, out)
-        effects = np.ascontiguousarray(self.effects[:, own])
-        for low, high in spans(0, len(out), max(1, MB // 4 // max(4, out.shape[1]))):
+        for low, high in spans(0, len(out), max(1, MB // 4 // max(4, self.shape[1]))):
             out[low:high] -= self.shift[own]
-            out[low:high] -= self._dummies.matrix(self._dummies.places(row + low, row + high)) @ effects
+            places = self._dummies.places(row + low, row + high)
+            out[low:high] -= (self._dummies.matrix(places) @ self.effects)[:, own]
         out[:, self.absorbed[own]] = 0
 
 
@@ -132,58 +158,79 @@ def within(dummies: Dummies, stores: dict[str, Store]) -> list[Within]:
     dtype = double(*(store.dtype for store in stores.values()))
     sums, masses = np.zeros((dummies.width, edges[-1]), dtype), np.zeros(dummies.width)
     squares, shift, gram, gathering = np.zeros(edges[-1]), None, None, len(dummies.counts) > 1
-    for span, used, places, weights in dummies.blocks(edges[-1]):
-        if not len(places):
-            continue
+
+    def read(span: Span, used: Array | slice, places: Array, weights: Array | None) -> tuple[Any, ...]:
         values = np.empty((span[1] - span[0], edges[-1]), dtype)
         for left, (role, store) in zip(edges, stores.items(), strict=False):
             store.read_into(span[0], 0, own := values[:, left : left + store.shape[1]])
             if not np.isfinite(own[used]).all():
                 refuse_not_finite(store, role, dummies.weights)
-        values = values[used]
+        return values[used], places, weights, dummies.cross(places, weights) if gathering else None
+
+    for values, places, weights, part in dummies.blocks(read, edges[-1]):
+        if not len(places):
+            continue
         shift = np.median(values[:255].real, axis=0) if shift is None else shift
         values -= shift
         squares += np.square(norms(values if weights is None else values * np.sqrt(weights)[:, None]))
-        weighted = dummies.matrix(places, weights).T
-        sums += weighted @ values
-        masses += weighted @ np.ones(len(places))
+        _add_by_level(sums, places, weights, values)
+        _add_by_level(masses[:, None], places, weights, np.ones((len(places), 1)))
         if gathering:
-            part = dummies.cross(places, weights)
             gram = part if gram is None else gram + part
-            if gram.nnz * _ENTRY_BYTES > dummies.room:
+            if gram.nnz > _MOST_ENTRIES:
                 gram, gathering = None, False
     assert shift is not None
     if not np.isfinite(squares).all():
         raise InputError("The squares of U or y overflow, so no effects can be absorbed. Rescale them.")
 
-    def by_passes(x: Array) -> Array:
+    def times(x: Array) -> Array:
+        if gram is not None:
+            return np.asarray(gram @ x + gram.T @ x + masses[:, None] * x)
         product = np.zeros_like(x)
-        for _, _, places, weights in dummies.blocks(x.shape[1]):
-            product += dummies.matrix(places, weights).T @ (dummies.matrix(places) @ x)
+        for block in dummies.blocks(
+            lambda _, __, at, weights: (at, weights, dummies.matrix(at) @ x), x.shape[1]
+        ):
+            _add_by_level(product, *block)
         return product
 
-    if len(dummies.counts) == 1:
-        effects = sums / masses[:, None]
-    else:
-        effects = _solve(by_passes if gram is None else gram.dot, masses[:, None], sums, squares)
     first = slice(dummies.counts[0])
     mass = masses[first].sum()
     variances = squares / mass - np.square(np.abs(sums[first].sum(axis=0)) / mass)
+    # The effects take the place of the sums.
+    for low, high in spans(0, edges[-1], max(1, _SOLVED_TOGETHER // dummies.width)):
+        if len(dummies.counts) == 1:
+            sums[:, low:high] /= masses[:, None]
+        else:
+            sums[:, low:high] = _solve(times, masses[:, None], sums[:, low:high], squares[low:high])
     found = []
     for left, right, store in zip(edges, edges[1:], stores.values(), strict=False):
-        own_effects = effects[:, left:right] if store.dtype.kind == "c" else effects[:, left:right].real
+        own_effects = sums[:, left:right] if store.dtype.kind == "c" else sums[:, left:right].real
         found.append(Within(store, dummies, shift[left:right], np.ascontiguousarray(own_effects)))
         found[-1].variances = variances[left:right]
     return found
 
 
+def _add_by_level(sums: Array, places: Array, weights: Array | None, values: Array) -> None:
+    """``sums`` += DᵀW ``values``, with no array as large as ``sums``."""
+    lines = places.T.astype(np.intp, "C")
+    for total, column in zip(sums.T, values.T, strict=True):
+        weighted = np.ascontiguousarray(column) if weights is None else column * weights
+        for levels in lines:
+            np.add.at(total, levels, weighted)
+
+
 def mark_absorbed(columns: Within, dummies: Dummies) -> None:
     """Zero the columns that the effects leave only rounding of, and record the precision that the others have left."""
-    left, mass = np.zeros(columns.shape[1]), 0.0
-    for span, used, places, weights in dummies.blocks(columns.shape[1]):
+
+    def measure(span: Span, used: Array | slice, places: Array, weights: Array | None) -> tuple[Array, float]:
         values = columns.rows(*span)[used]
-        left = np.hypot(left, norms(values if weights is None else values * np.sqrt(weights)[:, None]))
-        mass += len(places) if weights is None else weights.sum()
+        if weights is None:
+            return norms(values), len(places)
+        return norms(values * np.sqrt(weights)[:, None]), weights.sum()
+
+    left, mass = np.zeros(columns.shape[1]), 0.0
+    for own_sizes, own_mass in dummies.blocks(measure, columns.shape[1]):
+        left, mass = np.hypot(left, own_sizes), mass + own_mass
     spreads = np.sqrt(mass * columns.variances.clip(0))
     stored = columns.epsilons * np.hypot(spreads, mass**0.5 * np.abs(columns.shift))
     columns.absorbed = left <= _NOISE * spreads + stored
@@ -208,9 +255,10 @@ def _solve(times: Callable[[Array], Array], masses: Array, sums: Array, squares:
         step = np.divide(energy, inner(direction, product), out=np.zeros_like(energy), where=active)
         effects += step * direction
         residual -= step * product
-        scaled = residual / masses
+        scaled = np.divide(residual, masses, out=product)
         before, energy = energy, inner(residual, scaled)
-        direction = scaled + np.divide(energy, before, out=np.zeros_like(energy), where=active) * direction
+        direction *= np.divide(energy, before, out=np.zeros_like(energy), where=active)
+        direction += scaled
     raise InputError(
         f"The fixed effects are not settled after {_MOST_STEPS} steps, as few rows connect their levels. Absorb "
         "fewer, and pass the one with the fewest levels among the `covariates`."
@@ -240,9 +288,9 @@ def count_effects(dummies: Dummies, groups: Groups | None) -> EffectCounts:
             [False] * len(dummies.counts),
         )
         present, any_lone = np.zeros(groups.count if groups else 0, bool), lone.any()
-        for span, used, places, _ in dummies.blocks():
+        for span, used, places, _ in dummies.blocks(lambda *block: block):
             kept = ~lone[places].any(axis=1) if any_lone else slice(None)
-            sizes += np.bincount((places := places[kept]).ravel(), minlength=dummies.width)
+            np.add.at(sizes, (places := places[kept]).ravel(), 1)
             if groups is None:
                 continue
             present[own := groups.codes.rows(*span)[used, 0][kept]] = True

@@ -15,7 +15,6 @@ from fkaczmarz.io.spool import Spool
 from fkaczmarz.io.store import Store
 from fkaczmarz.io.terms.book import TermBook
 from fkaczmarz.io.terms.joined import row_spans
-from fkaczmarz.io.terms.levels import Levels
 
 
 def open_coded(
@@ -61,6 +60,8 @@ def _as_table(source: Any, role: str, book: TermBook, rows: int) -> Any:
 
 def _with_levels(store: Store, role: str, book: TermBook, opener: Opener) -> Store:
     """The codes of an array of numbers, each column of which is a category."""
+    from fkaczmarz.io.terms.levels import Levels
+
     workspace, (height, width) = opener.workspace, store.shape
     numbered = [role] if width == 1 else [f"{role}{j}" for j in range(width)]
     names = list(book.known_levels) or store.about.column_names() or numbered
@@ -69,7 +70,7 @@ def _with_levels(store: Store, role: str, book: TermBook, opener: Opener) -> Sto
             f"{store.titled(role)} has {width} columns, but the model has {len(names)}. Pass those."
         )
     levels = [Levels(store.titled(role), workspace) for _ in names]
-    with Spool(float, workspace, workspace.memory // 16) as spool:
+    with Spool(np.float32, workspace, workspace.memory // 16) as spool:
         for low, high in row_spans(store):
             distinct = (np.unique(line, return_inverse=True) for line in store.rows(low, high).T)
             codes = np.column_stack(
@@ -81,12 +82,14 @@ def _with_levels(store: Store, role: str, book: TermBook, opener: Opener) -> Sto
                 raise MissingValueError(f"{store.titled(role)} has a missing value at {where}")
             spool.append(codes)
         book.terms = [(name,) for name in names]
-        book.levels = {name: list(each.numbers) for name, each in zip(names, levels, strict=True)}
+        book.levels = {name: each.texts for name, each in zip(names, levels, strict=True)}
         return _named(spool.store(store.name, (height, width)), store, names)
 
 
 def _with_combined_levels(store: Store, role: str, book: TermBook, opener: Opener) -> Store:
     """A column of codes for each term, in which a product of categories has a level for each combination."""
+    from fkaczmarz.io.terms.levels import Levels
+
     source, workspace = Coded(role, store, book), opener.workspace
     places, titles = source.places(), ["*".join(term) for term in book.terms]
     combined = [Levels(store.titled(role), workspace) for _ in titles]
@@ -94,7 +97,7 @@ def _with_combined_levels(store: Store, role: str, book: TermBook, opener: Opene
     quoted = {
         name: [repr(each) if "*" in each else each for each in source.levels(name) or ()] for name in places
     }
-    with Spool(float, workspace, workspace.memory // 16) as spool:
+    with Spool(np.float32, workspace, workspace.memory // 16) as spool:
         for low, high in row_spans(store):
             block, codes = store.rows(low, high), np.full((high - low, len(titles)), np.nan)
             for term, levels, line in zip(book.terms, combined, codes.T, strict=True):
@@ -108,7 +111,7 @@ def _with_combined_levels(store: Store, role: str, book: TermBook, opener: Opene
             spool.append(codes)
         book.combined = {"*".join(term): list(term) for term in book.terms if len(term) > 1}
         book.terms, book.found = [(title,) for title in titles], {}
-        book.levels = {title: list(each.numbers) for title, each in zip(titles, combined, strict=True)}
+        book.levels = {title: each.texts for title, each in zip(titles, combined, strict=True)}
         return _named(spool.store(store.name, (store.shape[0], len(titles))), store, titles)
 
 

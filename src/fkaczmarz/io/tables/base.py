@@ -89,6 +89,10 @@ class Table(ColumnNames, ABC):
         """As ``read``, but text may give the columns ``numbers`` as floats, which its parser makes far faster."""
         return self.read(segment, columns, BATCH)
 
+    def read_categories(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
+        """As ``read``, but text that is stored as a dictionary may stay one."""
+        return self.read(segment, columns, rows)
+
     def types(self, column: int) -> Collection[Any]:
         """The Arrow types in which the parts of the table hold a column."""
         return [self.schema.field(column).type]

@@ -63,6 +63,25 @@ class ParquetTable(Table):
             finally:
                 self._idle.append(file)
 
+    def read_categories(self, segment: int, columns: Sequence[int], rows: int) -> Iterator[Any]:
+        titles = [self.titles[j] for j in columns]
+        with reading(self.name, _KIND):
+            _require_sound_columns(self.name, self._metadata, self._largest)
+            group = self._metadata.row_group(self._largest)
+            # Every batch brings the whole dictionary of its row group, so only small ones are kept.
+            small = [
+                chunk.path_in_schema
+                for chunk in map(group.column, range(group.num_columns))
+                if chunk.path_in_schema in titles
+                and chunk.has_dictionary_page
+                and chunk.data_page_offset - chunk.dictionary_page_offset < _USUAL_PAGE // 8
+                and chunk.total_uncompressed_size < _USUAL_PAGE // 8 + 2 * group.num_rows
+            ]
+            file = _open(self.name, self._metadata, small)
+            for number in self._groups[segment]:
+                for batch in file.iter_batches(rows, [number], titles, use_threads=False):
+                    yield batch.select(titles)
+
     def release(self) -> None:
         self._idle.clear()
 
@@ -84,11 +103,12 @@ class ParquetTable(Table):
         return list(costs.values())
 
 
-def _open(path: str, metadata: Any = None) -> Any:
+def _open(path: str, metadata: Any = None, dictionaries: list[str] | None = None) -> Any:
     # A file is passed rather than its path, which pyarrow might take for a URL. It is closed when it is let go.
     return pq.ParquetFile(
         pa.OSFile(path),
         metadata=metadata,
+        read_dictionary=dictionaries,
         buffer_size=_BUFFER_BYTES,
         pre_buffer=False,
         page_checksum_verification=True,

@@ -17,7 +17,7 @@ class TermBook:
     #: The columns that are multiplied in each term. It stays empty for a source of plain numbers.
     terms: list[tuple[str, ...]] = field(default_factory=list)
     #: For each category, its levels by their numbers.
-    levels: dict[str, list[str]] = field(default_factory=dict)
+    levels: dict[str, Sequence[str]] = field(default_factory=dict)
     #: The columns of each category that was made of their combinations.
     combined: dict[str, list[str]] = field(default_factory=dict)
     #: For each name in ``categorical`` or ``known_levels`` that the source has, the column's own name.

@@ -17,12 +17,13 @@ from fkaczmarz.io.tables.base import Table
 from fkaczmarz.io.tables.cells import cells_of
 from fkaczmarz.io.tables.roles import Roles, assign_roles, holds_numbers_as_text
 from fkaczmarz.io.tables.schema import items_of, joined_items, select
+from fkaczmarz.io.tables.text.numbers import is_value
 from fkaczmarz.io.terms.book import TermBook
 from fkaczmarz.io.terms.joined import Joined
 from fkaczmarz.io.terms.levels import Levels
 from fkaczmarz.watch import load_together
 
-#: Each distinct value of a batch is looked up in Python, so batches are long.
+#: Each batch is compared with all the levels so far, so batches are long.
 _BATCH, _BATCH_BYTES = 2**17, 16 * MB
 
 
@@ -96,7 +97,8 @@ def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Worksp
             known.get(table.key(j), ()),
             table.missing_codes.get(j, ()),
             table.notation,
-            table.kind(j) == "numbers",
+            table.kind(j) == "numbers"
+            and all(not isinstance(cell, str) or is_value(cell) for cell in table.head(j)),
         )
         for j in columns
     }
@@ -110,8 +112,8 @@ def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Worksp
         group, spool = task
         for segment in range(len(table.heights)):
             top = 0
-            for batch in table.read(segment, group, max(2**10, _BATCH * 2 // max(2, len(group)))):
-                codes = np.empty((len(batch), len(group)))
+            for batch in table.read_categories(segment, group, max(2**10, _BATCH * 2 // max(2, len(group)))):
+                codes = np.empty((len(batch), len(group)), np.float32)
                 for j, array, line in zip(group, batch.columns, codes.T, strict=True):
                     line[:] = numbers = _numbered(table, array, levels[j])
                     if not workspace.missing_as_nan and (gaps := np.isnan(numbers)).any():
@@ -122,7 +124,7 @@ def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Worksp
 
     with ExitStack() as stack, ExitStack() as unfinished:
         tasks = [
-            (group, stack.enter_context(Spool(float, workspace, workspace.memory // 16 // count)))
+            (group, stack.enter_context(Spool(np.float32, workspace, workspace.memory // 16 // count)))
             for group in groups
         ]
         if count == 1:
@@ -131,7 +133,7 @@ def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Worksp
             load_together(fill, tasks, count)
         table.release()
         pa.default_memory_pool().release_unused()
-        book.levels = {table.key(j): list(each.numbers) for j, each in levels.items()}
+        book.levels = {table.key(j): each.texts for j, each in levels.items()}
         shapes = ((spool, (spool.count // len(group), len(group))) for group, spool in tasks)
         store = Joined(
             roles.name, [unfinished.enter_context(spool.store(roles.name, shape)) for spool, shape in shapes]
@@ -143,6 +145,8 @@ def codes_of(roles: Roles, columns: list[int], book: TermBook, workspace: Worksp
 
 def _numbered(table: Table, array: Any, levels: Levels) -> Array:
     array = getattr(array, "storage", array)
+    if pa.types.is_dictionary(array.type) and (len(array.dictionary) > _BATCH or array.dictionary.null_count):
+        array = array.dictionary_decode()
     if not pa.types.is_dictionary(array.type):
         array = array.dictionary_encode()
     indices, count = cells_of(array.indices), len(array.dictionary)
@@ -151,6 +155,10 @@ def _numbered(table: Table, array: Any, levels: Levels) -> Array:
         if indices.missing is None
         else np.where(indices.missing, count, indices.values.astype(int))
     )
-    distinct = np.concatenate([*map(levels.of, table.as_labels(array.dictionary)), [np.nan]])
-    codes: Array = distinct[places]
+    type_ = array.dictionary.type
+    if pa.types.is_integer(type_) or (type_ in (pa.string(), pa.large_string()) and not table.notation):
+        distinct = levels.of_texts(array.dictionary)
+    else:
+        distinct = levels.of(np.concatenate(list(table.as_labels(array.dictionary)) or [np.empty(0)]))
+    codes: Array = np.append(distinct, np.float32("nan")).take(places)
     return codes

@@ -17,7 +17,6 @@ from fkaczmarz.design.finite import refuse_not_finite, require_finite
 from fkaczmarz.design.matching.opening import Inputs
 from fkaczmarz.design.missing import in_pieces
 from fkaczmarz.design.terms.effects import (
-    COPIES,
     Dummies,
     EffectCounts,
     Within,
@@ -181,10 +180,10 @@ def _absorbed(
     terms, coding = joint.terms, joint.terms.record.absorb
     assert coding is not None and terms.effects is not None
     counts, width = list(map(coding.width, coding.terms)), columns.shape[1] + y.shape[1]
-    held = sum(counts) * (COPIES * width * double(columns.dtype, y.dtype).itemsize + 48)
-    needs = Needs(held, columns.scan_bytes, most_room=128 * MB)
-    room = runtime.allot(needs, f"absorb {sum(counts)} levels from {width} columns").room
-    dummies = Dummies(terms.effects, counts, weights, room)
+    dummies = Dummies(terms.effects, counts, weights)
+    needs = dummies.needs(width, double(columns.dtype, y.dtype).itemsize, columns.scan_bytes)
+    given = runtime.allot(needs, f"absorb {sum(counts)} levels from {width} columns")
+    dummies = replace(dummies, workers=given.workers)
     found = count_effects(dummies, terms.groups if request.errors == "clustered" else None)
     if not columns.scan_verifies or columns.checksummed:
         columns.verify()

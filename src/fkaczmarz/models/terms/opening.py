@@ -20,7 +20,6 @@ from fkaczmarz.io.store import Store
 from fkaczmarz.io.tables.schema import items_of
 from fkaczmarz.io.terms.book import TermBook
 from fkaczmarz.io.terms.joined import row_spans
-from fkaczmarz.io.terms.levels import LEVEL_BYTES
 from fkaczmarz.models.request import Request
 from fkaczmarz.models.terms.record import TermRecord
 from fkaczmarz.options.commands import FitOptions
@@ -28,6 +27,8 @@ from fkaczmarz.runtime.runtime import Runtime
 
 #: A category with more levels than this, and with fewer rows than that for each, is taken for ids or free text.
 _MANY_LEVELS, _ROWS_PER_LEVEL = 100, 2
+#: What the name of a dummy takes.
+_NAME_BYTES = 150
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ def _check_levels(source: Coded, coding: Coding, checks: Checks, memory: int) ->
                 f"Leave it out, or for a dummy of each pass `categorical='{name}'`",
             )
     widest = max(coding.terms, key=coding.width)
-    if len(widest.columns) > 1 and coding.width(widest) * LEVEL_BYTES > max(memory, 8 * MB):
+    if len(widest.columns) > 1 and coding.width(widest) * _NAME_BYTES > max(memory, 8 * MB):
         raise InputError(
             f"{widest.title} has {coding.width(widest)} dummies, which the memory cap cannot hold. Pass it as "
             "`absorb`, or raise `memory`."

@@ -1,9 +1,11 @@
 """What a model keeps of its categories and fixed effects, to read new rows as it read the old."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
-from fkaczmarz.arrays import Array
+from fkaczmarz.arrays import Array, spans
 from fkaczmarz.design.terms.coding import Coding, Term
 
 _SOURCES = ("u", "covariates", "absorb")
@@ -29,12 +31,12 @@ class TermRecord:
             for name in _SOURCES
             if (coding := getattr(self, name))
         }
-        return json.dumps(
-            codings | {"named_covariates": self.named_covariates, "scaled": self.scaled}
-        ).encode()
+        return _json(codings | {"named_covariates": self.named_covariates, "scaled": self.scaled}).encode()
 
     @classmethod
     def from_json(cls, text: bytes, effects: Array | None) -> "TermRecord":
+        from fkaczmarz.io.terms.levels import Texts
+
         saved = json.loads(text)
         u, covariates, absorb = (
             Coding(
@@ -42,13 +44,26 @@ class TermRecord:
                     Term(tuple(term["columns"]), tuple(term["contrasts"]), bool(term["without_first"]))
                     for term in saved[name]["terms"]
                 ),
-                dict(saved[name]["levels"]),
+                {column: Texts.of(levels) for column, levels in dict(saved[name]["levels"]).items()},
                 dict(saved[name]["combined"]),
             )
             if name in saved
             else None
             for name in _SOURCES
         )
-        if (0 if effects is None else len(effects)) != (len(absorb.names()) if absorb else 0):
+        if (0 if effects is None else len(effects)) != (
+            sum(map(absorb.width, absorb.terms)) if absorb else 0
+        ):
             raise ValueError("its effects are not those of its levels")
         return cls(u, covariates, absorb, effects, bool(saved["named_covariates"]), bool(saved["scaled"]))
+
+
+def _json(value: Any) -> str:
+    """As ``json.dumps``, but millions of levels are never Python strings all at once."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{json.dumps(key)}:{_json(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, Sequence):
+        return (
+            "[" + ",".join(json.dumps(list(value[a:b]))[1:-1] for a, b in spans(0, len(value), 2**16)) + "]"
+        )
+    return json.dumps(value)

@@ -9,13 +9,14 @@ from fkaczmarz.design.terms.coding import Coding
 from fkaczmarz.errors import InputError
 from fkaczmarz.models.few_rows import squared_up
 from fkaczmarz.models.model import Model
+from fkaczmarz.models.update_state import Batches
 from fkaczmarz.models.updating import past_of
 
 
 def with_new_levels(old: Model, coding: Coding | None) -> Model:
     """``old``, as if its rows had had the dummies of ``coding``, of which the new ones are zero."""
     known = old._terms and old._terms.u
-    if not known or not coding or known.levels == coding.levels:
+    if not known or not coding or known.names() == coding.names():
         return old
     if old.x_mean is not None or old.x_scale is not None:
         raise InputError(
@@ -42,12 +43,14 @@ def with_new_levels(old: Model, coding: Coding | None) -> Model:
         ones=summary.ones and replace(summary.ones, in_u=widened(summary.ones.in_u)),
     )
     epsilons = np.full(old.components, past.epsilon) if past.column_epsilons is None else past.column_epsilons
+    targets = width + np.arange(len(factor.leftover))
+    batches = past.batches or Batches.starting_with(past.summary)
+    batches = batches.widened(np.append(places, targets), width + len(targets))
     return replace(
         old,
         beta=widened(old.beta),
         names=names,
         components=width,
         _design=old._design and replace(old._design, u_names=names),
-        # The digests of batches are of the old columns.
-        _past=replace(past, summary=summary, column_epsilons=widened(epsilons), batches=None),
+        _past=replace(past, summary=summary, column_epsilons=widened(epsilons), batches=batches),
     )
