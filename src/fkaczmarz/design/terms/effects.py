@@ -33,7 +33,7 @@ _TOLERANCE, _MOST_STEPS = 1e-13, 20_000
 #: So much of a column's spread may then be left, where levels are weakly connected. One with no more is absorbed.
 _NOISE = 1e-10
 #: Columns are solved together up to so many levels × columns, in this many arrays.
-_SOLVED_TOGETHER, _COPIES = 2**19, 6
+_SOLVED_TOGETHER, _COPIES = 2**19, 5
 #: DᵀWD is kept up to so many entries above its diagonal. Each takes these bytes while a block's are added.
 _MOST_ENTRIES, _ENTRY_BYTES = 2**20, 28
 _BLOCK_BYTES = 16 * MB
@@ -61,7 +61,7 @@ class Dummies:
         rows, count = self.codes.shape[0], len(self.counts)
         together = min(columns, max(1, _SOLVED_TOGETHER // self.width)) * _COPIES if count > 1 else 0
         entries = sum(min(rows, first * second) for first, second in combinations(self.counts, 2))
-        held = self.width * ((columns + max(columns, together)) * itemsize + 24)
+        held = self.width * ((columns + max(columns, together)) * itemsize + 16)
         block = min(_BLOCK_BYTES, rows * self._row_bytes(columns))
         return Needs(held + min(entries, _MOST_ENTRIES) * _ENTRY_BYTES + block // 2, block + scan_bytes)
 
@@ -185,7 +185,10 @@ def within(dummies: Dummies, stores: dict[str, Store]) -> list[Within]:
 
     def times(x: Array) -> Array:
         if gram is not None:
-            return np.asarray(gram @ x + gram.T @ x + masses[:, None] * x)
+            product: Array = masses[:, None] * x
+            product += gram @ x
+            product += gram.T @ x
+            return product
         product = np.zeros_like(x)
         for block in dummies.blocks(
             lambda _, __, at, weights: (at, weights, dummies.matrix(at) @ x), x.shape[1]
@@ -259,6 +262,7 @@ def _solve(times: Callable[[Array], Array], masses: Array, sums: Array, squares:
         before, energy = energy, inner(residual, scaled)
         direction *= np.divide(energy, before, out=np.zeros_like(energy), where=active)
         direction += scaled
+        del product, scaled
     raise InputError(
         f"The fixed effects are not settled after {_MOST_STEPS} steps, as few rows connect their levels. Absorb "
         "fewer, and pass the one with the fewest levels among the `covariates`."
