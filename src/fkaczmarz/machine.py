@@ -85,6 +85,8 @@ class DiskWatch:
 
 def release_memory() -> None:
     """Hand freed memory back. glibc keeps it by thread, where the next stage of a solve cannot reuse it."""
+    if pool := getattr(sys.modules.get("pyarrow"), "default_memory_pool", None):
+        pool().release_unused()
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
 
