@@ -63,7 +63,9 @@ class Dummies:
         entries = sum(min(rows, first * second) for first, second in combinations(self.counts, 2))
         held = self.width * ((columns + max(columns, together)) * itemsize + 16)
         block = min(_BLOCK_BYTES, rows * self._row_bytes(columns))
-        return Needs(held + min(entries, _MOST_ENTRIES) * _ENTRY_BYTES + block // 2, block + scan_bytes)
+        return Needs(
+            held + min(entries, _MOST_ENTRIES) * _ENTRY_BYTES, block + scan_bytes, least_room=block // 2
+        )
 
     def _row_bytes(self, columns: int) -> int:
         return 24 * (columns + len(self.counts)) + 12 * len(self.counts) ** 2
