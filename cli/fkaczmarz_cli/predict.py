@@ -18,7 +18,7 @@ _TARGETS = 5
 #: What a prediction reports besides its scores.
 _COUNTS = ("rows", "rows_with_gaps", "rows_without_y", "warnings")
 #: A score that is not here is shown by its own name.
-_TITLES = {"r2": "R²", "d2": "D²", "rmse": "RMSE"}
+_TITLES = {"r2": "R²", "d2": "D²", "rmse": "RMSE", "auc": "AUC"}
 #: The scores of which less is better.
 _LOSSES = ("rmse", "log_loss", "deviance")
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
+from scipy.special import log_expit, log_softmax
 
 from fkaczmarz.api.fit import fit
 from fkaczmarz.checks import Checks
@@ -326,6 +327,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     """
 
     ridge: Any = 1.0
+    class_weight: str | None = FitOptions.class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a new model.
@@ -385,6 +387,25 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         [[0.5, 0.5]]
         """
         return self._predict(X, probabilities=True)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithm of each class's probability, which stays finite where the probability rounds to 0.
+
+        Returns
+        -------
+        ndarray
+            m × C, in the order of ``classes_``.
+
+        Examples
+        --------
+        >>> from fkaczmarz.sklearn import Classifier
+        >>> Classifier().fit([[0], [1]], ["no", "yes"]).predict_log_proba([[0.5]]).round(3).tolist()
+        [[-0.693, -0.693]]
+        """
+        logits = self.decision_function(X)
+        return (
+            log_expit(np.column_stack([-logits, logits])) if logits.ndim == 1 else log_softmax(logits, axis=1)
+        )
 
     def decision_function(self, X: Any) -> Any:
         """The logits of new rows.

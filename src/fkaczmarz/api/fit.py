@@ -88,6 +88,7 @@ def fit(options: FitOptions) -> Model:
         options.family,
         options.scale,
         options.shuffle,
+        options.class_weight,
     )
     logistic, drop, weighted = (
         options.family == "logistic",

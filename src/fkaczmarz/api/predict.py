@@ -23,7 +23,7 @@ def predict(options: PredictOptions) -> Any:
     -------
     ndarray or pandas object or dict or None
         The predictions, m or m × r, or None if they went to ``out``. With ``y``, a dict of ``rows``, ``r2`` and
-        ``rmse``, or for a logistic model ``accuracy`` and ``log_loss``.
+        ``rmse``, or for a logistic model ``accuracy``, ``log_loss``, ``balanced_accuracy`` and ``auc``.
         With ``missing="drop"`` and either of those, the dict counts the ``rows`` that were used, the
         ``rows_with_gaps`` in U, and with ``y`` the other ``rows_without_y``. Its attribute ``target_names`` names
         the columns of y, or is None.

@@ -69,6 +69,13 @@ class Batch(NamedTuple):
     roots: Array | None
     #: Their folds, h, if the rows have any.
     folds: Array | None
+    #: What is added to their linear predictors, h × 1, if anything.
+    offsets: Array | None = None
+
+    def predictors(self, x: Array) -> Array:
+        """Ax and the offsets, for rows that were not weighed."""
+        product = self.block.times(x)
+        return product if self.offsets is None else product + self.offsets
 
     @property
     def ones(self) -> Array:
@@ -105,11 +112,14 @@ class Design:
     kept_folds: tuple[int, ...] | None = None
     #: Whether the blocks of a real sparse matrix use compiled loops. The memory plan must have counted the compiler.
     compiled: bool = False
+    #: m × 1, in double precision. They are neither scaled nor weighted.
+    offsets: Store | None = None
 
     @property
     def stores(self) -> dict[str, Store]:
         """The stores that there are, by field."""
         found = {"matrix": self.matrix, "targets": self.targets, "weights": self.weights, "folds": self.folds}
+        found["offsets"] = self.offsets
         return {name: store for name, store in found.items() if store is not None}
 
     @property
@@ -167,16 +177,22 @@ class Design:
                 beside = (
                     *self.weighted_targets(first, last, weigh),
                     None if self.folds is None else self.folds.rows(first, last)[:, 0],
+                    None if self.offsets is None else self.offsets.rows(first, last),
                 )
             here = slice(row - first, row - first + held.shape[0])
-            targets, roots, folds = (None if part is None else part[here] for part in beside)
+            targets, roots, folds, offsets = (None if part is None else part[here] for part in beside)
             assert targets is not None
             if self.kept_folds is not None and roots is not None and folds is not None:
                 # Rows of other folds are zero, and need no arithmetic. One row stays, so that no block is empty.
                 taken = np.union1d(np.flatnonzero(roots), 0)
                 held, targets, roots, folds = held[taken], targets[taken], roots[taken], folds[taken]
+                offsets = None if offsets is None else offsets[taken]
             yield Batch(
-                self._block(held, roots if weigh or roots is None else np.sign(roots)), targets, roots, folds
+                self._block(held, roots if weigh or roots is None else np.sign(roots)),
+                targets,
+                roots,
+                folds,
+                offsets,
             )
 
     def _block(self, held: Any, roots: Array | None) -> Block:

@@ -12,12 +12,15 @@ from fkaczmarz.design.matching.opening import Inputs
 from fkaczmarz.design.missing import CompleteCases
 from fkaczmarz.design.terms.groups import at_random, by_group
 from fkaczmarz.errors import InputError
+from fkaczmarz.io.digest import Digest
+from fkaczmarz.io.terms.joined import row_spans
 from fkaczmarz.models.assembly import advise, as_model, with_record
 from fkaczmarz.models.estimate import Estimate
 from fkaczmarz.models.families import family_named
 from fkaczmarz.models.families.base import Family, Likelihood, used_targets
 from fkaczmarz.models.families.classes import require_classes_in_two_folds
 from fkaczmarz.models.families.logistic import Logistic
+from fkaczmarz.models.families.rare import balanced_weights
 from fkaczmarz.models.few_rows import in_few_rows
 from fkaczmarz.models.fitter import Task
 from fkaczmarz.models.least_squares.choose import LeastSquaresState, by_least_squares, least_squares_demand
@@ -29,6 +32,7 @@ from fkaczmarz.models.record.features import Features
 from fkaczmarz.models.record.record import InputRecord
 from fkaczmarz.models.request import Request
 from fkaczmarz.models.terms.joint import Joint, join_terms
+from fkaczmarz.models.terms.offset import less_offset
 from fkaczmarz.models.terms.opening import Terms
 from fkaczmarz.models.terms.record import TermRecord
 from fkaczmarz.models.update_state import UpdateState
@@ -98,6 +102,13 @@ def fit_model(
     family, y = family_named(request.family).read(
         runtime, _real(inputs, terms, request.family), request, codebook
     )
+    if terms.offset and not isinstance(family, Likelihood):
+        y = less_offset(runtime, y, terms.offset)
+    elif terms.offset and isinstance(family, Likelihood) and family.predictors > 1:
+        raise InputError(
+            f"`offset` needs one linear predictor, but y has {family.predictors + 1} classes. Leave it out, or fit "
+            "one class against the rest."
+        )
     if request.chooses and (isinstance(family, Likelihood) or terms.groups or request.shuffle):
         request = replace(request, folds=_fold_count(request, data))
     if past:
@@ -107,6 +118,12 @@ def fit_model(
     joint = join_terms(runtime, replace(inputs, y=y), terms, request)
     request, x_mean = replace(request, free=joint.free), joint.means(features.scaled_mean)
     data = replace(data, inputs=joint.inputs)
+    if request.class_weight and isinstance(family, Logistic):
+        weights = balanced_weights(runtime, y, inputs.weights, len(family.classes.labels))
+        data, settings = (
+            replace(data, inputs=replace(joint.inputs, weights=weights)),
+            replace(settings, weighted=True),
+        )
     fit = _Fit(runtime, data, joint, settings, request, family, old, bool(updatable))
     fit.require_bounded_covariates()
     run, found, digest = fit.estimate(x_mean, checkpoint, checkpoint_every)
@@ -237,7 +254,9 @@ class _Fit:
 
         def by_newton(task: Task) -> Estimate:
             assert isinstance(family, Likelihood)
-            return ByNewton(task, state.newton, family, allowance).estimate()
+            return ByNewton(
+                replace(task, offset=self.joint.terms.offset), state.newton, family, allowance
+            ).estimate()
 
         run.method, run.problem = "l-bfgs", run.problem.with_raw_targets()
         return in_few_rows(task, by_newton) if run.plan.wide else by_newton(task)
@@ -299,6 +318,8 @@ class _Fit:
         }
         if groups := self.joint.terms.groups:
             identity["--groups"] = partial(classes_fingerprint, groups.codes, groups.codes, groups.count)
+        if offset := self.joint.terms.offset:
+            identity["--offset"] = lambda: str(Digest(offset.rows(*span) for span in row_spans(offset)))
         if request.shuffle:
             identity["--shuffle"] = True
         if allowance is None:

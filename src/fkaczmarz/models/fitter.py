@@ -12,6 +12,7 @@ from fkaczmarz.design.folds import Folds
 from fkaczmarz.design.terms.effects import EffectCounts
 from fkaczmarz.design.terms.groups import Groups
 from fkaczmarz.errors import InputError
+from fkaczmarz.io.store import Store
 from fkaczmarz.models.estimate import Estimate
 from fkaczmarz.models.penalties.grid import Grid
 from fkaczmarz.models.request import Request
@@ -35,6 +36,8 @@ class Task:
     groups: Groups | None = None
     #: Of the fixed effects that were taken out of the rows.
     effects: EffectCounts = field(default_factory=EffectCounts)
+    #: m × 1. A linear fit has none, since it is taken from y beforehand.
+    offset: Store | None = None
 
     def masses(self) -> list[WeightTotals]:
         """The total weights of each fold. A fold whose weights are all 0 is refused."""

@@ -23,6 +23,7 @@ class Request:
     family: str = "linear"
     scale: bool = False
     shuffle: bool = False
+    class_weight: str | None = None
     #: How many of the first columns are covariates. They dwarf the others, and no grid of ridges heeds them.
     free: int = 0
 

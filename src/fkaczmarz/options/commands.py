@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from fkaczmarz.models.model import Model
     from fkaczmarz.solution import Iterate
 
-FAMILIES = ("linear", "logistic", "poisson")
+FAMILIES = ("linear", "logistic", "poisson", "binomial")
 STEPS = ("rk", "rek", "rgs", "regs")
 METHODS = ("auto", "pcg", "direct", *STEPS, *(f"{first}-{second}" for first in STEPS for second in STEPS))
 _METHOD = Rule(
@@ -77,8 +77,8 @@ class SolveOptions(LeastSquares):
 
 class FitOptions(LeastSquares, FeatureNames):
     family: str = choice(
-        "The model of y, which for logistic is one column of classes, and for poisson one of counts. `update`, "
-        "`updatable` and `rcond` are only for linear.",
+        "The model of y, which for logistic is one column of classes, for poisson one of counts, and for binomial one "
+        "of shares, with the trials as `weights`. `update`, `updatable` and `rcond` are only for linear.",
         FAMILIES,
         default="linear",
     )
@@ -86,6 +86,13 @@ class FitOptions(LeastSquares, FeatureNames):
     covariates: Any = source(
         "Columns beside UV that no penalty shrinks. Text gives dummies, and a*b in a selection a product.",
         default=None,
+    )
+    offset: Any = source(
+        "One column that is added to the linear predictor, such as the logarithm of an exposure.",
+        default=None,
+    )
+    class_weight: str | None = choice(
+        "Weight the rows of a logistic fit so that every class counts the same.", ("balanced",), default=None
     )
     categorical: str | Sequence[str] | None = option(
         "Columns of numbers or dates that are categories, in the covariates or in a table U without V.",
@@ -175,6 +182,7 @@ class PredictOptions(Factors, Running):
     y: Any = source("The true values, m or m × r, against which to score the predictions.", default=None)
     covariates: Any = source("Those of the new rows, for a model that has covariates.", default=None)
     absorb: Any = source("The levels of the new rows, for a model that has fixed effects.", default=None)
+    offset: Any = source("That of the new rows, for a model that was fitted with one.", default=None)
     missing: str = choice(
         "Refuse missing values, or predict NaN for a gap or an unknown level and score only the rows that have a y.",
         ("error", "drop"),

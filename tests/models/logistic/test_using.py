@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from sklearn.metrics import log_loss
+from sklearn.metrics import balanced_accuracy_score, log_loss, roc_auc_score
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
 import fkaczmarz as fk
@@ -56,6 +56,10 @@ def test_the_commands(files):
     scores = json.loads(run(f"{predict} --y y.csv::type --json --out plain.csv"))
     assert scores == pytest.approx(
         {"rows": 90, "accuracy": expected.score(U @ V, WORDS), "log_loss": log_loss(WORDS, wanted)}
+        | {
+            "balanced_accuracy": balanced_accuracy_score(WORDS, expected.predict(U @ V)),
+            "auc": roc_auc_score(WORDS, wanted, multi_class="ovr"),
+        }
     )
     assert f"{scores['log_loss']:.6g}" in run(f"{predict} --y y.csv::type")
     for more in "c.npy", "c.parquet", "p.npy --probabilities", "p.csv --probabilities --labels":
@@ -93,7 +97,7 @@ def test_gaps_and_unknown_classes_in_a_prediction(tmp_path):
     assert np.isnan(model.predict_proba(u, missing="drop")).any(axis=1).nonzero()[0].tolist() == [2]
     with pytest.warns(fk.InputWarning, match="does not know, such as 'new'"):
         scores = model.predict(U, y=["new", *model.predict(U[1:]).tolist()])
-    assert scores == {"rows": 90, "accuracy": 89 / 90, "log_loss": np.inf}
+    assert (scores["rows"], scores["accuracy"], scores["log_loss"]) == (90, 89 / 90, np.inf)
     with pytest.raises(fk.InputError, match="classes are text"):
         model.predict(U, out=tmp_path / "c.mat")
 

@@ -33,7 +33,7 @@ class GroupScores(Summed):
         total = np.zeros((self.high - self.low, self.whitener.shape[1]), self.whitener.dtype)
         for batch in rows.batches(start, stop, self.height, weigh=False):
             assert batch.folds is not None
-            slopes = self.family.slopes(batch.block.times(self.x), batch.targets[:, [self.target]])[:, 0]
+            slopes = self.family.slopes(batch.predictors(self.x), batch.targets[:, [self.target]])[:, 0]
             inside = (batch.folds >= self.low) & (batch.folds < self.high)
             groups = np.where(inside, batch.folds - self.low, 0)
             present: Array | slice = slice(None)

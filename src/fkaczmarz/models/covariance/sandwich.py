@@ -75,7 +75,7 @@ class Variances(Summed):
 def _scores(family: Family, batch: Batch, x: Array, targets: Array) -> Array:
     """|w s|, h × targets."""
     return np.asarray(
-        np.abs(family.slopes(batch.block.times(x), batch.targets[:, targets])) * batch.weights[:, None]
+        np.abs(family.slopes(batch.predictors(x), batch.targets[:, targets])) * batch.weights[:, None]
     )
 
 

@@ -24,7 +24,7 @@ from fkaczmarz.runtime.runtime import Runtime
 _FEW = 20
 #: If rows were in random order, a fold with so many expected rows of a class would lack it once in 10⁸ times.
 _EXPECTED = 20
-_FOR_SHARES = "Give each row twice, as the classes 1 and 0, with its successes and its failures as `weights`"
+_FOR_SHARES = "Pass `family='binomial'`, with the numbers of trials as `weights`"
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Counts, whose mean is the exponential of the linear predictor."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.special import kl_div, xlogy
 
@@ -9,7 +7,8 @@ from fkaczmarz.arrays import Array
 from fkaczmarz.design.folds import Folds
 from fkaczmarz.design.missing import CompleteCases
 from fkaczmarz.errors import InputError
-from fkaczmarz.models.families.base import SETTLED, Likelihood, Terms, used_targets
+from fkaczmarz.models.families.base import SETTLED, Likelihood, Terms
+from fkaczmarz.models.families.rare import in_two_folds
 from fkaczmarz.runtime.runtime import Runtime
 
 
@@ -28,28 +27,8 @@ class Poisson(Likelihood):
             )
 
     def folds(self, runtime: Runtime, data: CompleteCases, count: int) -> Folds:
-        """A fit to zeros alone has no minimum. So if one fold has every count above 0, those are dealt first."""
-        folds, positives, start = super().folds(runtime, data, count), np.zeros(count, int), 0
-        for y, used in used_targets(runtime, data.inputs) if count > 1 else ():
-            own, start = folds.codes.rows(start, start + len(y))[:, 0], start + len(y)
-            positives += np.bincount(own[used & (y[:, 0] > 0)], minlength=count)
-        if np.count_nonzero(positives) != 1:
-            return folds
-        if positives.sum() == 1:
-            raise InputError(
-                "Only one row has a count above 0, so no fold can be scored. Give one `ridge`, and no `folds`."
-            )
-
-        def codes() -> Iterator[Array]:
-            dealt = np.array([0, positives.sum()])
-            for y, used in used_targets(runtime, data.inputs):
-                kinds = np.column_stack([y > 0, y == 0]) & used[:, None]
-                yield ((dealt + kinds.cumsum(axis=0) - 1) * kinds).sum(axis=1) % count
-                dealt += kinds.sum(axis=0)
-
-        folds = Folds.dealt(count, "stratified folds", codes(), runtime.workspace)
-        runtime.stack.enter_context(folds.codes)
-        return folds
+        folds = super().folds(runtime, data, count)
+        return in_two_folds(runtime, data.inputs, folds, lambda y: y > 0, "a count above 0")
 
     def mean(self, predictors: Array) -> Array:
         return np.asarray(np.exp(predictors))

@@ -29,6 +29,7 @@ from fkaczmarz.models.newton.demands import Allowance, costs_of
 from fkaczmarz.models.newton.evidence import is_negligible, judge
 from fkaczmarz.models.newton.likelihood import Query
 from fkaczmarz.models.newton.minimiser import Minimiser, MinimiserState, affordable_shape, minimise
+from fkaczmarz.models.newton.null_fit import null_fit_with_offset
 from fkaczmarz.models.newton.objective import Objective, fold_totals
 from fkaczmarz.models.penalties.grid import Grid, in_bulk, without_largest
 from fkaczmarz.runtime.limits import Stop
@@ -78,10 +79,14 @@ class ByNewton(Fitter):
         rows = replace(
             centred(run.problem.rows, self._state.shift),
             folds=task.folds.codes if task.folds.count > 1 else None,
+            offsets=task.offset,
         )
         space, costs = row_space(run), costs_of(run.problem.inputs, intercept, family.predictors)
         plain, sums = plain_coordinates(space, int(intercept)), fold_totals(rows, family, task.folds.count)
         self._objective = Objective(run, rows, family, space, plain, costs, allowance.richest, *sums)
+        if task.offset:
+            null = null_fit_with_offset(rows, family, self._objective.totals.sum(axis=0), intercept)
+            self._objective = replace(self._objective, null_with_offset=null)
         self._scored: list[float] = []
 
     def grid(self) -> Grid:

@@ -150,7 +150,7 @@ class Evaluations(Summed):
         """
         scores, _, products, residuals, squares, grams, peaks = total
         block, weights, y = batch.block, self.share * batch.weights, batch.targets[:, 0]
-        terms = self.family.terms(logits, y)
+        terms = self.family.terms(logits if batch.offsets is None else logits + batch.offsets, y)
         if query.held_out >= 0:
             held = batch.folds == query.held_out
             scores[2] += np.dot(weights[held], terms.losses[held])

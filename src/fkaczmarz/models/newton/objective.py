@@ -40,6 +40,8 @@ class Objective:
     #: The weight of each fold, and last of the rows that are never left out. And likewise the family's totals.
     weights: Array
     totals: Array
+    #: With an offset: the best intercept at β = 0, and the loss of all rows there.
+    null_with_offset: tuple[float, float] | None = None
 
     def evaluate(self, queries: list[Query], rows: Design | None = None) -> list[Evaluation]:
         """An evaluation for each query, from one pass over all rows or over a sample of them."""
@@ -65,14 +67,15 @@ class Objective:
     def null_fit(self, held_out: int = -1) -> tuple[Array, float]:
         """``Terms.p`` and the loss at ``start``."""
         totals = self.totals[np.arange(len(self.totals)) != held_out].sum(axis=0)
-        return self.family.null_fit(totals, bool(self.coordinates.constant))
+        p, loss = self.family.null_fit(totals, bool(self.coordinates.constant))
+        return p, self.null_with_offset[1] if self.null_with_offset else loss
 
     def start(self, held_out: int = -1) -> Array:
         """β = 0, with the best intercepts."""
         p, to_x = self.null_fit(held_out)[0], self.coordinates.to_x
         point = np.zeros((self.rows.width if to_x is None else to_x.shape[1], len(p) - 1))
         if self.coordinates.constant:
-            point[0] = np.log(p[1:]) - np.log(p[0])
+            point[0] = self.null_with_offset[0] if self.null_with_offset else np.log(p[1:]) - np.log(p[0])
         return point
 
     def suspect_columns(self, sizes: Array) -> Array:

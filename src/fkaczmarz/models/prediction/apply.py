@@ -54,7 +54,7 @@ def predict_from(options: PredictOptions) -> Any:
     u, v, _, _ = factor_arguments(options.factors, options.u, options.v, **options.ruled_out_by_factors)
     beta, y, out = options.beta, options.y, options.out
     labels, probabilities = options.labels, options.probabilities
-    beside = {"covariates": options.covariates, "absorb": options.absorb}
+    beside = {"covariates": options.covariates, "absorb": options.absorb, "offset": options.offset}
     if options.on is not None and all(source is None for source in (y, *beside.values())):
         raise InputError(
             "`on` matches the rows of y to those of U, but there is no y. Leave it out, or pass `y`."
@@ -105,7 +105,7 @@ def predict_from(options: PredictOptions) -> Any:
         scorer = (
             (means or Scorer(count))
             if classes is None
-            else ClassScorer(classes, opener.workspace.codebook or {})
+            else ClassScorer(classes, opener.workspace.codebook or {}, runtime)
         )
         dtype, flat = np.dtype(complex if is_complex else float), operands.flat
         if outcomes:
@@ -114,6 +114,7 @@ def predict_from(options: PredictOptions) -> Any:
         by_arrow = out is not None and arrow_csv_pays(out, (m, count), dtype, runtime.budget.spare)
         writer_bytes = ARROW_CSV_BYTES if by_arrow else writer_bytes
         held = m * (count * dtype.itemsize + labels * len(index) * _LABEL_BYTES) if returned else writer_bytes
+        held += scorer.ranking.held if truth and isinstance(scorer, ClassScorer) else 0
         task = "predict in memory" if returned else "predict"
         predictions = Predictions(runtime, operands, truth, drop, held, task)
         shape, result = (m,) if flat else (m, count), None
@@ -141,10 +142,11 @@ def predict_from(options: PredictOptions) -> Any:
                 f"{operands.u.titled('U')} has no row labels, so the predictions have none. They are in its order."
             )
         remarks.issue(stores, [*runtime.warnings, *predictions.doubts, *scorer.doubts])
+        report = scorer.report(operands.flat) if truth else {"rows": m - predictions.rows_with_gaps}
         names = (truth.about.column_names() if truth else None) or _known_names(operands)
     if truth is None and (returned or not drop):
         return result
-    scores = Scores(scorer.report(operands.flat) if truth else {"rows": m - predictions.rows_with_gaps})
+    scores = Scores(report)
     scores.target_names = names
     if drop:
         scores["rows_with_gaps"] = predictions.rows_with_gaps

@@ -11,7 +11,9 @@ from fkaczmarz.errors import InputError
 from fkaczmarz.io.labels.base import fold_name
 from fkaczmarz.models.families.base import Likelihood
 from fkaczmarz.models.families.softmax import own_entries, softmax, with_first_class
+from fkaczmarz.models.prediction.ranking import Ranking
 from fkaczmarz.models.prediction.scores import explained
+from fkaczmarz.runtime.runtime import Runtime
 
 
 class Means:
@@ -70,8 +72,11 @@ class ClassOutcomes:
 class ClassScorer:
     """Compares logits with y, whose numbers stand for the entries of ``codebook`` if that has any."""
 
-    def __init__(self, classes: Array, codebook: dict[Any, int]) -> None:
-        self.rows, self._correct, self._loss, self._codebook = 0, 0, 0.0, codebook
+    def __init__(self, classes: Array, codebook: dict[Any, int], runtime: Runtime) -> None:
+        self.rows, self._loss, self._codebook = 0, 0.0, codebook
+        #: For each class, its rows and those of them that were predicted rightly.
+        self._counts, self._correct = np.zeros((2, len(classes)))
+        self.ranking = Ranking(runtime, len(classes) if len(classes) > 2 else 1)
         # A file may hold as the number 1 what another held as the text '1', and as YES what another held as yes.
         meanings = list(map(_meaning, classes.tolist()))
         counts = Counter(meanings)
@@ -95,12 +100,16 @@ class ClassScorer:
                 labels[places.argmin()],
                 self._unknown_rows + int((~known).sum()),
             )
-        found = softmax(_by_class(logits[known]), own_entries(places[inverse][known]))
         self.rows += len(logits)
-        self._correct, self._loss = (
-            self._correct + int(found.correct.sum()),
-            self._loss + float(found.losses.sum()),
-        )
+        logits, own = logits[known], places[inverse][known]
+        found = softmax(_by_class(logits), own_entries(own))
+        self._loss += float(found.losses.sum())
+        self._counts += np.bincount(own, minlength=len(self._counts))
+        self._correct += np.bincount(own, found.correct, len(self._counts))
+        if len(self._counts) > 2:
+            self.ranking.add(found.probabilities, own)
+        else:
+            self.ranking.add(logits.T, own - 1)
 
     def report(self, flat: bool) -> dict[str, Any]:
         if self._unknown_rows == self.rows:
@@ -109,7 +118,19 @@ class ClassScorer:
                 f"{self._example!r}. Spell them as the model does."
             )
         loss = np.inf if self._unknown_rows else self._loss / self.rows
-        return {"rows": self.rows, "accuracy": self._correct / self.rows, "log_loss": loss}
+        present = self._counts > 0
+        # The classes that the model does not know count as one, which is never found.
+        recalls, classes = (
+            self._correct[present] / self._counts[present],
+            present.sum() + bool(self._unknown_rows),
+        )
+        return {
+            "rows": self.rows,
+            "accuracy": float(self._correct.sum() / self.rows),
+            "log_loss": loss,
+            "balanced_accuracy": float(recalls.sum() / classes),
+            "auc": self.ranking.area(),
+        }
 
     @property
     def doubts(self) -> list[str]:

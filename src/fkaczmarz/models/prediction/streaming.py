@@ -99,7 +99,7 @@ class Predictions:
                 block = additions.added_to(block, end - len(block))
                 if np.isinf(block).any():
                     raise InputError(
-                        "The covariates have Inf, or overflow with their coefficients. Correct them."
+                        "The covariates or the offset have Inf, or overflow in the prediction. Correct them."
                     )
                 unknown = complete & np.isnan(block).any(axis=1)
                 self.rows_with_gaps += int(unknown.sum())

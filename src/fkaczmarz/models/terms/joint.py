@@ -78,7 +78,7 @@ class Joint:
             model, groups=self.terms.groups.count - self.counts.empty_groups if self.terms.groups else None
         )
         if self.factors is None:
-            return replace(model, _terms=record if record.u else None)
+            return replace(model, _terms=record if record.u or record.offset else None)
         beta, errors = (
             None if each is None else np.ascontiguousarray((each.T * self.factors).T)
             for each in (model.beta, model.standard_errors)

@@ -21,6 +21,7 @@ from fkaczmarz.io.tables.schema import items_of
 from fkaczmarz.io.terms.book import TermBook
 from fkaczmarz.io.terms.joined import row_spans
 from fkaczmarz.models.request import Request
+from fkaczmarz.models.terms.offset import read_offset
 from fkaczmarz.models.terms.record import TermRecord
 from fkaczmarz.options.commands import FitOptions
 from fkaczmarz.runtime.runtime import Runtime
@@ -40,6 +41,7 @@ class Terms:
     #: The ``codes`` of the fixed effects' ``Dummies``.
     effects: Store | None = None
     groups: Groups | None = None
+    offset: Store | None = None
 
 
 def categorical_names(value: Any) -> list[str]:
@@ -60,14 +62,16 @@ def open_beside(
 ) -> tuple[Inputs, dict[str, Coded]]:
     """``inputs``, less the columns of U that serve another end, and the covariates, effects and groups by role."""
     sources, u, names = {}, inputs.u, categorical_names(options.categorical)
-    for role in (role for role in ("covariates", "absorb", "groups") if getattr(options, role) is not None):
-        book = TermBook(names, every=role != "covariates")
+    for role in (
+        role for role in ("covariates", "absorb", "groups", "offset") if getattr(options, role) is not None
+    ):
+        book = None if role == "offset" else TermBook(names, every=role != "covariates")
         source, u = open_coded(opener, u, getattr(options, role), role, book, options.align)
         store = source.store
         if role == "covariates":
             store = without_copies(store, inputs.y, "y", runtime.workspace.checks)
         if is_same_table(u, store):
-            own = {name for term in book.terms for name in book.combined.get(term[0], term)}
+            own = {name for term in source.book.terms for name in source.book.combined.get(term[0], term)}
             own.update(store.about.column_names() or ())
             unasked = [each.selector for each in u.about.other_columns if each.use == "data"]
             u = without(u, "U", [name for name in unasked if name in own], f"given as `{role}`")
@@ -117,13 +121,21 @@ def make_columns(
             f"{sources['groups'].store.titled('groups')} has {len(groups.terms)} columns, but one is needed. For a "
             "group of each combination, select their product, as in a*b."
         )
+    offset = read_offset(runtime, sources["offset"].store, inputs) if "offset" in sources else None
     return data, Terms(
-        TermRecord(u, covariates, absorb, named_covariates=bool(beside and beside.about.column_labels)),
+        TermRecord(
+            u,
+            covariates,
+            absorb,
+            named_covariates=bool(beside and beside.about.column_labels),
+            offset=bool(offset),
+        ),
         beside,
         _numbered(runtime, sources["absorb"], absorb) if absorb else None,
         Groups(_numbered(runtime, sources["groups"], groups), groups.width(groups.terms[0]))
         if groups
         else None,
+        offset,
     )
 
 

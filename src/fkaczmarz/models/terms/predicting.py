@@ -15,17 +15,19 @@ from fkaczmarz.io.arrays.sparse.sorting import by_rows
 from fkaczmarz.io.staging import stage
 from fkaczmarz.io.store import Store
 from fkaczmarz.io.terms.joined import csr_rows, row_spans
+from fkaczmarz.models.terms.offset import require_one_column
 from fkaczmarz.models.terms.record import TermRecord
 
 
 @dataclass(frozen=True)
 class Additions:
-    """What the covariates and the fixed effects add to the predictors. A gap or an unknown level adds NaN."""
+    """What covariates, fixed effects and an offset add to the predictors. A gap or an unknown level adds NaN."""
 
     covariates: Store | None
     coefficients: Array | None
     levels: LevelNumbers | None
     effects: Array | None
+    offset: Store | None = None
 
     @property
     def is_complex(self) -> bool:
@@ -45,7 +47,7 @@ class Additions:
             firsts = np.cumsum([0, *self.levels.counts[:-1]])
             for first, codes in zip(firsts, self.levels.rows(start, stop).T, strict=True):
                 block = block + np.where(codes[:, None] < 0, np.nan, self.effects[first + codes])
-        return block
+        return block + self.offset.rows(start, stop) if self.offset else block
 
 
 def expanded(source: Coded, coding: Coding | None, lenient: bool) -> Store:
@@ -66,9 +68,10 @@ def open_additions(
     names: list[str] | None,
     coefficients: Array | None,
 ) -> Additions | None:
-    """From the ``sources`` of the covariates and of ``absorb``. ``names`` and ``coefficients`` are the covariates'."""
+    """From the ``sources`` of those, by role. ``names`` and ``coefficients`` are the covariates'."""
     record, workspace = record or TermRecord(), opener.workspace
     titles = {"covariates": names, "absorb": record.absorb and [term.title for term in record.absorb.terms]}
+    titles["offset"] = ["one column"] if record.offset else None
     for role, source in sources.items():
         if source is not None and not titles[role]:
             raise InputError(
@@ -79,7 +82,7 @@ def open_additions(
             raise InputError(
                 f"The model was fitted with `{role}` ({listed}). Pass that for the new rows too."
             )
-    covariates = levels = None
+    covariates = levels = offset = None
     if names:
         coding = record.covariates
         columns = names if record.named_covariates and not coding else None
@@ -100,7 +103,15 @@ def open_additions(
         if not workspace.missing_as_nan:
             _require_known_levels(found, record.absorb)
         levels = LevelNumbers(found, record.absorb)
-    return Additions(covariates, coefficients, levels, record.effects) if covariates or levels else None
+    if record.offset:
+        offset = opener.beside(u, sources["offset"], "offset", align).store
+        require_one_column(offset)
+        in_pieces = stage if offset.decoded or offset.checksummed else by_rows
+        offset = opener.stack.enter_context(in_pieces(offset, workspace))
+        if not workspace.missing_as_nan:
+            require_finite(offset, "offset")
+    additions = Additions(covariates, coefficients, levels, record.effects, offset)
+    return additions if covariates or levels or offset else None
 
 
 def _require_known_levels(source: Coded, coding: Coding) -> None:

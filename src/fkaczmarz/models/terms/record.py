@@ -9,6 +9,7 @@ from fkaczmarz.arrays import Array, spans
 from fkaczmarz.design.terms.coding import Coding, Term
 
 _SOURCES = ("u", "covariates", "absorb")
+_FLAGS = ("named_covariates", "scaled", "offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class TermRecord:
     #: Whether the covariates had names of their own, and whether the penalty acted on standardized features.
     named_covariates: bool = False
     scaled: bool = False
+    #: Whether it was fitted with an offset.
+    offset: bool = False
 
     def to_json(self) -> bytes:
         """All but the ``effects``."""
@@ -31,7 +34,7 @@ class TermRecord:
             for name in _SOURCES
             if (coding := getattr(self, name))
         }
-        return _json(codings | {"named_covariates": self.named_covariates, "scaled": self.scaled}).encode()
+        return _json(codings | {name: getattr(self, name) for name in _FLAGS}).encode()
 
     @classmethod
     def from_json(cls, text: bytes, effects: Array | None) -> "TermRecord":
@@ -55,7 +58,7 @@ class TermRecord:
             sum(map(absorb.width, absorb.terms)) if absorb else 0
         ):
             raise ValueError("its effects are not those of its levels")
-        return cls(u, covariates, absorb, effects, bool(saved["named_covariates"]), bool(saved["scaled"]))
+        return cls(u, covariates, absorb, effects, *(bool(saved.get(name)) for name in _FLAGS))
 
 
 def _json(value: Any) -> str:

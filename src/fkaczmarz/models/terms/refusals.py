@@ -39,8 +39,20 @@ def refuse_combinations(options: FitOptions, request: Request, old: Model | None
             f"A fit with {changing[0]} cannot be updated, or be an update. Fit all the rows at once: a list or a "
             "pattern of files is read as one source."
         )
+    if options.class_weight and options.family != "logistic":
+        raise InputError("`class_weight` is only for `family='logistic'`. Leave it out, or pass `weights`.")
+    if options.class_weight and options.errors == "classical":
+        raise InputError(
+            "`errors='classical'` would take the weights of `class_weight` for numbers of rows. Ask for "
+            "`errors='robust'`."
+        )
     if old is None:
         return
+    if (had_offset := bool(old._terms and old._terms.offset)) != (options.offset is not None):
+        state = "with `offset`. Pass that of the new rows" if had_offset else "without `offset`. Leave it out"
+        raise InputError(
+            f"The model to update was fitted {state}, or fit all the rows anew without `update`."
+        )
     if old.covariate_names or (old._terms and (old._terms.absorb or old._terms.scaled)):
         raise InputError(
             "The model to update has covariates, fixed effects or standardized features, and keeps no summary of "
