@@ -30,6 +30,7 @@ SUITES: dict[str, str] = {
     "factor": "factoring",
     "wide": "wide",
     "kinds": "kinds",
+    "sparse_models": "sparse_models",
 }
 #: The columns that the results are kept under.
 OURS, PEERS = "suite", "suite-peer"

@@ -5,7 +5,7 @@ import traceback
 from dataclasses import dataclass
 
 import fkaczmarz as fk
-from honesty_search import classes, fit_trial, fits, logistic_trial, systems, terms, trial
+from honesty_search import classes, fit_trial, fits, logistic_trial, selection, systems, terms, trial
 
 #: For each kind, ``draw(seed)`` and ``trial(case)``. A case describes itself as a string. A trial returns its
 #: outcome in a few words, or raises ``trial.Dishonest``.
@@ -18,6 +18,9 @@ SEARCHES = {
     "solve-compiled": (fits.draw_compiled_for_solve, fit_trial.trial_of_solve),
     "fit-compiled": (fits.draw_compiled, fit_trial.trial),
     "terms": (terms.draw, terms.trial),
+    "lasso": (selection.draw, selection.trial),
+    "poisson": (selection.draw_counts, selection.trial),
+    "binomial": (selection.draw_shares, selection.trial),
     "logistic": (classes.draw, logistic_trial.trial),
 }
 #: The beginnings of the outcomes that fail a search.

@@ -26,6 +26,7 @@ from fkaczmarz.options.kinds import Option
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.class_weight import compute_sample_weight
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
@@ -45,6 +46,7 @@ _KEYWORDS = {"fit_intercept": "intercept"}
 _HELP = {
     "v": "The right factor, k × n. Clones share it, so it may be an open file.",
     "ridge": "λ, values to choose from, or a grid of them.",
+    "class_weight": 'With "balanced" every class counts the same. A dict gives each class\'s factor.',
     "updatable": "Keep the summary in `model_` and in pickles even where the rows are so few that it gives them "
     "away. `partial_fit` always does.",
 }
@@ -175,6 +177,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         n, or r × n.
     intercept_, ridge_ : float or ndarray
         The intercept and the chosen λ, for each column of y.
+    l1_ : float or ndarray or None
+        The chosen μ of a lasso, for each column of y.
     u_coef_ : ndarray
         The coefficients of X's own k columns, laid out as ``coef_``.
     model_ : Model
@@ -191,6 +195,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     [1.0, 1.0]
     """
 
+    l1: Any = FitOptions.l1
+    nonnegative: bool = FitOptions.nonnegative
     rcond: float | None = FitOptions.rcond
     updatable: bool = False
 
@@ -290,7 +296,7 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     def _fit(self, X: Any, y: Any, weights: Any, old: Model | None, *, updatable: bool | None) -> Self:
         model = self._fit_model(X, y, weights, old, updatable=updatable)
         self.__dict__.pop("_with_rows", None)
-        self.coef_, self.intercept_ = model.beta.T, model.intercept
+        self.coef_, self.intercept_, self.l1_ = model.beta.T, model.intercept, model.l1
         return self
 
 
@@ -327,7 +333,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     """
 
     ridge: Any = 1.0
-    class_weight: str | None = FitOptions.class_weight
+    class_weight: str | dict[Any, float] | None = FitOptions.class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a new model.
@@ -343,7 +349,18 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         >>> Classifier().fit([[0], [1]], ["b", "a"]).classes_.tolist()
         ['a', 'b']
         """
-        model = self._fit_model(X, y, sample_weight, family="logistic")
+        named = self.class_weight
+        if isinstance(named, dict):
+            if _on_disk(as_class_source(y)) or _on_disk(sample_weight):
+                raise InputError(
+                    "A dict as `class_weight` needs y and the weights in memory. Pass 'balanced', or none."
+                )
+            factors = compute_sample_weight(named, column_or_1d(y))
+            named, sample_weight = (
+                None,
+                factors if sample_weight is None else factors * np.asarray(sample_weight),
+            )
+        model = self._fit_model(X, y, sample_weight, family="logistic", class_weight=named)
         if model.classes is not None and model.classes.dtype.kind == "U" and not _on_disk(as_class_source(y)):
             classes = model.classes
             for label, stand_in in _STAND_INS.items():

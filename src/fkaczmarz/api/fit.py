@@ -21,7 +21,7 @@ from fkaczmarz.models.record.features import read_features
 from fkaczmarz.models.record.record import InputRecord
 from fkaczmarz.models.request import Request, parse_ridges
 from fkaczmarz.models.terms.opening import book_for_u, make_columns, open_beside
-from fkaczmarz.models.terms.refusals import refuse_combinations
+from fkaczmarz.models.terms.refusals import refuse_beside_lasso, refuse_combinations
 from fkaczmarz.models.terms.updating import with_new_levels
 from fkaczmarz.models.updating import (
     continued,
@@ -44,7 +44,7 @@ def fit(options: FitOptions) -> Model:
     """Minimise Σ wᵢ |yᵢ − c − (UVβ)ᵢ|² + λ‖β‖² over the shortest β and a free intercept c.
 
     With ``family="logistic"``, minimise Σ wᵢ (−log pᵢ) + λ‖β‖² / 2 instead, where pᵢ is the probability of row i's
-    class under the logits c + UVβ.
+    class under the logits c + UVβ. With ``l1`` = μ, a linear fit adds 2μ‖β‖₁.
 
     Returns
     -------
@@ -89,6 +89,9 @@ def fit(options: FitOptions) -> Model:
         options.scale,
         options.shuffle,
         options.class_weight,
+        (0.0,) if options.l1 is None else parse_ridges(options.l1, "l1"),
+        options.nonnegative,
+        traces=options.plot is not None,
     )
     logistic, drop, weighted = (
         options.family == "logistic",
@@ -103,8 +106,9 @@ def fit(options: FitOptions) -> Model:
     request = replace(request, intercept=request.intercept and options.absorb is None)
     known = old._terms.u if old and old._terms else None
     if old is not None:
-        request = continued(old, request, options.ridge is None)
+        request = continued(old, request, options.ridge is None, options.l1 is None)
         rcond = past_of(old).rcond if rcond is None else rcond
+    refuse_beside_lasso(request, rcond)
     settings = Settings(tol=options.tol, rcond=rcond, weighted=weighted, seed=options.seed)
     with runtime_for(options) as runtime, offering_to_drop(not drop):
         outputs.check(source_paths(options))

@@ -58,8 +58,17 @@ def advise(run: Run, data: CompleteCases, request: Request, found: Estimate, old
             warn(
                 f"The best ridge{which}, {edge:g}, is at the edge of the list: it is the {end} tried. {advice}."
             )
+    if found.l1 is not None and len(found.l1s) > 1:
+        if (found.l1 == max(found.l1s)).any():
+            advice = "Try larger ones, or `l1='auto'`" if request.l1s else "UV seems not to predict y"
+            warn(f"The best `l1`, {max(found.l1s):g}, is the largest that was tried. {advice}.")
+        if request.l1s and min(found.l1s) and (found.l1 == min(found.l1s)).any():
+            warn(
+                f"The best `l1`, {min(found.l1s):g}, is the smallest that was tried. Try smaller ones, or `l1='auto'`."
+            )
     if old and old.folds and request.chooses:
-        warn("The model's folds need its old rows, so the ridge was chosen without folds.")
+        chosen = "`l1`" if len(found.l1s) > 1 else "the ridge"
+        warn(f"The model's folds need its old rows, so {chosen} was chosen without folds.")
 
 
 def as_model(
@@ -116,6 +125,10 @@ def as_model(
         rank=found.rank,
         ridge=shaped(found.ridge),
         ridges=np.array(found.ridges, float),
+        l1=shaped(found.l1),
+        l1s=None if found.l1 is None else np.array(found.l1s),
+        nonnegative=request.nonnegative or None,
+        _traces=found.traces,
         folds=found.folds or request.folds,
         cv_method=None if found.scores is None else found.cv_method,
         errors=None if errors is None else request.errors,

@@ -36,6 +36,11 @@ class Estimate:
     dead: Array | None = None
 
     ridges: tuple[float, ...] = ()
+    #: Of a lasso: μ for each column of y, and the values that were tried.
+    l1: Array | None = None
+    l1s: tuple[float, ...] = ()
+    #: For a plot of the first columns of y: p values of μ, some features, and their shares of the final β (p × those).
+    traces: list[tuple[Array, Array, Array]] = field(default_factory=list)
     #: The cross-validated score of each, ridges × r, and how they were found.
     scores: Array | None = None
     cv_method: str | None = None

@@ -23,6 +23,8 @@ from fkaczmarz.models.families.logistic import Logistic
 from fkaczmarz.models.families.rare import balanced_weights
 from fkaczmarz.models.few_rows import in_few_rows
 from fkaczmarz.models.fitter import Task
+from fkaczmarz.models.lasso.by_lasso import ByLasso
+from fkaczmarz.models.lasso.demands import Route, lasso_demands
 from fkaczmarz.models.least_squares.choose import LeastSquaresState, by_least_squares, least_squares_demand
 from fkaczmarz.models.model import Model, without_rows
 from fkaczmarz.models.newton.by_newton import ByNewton, NewtonState
@@ -99,9 +101,7 @@ def fit_model(
     ``codebook`` has the classes that the numbers in y stand for.
     """
     inputs, past = data.inputs, past_of(old) if old else None
-    family, y = family_named(request.family).read(
-        runtime, _real(inputs, terms, request.family), request, codebook
-    )
+    family, y = family_named(request.family).read(runtime, _real(inputs, terms, request), request, codebook)
     if terms.offset and not isinstance(family, Likelihood):
         y = less_offset(runtime, y, terms.offset)
     elif terms.offset and isinstance(family, Likelihood) and family.predictors > 1:
@@ -109,7 +109,9 @@ def fit_model(
             f"`offset` needs one linear predictor, but y has {family.predictors + 1} classes. Leave it out, or fit "
             "one class against the rest."
         )
-    if request.chooses and (isinstance(family, Likelihood) or terms.groups or request.shuffle):
+    if request.chooses and (
+        isinstance(family, Likelihood) or terms.groups or request.shuffle or (request.selects and not old)
+    ):
         request = replace(request, folds=_fold_count(request, data))
     if past:
         coarsest = past.epsilon if past.column_epsilons is None else past.column_epsilons
@@ -197,7 +199,10 @@ class _Fit:
         identity = self._identity(folds, x_mean, plan, allowance)
         sizes = past.summary.typical_sizes if past else (0.0, 0.0)
         run = set_up(runtime, inputs, self.settings, checkpoint, every, plan, identity, sizes)
-        tall, summed = run.problem.v_tall, allowance is None and (plan.factored or plan.holds_rows or past)
+        tall, summed = (
+            run.problem.v_tall,
+            not isinstance(allowance, Allowance) and (plan.factored or plan.holds_rows or past),
+        )
         digest = v_digest(tall.matrix) if tall and summed else ""
         if past and inputs.v and digest != past.v_digest:
             raise different_v(inputs.v)
@@ -245,8 +250,11 @@ class _Fit:
             require_classes_in_two_folds(runtime, inputs, classes, folds)
         return folds
 
-    def _found(self, task: Task, state: FitState, allowance: Allowance | None) -> Estimate:
+    def _found(self, task: Task, state: FitState, allowance: Allowance | Route | None) -> Estimate:
         run, family = task.run, self.family
+        if isinstance(allowance, Route):
+            run.method = "direct"
+            return ByLasso(task, allowance).estimate()
         if allowance is None:
             wants_summary = self.updatable or bool(self._reasons)
             run.method = "direct"
@@ -285,11 +293,14 @@ class _Fit:
         }
         return [option for option, given in options.items() if given]
 
-    def _plan(self) -> tuple[Plan, Allowance | None]:
+    def _plan(self) -> tuple[Plan, Allowance | Route | None]:
         inputs = self.data.inputs
         family = self.family
         sizes = measure(self.data.inputs)
         whole = bool(self._reasons)
+        if self.request.selects:
+            demands = lasso_demands(sizes, self.request, self._past, self.updatable or bool(self.old))
+            return plan_fit(self.runtime, inputs, self.settings, demands, "this lasso", [])
         if not isinstance(family, Likelihood):
             demand = least_squares_demand(sizes, self.request, self._past, self._cg_folds, whole)
             return plan_fit(self.runtime, inputs, self.settings, [demand], "this problem", self._reasons)
@@ -303,7 +314,7 @@ class _Fit:
         ), allowance
 
     def _identity(
-        self, folds: Folds, x_mean: Array | None, plan: Plan, allowance: Allowance | None
+        self, folds: Folds, x_mean: Array | None, plan: Plan, allowance: Allowance | Route | None
     ) -> dict[str, Any]:
         """What tells a checkpoint of this fit from one of a solve or of another fit."""
         request, past, family = self.request, self._past, self.family
@@ -322,6 +333,12 @@ class _Fit:
             identity["--offset"] = lambda: str(Digest(offset.rows(*span) for span in row_spans(offset)))
         if request.shuffle:
             identity["--shuffle"] = True
+        if isinstance(allowance, Route):
+            return identity | {
+                "--l1": "auto" if request.l1s is None else list(request.l1s),
+                "--nonnegative": request.nonnegative,
+                "--memory (whether a summary fits)": allowance.summarized,
+            }
         if allowance is None:
             return identity | {
                 "--errors": request.errors,
@@ -344,8 +361,9 @@ def _fold_count(request: Request, data: CompleteCases) -> int:
     return request.folds or (max(2, min(_DEFAULT_FOLDS, rows)) if request.chooses else 1)
 
 
-def _real(inputs: Inputs, terms: Terms, family: str) -> Inputs:
-    """``inputs``, unless some are complex, which only the linear family takes."""
+def _real(inputs: Inputs, terms: Terms, request: Request) -> Inputs:
+    """``inputs``, unless some are complex, which only the linear family takes, without a lasso."""
+    family = "lasso or non-negative" if request.selects else request.family
     for role, store in (inputs.named | {"covariates": terms.covariates}).items():
         if store and store.dtype.kind == "c" and family != "linear":
             raise InputError(

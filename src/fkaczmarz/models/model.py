@@ -84,12 +84,17 @@ class Model:
         The chosen value (r).
     ridges : ndarray
         The values that were tried.
+    l1, l1s : float or ndarray or None
+        Of a fit with ``l1`` or ``nonnegative``: the chosen μ (r), and the values that were tried.
+    nonnegative : bool or None
+        True if β was held at 0 or above.
     folds : int or None
         The number of folds, if there were any.
     cv_method : str or None
         How ``cv_errors`` were found: "generalized", "leave-one-out", or a kind of "folds".
     cv_errors : ndarray or None
-        The cross-validated mean squared error of each of ``ridges`` (r), or its mean log loss or deviance.
+        The cross-validated mean squared error of each of ``ridges``, or of ``l1s`` if those are several (r).
+        In other families, the mean log loss or deviance.
     cv_r2 : float or ndarray or None
         1 less the least of those over the variance of y (r).
     errors : str or None
@@ -157,6 +162,11 @@ class Model:
     covariate_names: list[str] | None = field(default=None, repr=False)
     groups: int | None = field(default=None, repr=False)
     _terms: TermRecord | None = field(default=None, repr=False)
+    l1: Any = field(default=None, repr=False)
+    l1s: Array | None = field(default=None, repr=False)
+    nonnegative: bool | None = field(default=None, repr=False)
+    #: As ``Estimate.traces``. They are not saved.
+    _traces: list[tuple[Array, Array, Array]] = field(default_factory=list, repr=False)
 
     def __getstate__(self) -> bytes:
         """A pickle holds the model's file, and so opens in every later version."""
@@ -338,7 +348,8 @@ class Model:
             "_design",
             "_terms",
         )
-        bulky += ("covariate_beta", "covariate_errors", "covariate_names")
+        bulky += ("covariate_beta", "covariate_errors", "covariate_names", "_traces")
+        bulky += ("l1", "l1s", "nonnegative") if self.l1s is None else ()
         others = (
             set(_OF_OTHERS).union(*_OF_FAMILY.values()).difference(_OF_FAMILY.get(self.family, _OF_OTHERS))
         )
@@ -353,6 +364,8 @@ class Model:
             "first_undetermined": [self._name(i) for i in undetermined[:_NAMED]],
             "largest": largest[0] if self.beta.ndim == 1 else largest,
         }
+        if self.l1s is not None:
+            values |= {"kept": np.count_nonzero(self.beta, axis=0), "nonnegative": bool(self.nonnegative)}
         if self.groups is None:
             del values["groups"]
         if self._terms:

@@ -31,7 +31,7 @@ from fkaczmarz.solvers.reduced.summary import Summary, WeightTotals
 
 FORMAT, FORMAT_VERSION = "fkaczmarz model", 1
 #: A reader that ignored ``x_scale`` or ``classes`` would predict wrongly, so a model with either is of version 2.
-#: One of a later family, with terms, with groups or on the factors of ALS is of version 3.
+#: One of a later family, with terms, with groups, with a lasso or on the factors of ALS is of version 3.
 LATEST_VERSION = 3
 
 #: Attributes of the root, with their types. Those in ``_OPTIONAL`` are absent where the field is None.
@@ -55,9 +55,10 @@ _ATTRIBUTES: dict[str, Any] = {
     "accuracy": float,
     "deviance": float,
     "d2": float,
+    "nonnegative": bool,
 }
 #: Datasets, with their axes and the kinds of their types. n counts the coefficients, r the columns of y and p the
-#: ridge values, and v the covariates. A ? is any length.
+#: values of the penalty, and v the covariates. A ? is any length.
 #: Where y is a vector, r is 1, and is left out unless it is the only axis.
 _DATASETS = {
     "beta": ("nr", "fc"),
@@ -72,7 +73,9 @@ _DATASETS = {
     "rmse": ("r", "f"),
     "degrees_of_freedom": ("r", "f"),
     "ridge": ("r", "f"),
-    "ridges": ("p", "f"),
+    "ridges": ("?", "f"),
+    "l1": ("r", "f"),
+    "l1s": ("?", "f"),
     "cv_errors": ("pr", "f"),
     "cv_r2": ("r", "f"),
     "standard_errors": ("nr", "f"),
@@ -86,7 +89,7 @@ _DATASETS = {
 _OPTIONAL = {
     *("rank", "folds", "errors", "x_mean", "x_scale", "names", "target_names", "degrees_of_freedom"),
     *("cv_errors", "cv_r2", "standard_errors", "intercept_error", "log_loss", "accuracy"),
-    *("cv_method", "undetermined", "deviance", "d2"),
+    *("cv_method", "undetermined", "deviance", "d2", "l1", "l1s", "nonnegative"),
     *("groups", "covariate_beta", "covariate_errors", "covariate_names"),
 }
 #: Those of the other families, which have one target and one ridge. In a logistic model, c counts the classes, and
@@ -160,7 +163,7 @@ def version_of(fields: Mapping[str, Any]) -> int:
     """The earliest version of the format that holds a model with these ``fields``."""
     if fields.get("family", "linear") not in _DATASETS_OF or fields.get("_terms") or fields.get("groups"):
         return 3
-    if (design := fields.get("_design")) and design.completed:
+    if fields.get("l1s") is not None or ((design := fields.get("_design")) and design.completed):
         return 3
     return FORMAT_VERSION if fields.get("x_scale") is None and fields.get("classes") is None else 2
 
@@ -273,7 +276,9 @@ def _get_model(file: Any, with_summary: bool) -> dict[str, Any]:
     lengths = {
         "n": shape[0],
         "r": 1 if flat else shape[1],
-        "p": _member(file, "ridges").shape[0],
+        "p": max(
+            _member(file, name).shape[0] for name in ("ridges", "l1s") if name in file or name == "ridges"
+        ),
         "k": fields["components"],
         "c": 2 if flat else shape[1],
         "v": _member(file, "covariate_names").shape[0] if "covariate_names" in file else 0,

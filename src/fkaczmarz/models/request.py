@@ -9,7 +9,7 @@ import numpy as np
 from fkaczmarz.errors import InputError
 from fkaczmarz.options.kinds import NOT_NEGATIVE, Rule
 
-_RIDGE = Rule(f"{NOT_NEGATIVE.wanted}, a list of such values, or auto", NOT_NEGATIVE.holds)
+_STRENGTH = Rule(f"{NOT_NEGATIVE.wanted}, a list of such values, or auto", NOT_NEGATIVE.holds)
 
 
 @dataclass(frozen=True)
@@ -24,16 +24,30 @@ class Request:
     scale: bool = False
     shuffle: bool = False
     class_weight: str | None = None
+    #: The values of μ, as ``ridges``.
+    l1s: tuple[float, ...] | None = (0.0,)
+    nonnegative: bool = False
+    #: Whether the path of the coefficients is wanted, for a plot.
+    traces: bool = False
     #: How many of the first columns are covariates. They dwarf the others, and no grid of ridges heeds them.
     free: int = 0
 
     @property
     def chooses(self) -> bool:
-        """Whether there are several ridge values."""
-        return self.ridges is None or len(self.ridges) > 1
+        """Whether there are several values of a penalty."""
+        return any(values is None or len(values) > 1 for values in (self.ridges, self.l1s))
+
+    @property
+    def selects(self) -> bool:
+        """Whether coefficients may be held at 0, by ``l1`` or ``nonnegative``."""
+        return self.nonnegative or self.l1s != (0.0,)
+
+    @property
+    def penalised(self) -> bool:
+        return self.selects or self.ridges != (0.0,)
 
 
-def parse_ridges(ridge: Any) -> tuple[float, ...] | None:
+def parse_ridges(ridge: Any, option: str = "ridge") -> tuple[float, ...] | None:
     """From a number, a sequence, a comma-separated list, or ``"auto"``, which gives None."""
     values: list[Any] = [ridge]
     if isinstance(ridge, str):
@@ -46,7 +60,7 @@ def parse_ridges(ridge: Any) -> tuple[float, ...] | None:
     elif isinstance(ridge, np.ndarray):
         values = [ridge.item()]
     for value in values:
-        _RIDGE.require("A value of `ridge`" if len(values) > 1 else "`ridge`", value)
+        _STRENGTH.require(f"A value of `{option}`" if len(values) > 1 else f"`{option}`", value)
     return tuple(map(float, values))
 
 

@@ -54,8 +54,8 @@ def past_of(old: Model) -> UpdateState:
     return old._past
 
 
-def continued(old: Model, request: Request, inherit_ridge: bool) -> Request:
-    """``request``, if the summary of the old rows can meet it. The ridge values may be the model's own."""
+def continued(old: Model, request: Request, inherit_ridge: bool, inherit_l1: bool) -> Request:
+    """``request``, if the summary of the old rows can meet it. The penalties may be the model's own."""
     if request.folds:
         raise InputError(
             "`folds` needs the model's old rows again, to split them, and a model keeps only their summary. Leave it "
@@ -72,6 +72,9 @@ def continued(old: Model, request: Request, inherit_ridge: bool) -> Request:
             f"The model to update has {'an' if old.fit_intercept else 'no'} intercept. {advice} `intercept=False`, "
             f"{_START_AGAIN}."
         )
+    request = replace(request, nonnegative=request.nonnegative or bool(old.nonnegative))
+    if inherit_l1 and old.l1s is not None:
+        request = replace(request, l1s=tuple(old.l1s.tolist()))
     if not inherit_ridge:
         return request
     return replace(request, ridges=None if past_of(old).automatic else tuple(old.ridges.tolist()))

@@ -108,7 +108,7 @@ class FitOptions(LeastSquares, FeatureNames):
         "Each row's group, which folds keep whole and clustered errors sum over.", default=None
     )
     scale: bool = flag(
-        "Let the ridge act on standardized features. β is reported for the raw ones.", default=False
+        "Let the penalty act on standardized features. β is reported for the raw ones.", default=False
     )
     shuffle: bool = flag("Deal the rows, or their groups, to the folds at random, by `seed`.", default=False)
     x_mean: Any = source(
@@ -126,9 +126,17 @@ class FitOptions(LeastSquares, FeatureNames):
         metavar="LAMBDA",
         default=None,
     )
+    l1: Any = option(
+        "μ of the lasso, which adds μ‖β‖₁ to half the squared error: a value, a list or auto, as for `ridge`. It is "
+        "scikit-learn's alpha times the rows.",
+        'float or sequence of float or "auto"',
+        metavar="MU",
+        default=None,
+    )
+    nonnegative: bool = flag("Keep every coefficient of UV at 0 or above, in a linear fit.", default=False)
     folds: int | None = whole(
-        "Score each ridge by so many contiguous folds. By default, by generalized cross-validation, or for classes "
-        "by five folds.",
+        "Score each penalty by so many contiguous folds. By default, by generalized cross-validation, or for other "
+        "families and the lasso by five folds.",
         least=2,
         metavar="K",
         default=None,

@@ -49,7 +49,7 @@ class Binomial(Likelihood):
 
     def escape(self, steps: Array, y: Array, terms: Terms) -> tuple[Array, Array, Array]:
         mixed = (y > 0) & (y < 1)
-        margins, misses = np.where(y > 0, steps[:, 0], -steps[:, 0]), np.where(y > 0, *terms.p)
+        margins, misses = np.where(y > 0, steps[:, 0], -steps[:, 0]), np.where(y > 0, terms.p[0], terms.p[1])
         return (
             mixed | (misses >= 0.5),
             np.where(mixed, np.abs(margins), -margins * misses),

@@ -118,10 +118,13 @@ def write_plot(path: str | os.PathLike[str], model: Model) -> None:
     """For the first few columns of y: the error against the ridge, if there was a choice, and the largest of β."""
     from matplotlib.figure import Figure
 
-    n_targets, curve = np.size(model.intercept), model.cv_errors is not None and len(model.ridges) > 1
+    n_targets, curve = np.size(model.intercept), model.cv_errors is not None and len(model.cv_errors) > 1
     shown = min(n_targets, _TARGETS)
-    figure = Figure(figsize=(11 if curve else 7, 0.4 + 3.9 * shown), layout="constrained")
-    for side, row in enumerate(figure.subplots(shown, 1 + curve, squeeze=False)):
+    traced = len(model._traces) >= shown
+    figure = Figure(figsize=(16 if traced else 11 if curve else 7, 0.4 + 3.9 * shown), layout="constrained")
+    for side, row in enumerate(figure.subplots(shown, 1 + curve + traced, squeeze=False)):
+        if traced:
+            _draw_path(row[-2], model, side)
         if curve and side < np.size(model.ridge):
             _draw_errors(row[0], model, side)
         elif curve:
@@ -136,10 +139,28 @@ def write_plot(path: str | os.PathLike[str], model: Model) -> None:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=100)
 
 
+def _draw_path(axes: Any, model: Model, side: int) -> None:
+    l1s, features, shares = model._traces[side]
+    for feature, line in zip(features, shares.T, strict=True):
+        values = line * model.beta.reshape(len(model.beta), -1)[feature, side]
+        axes.plot(l1s, values, label=_label(model._name(feature)).replace("$", r"\$"))
+    axes.set(
+        xscale="log" if l1s.min() else "linear",
+        xlabel="l1",
+        ylabel="coefficient",
+        title="Path to the best l1",
+    )
+    axes.grid(alpha=0.3)
+    if len(features):
+        axes.legend(fontsize="small")
+
+
 def _draw_errors(axes: Any, model: Model, side: int) -> None:
     assert model.cv_errors is not None
-    order, best = np.argsort(model.ridges), np.ravel(model.ridge)[side]
-    ridges, errors = model.ridges[order], model.cv_errors.reshape(len(order), -1)[order, side]
+    penalty = "ridge" if len(model.ridges) > 1 else "l1"
+    tried = getattr(model, f"{penalty}s")
+    order, best = np.argsort(tried), np.ravel(getattr(model, penalty))[side]
+    ridges, errors = tried[order], model.cv_errors.reshape(len(order), -1)[order, side]
     axes.plot(ridges, errors, "o-", markersize=3)
     axes.plot([best], [errors.min()], "o", color="C3", markersize=8, label=f"best: {best:.4g}")
     if ridges[0] > 0:
@@ -153,7 +174,7 @@ def _draw_errors(axes: Any, model: Model, side: int) -> None:
         axes.set_yscale("log")
     method = f"{model.folds}-fold" if model.folds else (model.cv_method or "generalized").capitalize()
     loss = {"linear": "mean squared error", "logistic": "mean log loss"}.get(model.family, "mean deviance")
-    axes.set(xlabel="ridge", ylabel=loss, title=f"{method} cross-validation")
+    axes.set(xlabel=penalty, ylabel=loss, title=f"{method} cross-validation")
     axes.grid(alpha=0.3)
     axes.legend()
 

@@ -10,7 +10,7 @@ from fkaczmarz.solution import html_table, printable
 _TARGETS = 5
 #: It counts the rows of this many classes.
 _CLASSES = 12
-_OF_EACH_TARGET = ("intercept", "intercept_error", "r2", "rmse", "ridge", "cv_r2", "largest")
+_OF_EACH_TARGET = ("intercept", "intercept_error", "r2", "rmse", "ridge", "cv_r2", "largest", "l1", "kept")
 #: The lists of coefficients that only some reports have.
 _NAMED_LISTS = ("covariates", "terms")
 
@@ -93,6 +93,8 @@ def _overview(report: dict[str, Any], listed: int) -> dict[str, object]:
         "columns": f"{report['columns']}{missing}",
         "rank": "not found" if report["rank"] is None else report["rank"],
     }
+    if "l1" in report:
+        del rows["rank"]
     if absorbed := report.get("absorbed"):
         rows["absorbed"] = ", ".join(
             f"{printable(name)} ({count} levels)" for name, count in absorbed.items()
@@ -143,6 +145,12 @@ def _scores(report: dict[str, Any]) -> dict[str, object]:
         rows["cross-validated"] = (
             f"R² {_number(report['cv_r2'])}, RMSE {_number(min(errors) ** 0.5)} ({method})"
         )
+    if "l1" in report:
+        bound = ", none below 0" if report["nonnegative"] else ""
+        rows |= {
+            "kept": f"{report['kept']} of {report['columns']} features{bound}",
+            "l1": _ridge(report, "l1"),
+        }
     return rows | {"ridge": _ridge(report), "intercept": _intercept(report)}
 
 
@@ -181,12 +189,12 @@ def _method(report: dict[str, Any]) -> str:
     return str(report["cv_method"] or "generalized")
 
 
-def _ridge(report: dict[str, Any]) -> str:
-    tried = report["ridges"]
+def _ridge(report: dict[str, Any], penalty: str = "ridge") -> str:
+    tried = report[f"{penalty}s"]
     choice = (
         f" (the best of {len(tried)}, from {min(tried):.3g} to {max(tried):.3g})" if len(tried) > 1 else ""
     )
-    return _number(report["ridge"]) + choice
+    return _number(report[penalty]) + choice
 
 
 def _intercept(report: dict[str, Any]) -> str:

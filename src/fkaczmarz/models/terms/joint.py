@@ -124,7 +124,7 @@ class Joint:
 
 def join_terms(runtime: Runtime, given: Inputs, terms: Terms, request: Request) -> Joint:
     """It reads U once for the scales, once for the size of covariates beside a ridge, and twice for fixed effects."""
-    covariates, penalised = terms.covariates, request.ridges != (0.0,)
+    covariates, penalised = terms.covariates, request.penalised
     scaled = request.scale and penalised
     if not (covariates or terms.effects or scaled):
         return Joint(given, terms, given)
@@ -147,7 +147,8 @@ def join_terms(runtime: Runtime, given: Inputs, terms: Terms, request: Request) 
         joint = _absorbed(runtime, joint, columns, y, weights, request)
         assert joint.within is not None
         columns, y = joint.within
-    if covariates and penalised:
+    # The lasso exempts the covariates by itself.
+    if covariates and penalised and not request.selects:
         runtime.announce("measuring the covariates", None)
         own = PickedColumns(columns, np.arange(free)) if terms.effects else covariates
         factors[:free] = _lifts(runtime, columns, own, v, factors[free:], weights, request)

@@ -97,15 +97,15 @@ def make_columns(
         if role != "U" or known is None:
             _check_levels(sources[role], coding, checks, runtime.workspace.memory)
     u, covariates, absorb, groups = map(codings.get, ("U", "covariates", "absorb", "groups"))
-    constant, u_is_free = request.intercept or absorb is not None, request.ridges == (0.0,)
+    constant, u_is_free = request.intercept or absorb is not None, not request.penalised
     if covariates:
         covariates = covariates.with_contrasts(u.terms if u and u_is_free else (), constant)
         constant |= covariates.spans_constant
     if u and known:
         if known.omits_levels and not u_is_free:
             raise InputError(
-                "The model to update left out the first level of its categories, but a ridge shrinks them all. Leave "
-                "out `ridge`, or fit all the rows anew without `update`."
+                "The model to update left out the first level of its categories, but a penalty acts on them all. Leave "
+                "out `ridge`, `l1` and `nonnegative`, or fit all the rows anew without `update`."
             )
         u = known.with_levels(u.levels)
     elif u and u_is_free:

@@ -1,4 +1,4 @@
-"""The options that cannot go with covariates, fixed effects or groups."""
+"""The options that cannot go with covariates, fixed effects, groups or the lasso."""
 
 from fkaczmarz.errors import InputError
 from fkaczmarz.models.model import Model
@@ -24,8 +24,8 @@ def refuse_combinations(options: FitOptions, request: Request, old: Model | None
         )
     if "absorb" in given and (request.folds or request.chooses):
         raise InputError(
-            "`absorb` fits its effects to all rows, so none could be held out for `folds` or a choice of `ridge`. "
-            "Give one `ridge` and no `folds`, or pass those columns as `covariates`."
+            "`absorb` fits its effects to all rows, so none could be held out for `folds` or a choice of penalty. "
+            "Give one `ridge` or `l1` and no `folds`, or pass those columns as `covariates`."
         )
     if "covariates" in given and options.rcond is not None:
         raise InputError(
@@ -63,3 +63,22 @@ def refuse_combinations(options: FitOptions, request: Request, old: Model | None
             "`groups` and `shuffle=True` need the model's old rows, and a model keeps only their summary. Leave them "
             "out, or fit all the rows anew without `update`."
         )
+
+
+def refuse_beside_lasso(request: Request, rcond: float | None) -> None:
+    if not request.selects:
+        return
+    option = "`l1`" if request.l1s != (0.0,) else "`nonnegative=True`"
+    if request.family != "linear":
+        raise InputError(f"{option} is only for `family='linear'`. Use `ridge` in a {request.family} fit.")
+    if request.errors:
+        raise InputError(
+            f"`errors` would be wrong with {option}: the same rows choose which coefficients are 0, so the others are "
+            "biased and not normal. Leave it out, or fit the features that were kept to other rows."
+        )
+    if rcond is not None:
+        raise InputError(
+            f"`rcond` drops directions, and {option} drops columns. Use `ridge` to damp weak ones."
+        )
+    if all(values is None or len(values) > 1 for values in (request.ridges, request.l1s)):
+        raise InputError("Only one of `ridge` and `l1` may be a list or auto. Give one value for the other.")
