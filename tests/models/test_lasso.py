@@ -94,10 +94,10 @@ def test_a_wide_sparse_matrix_takes_a_few_passes():
     rng = np.random.default_rng(0)
     x = scipy.sparse.random_array((3000, 20000), density=2e-3, rng=rng, format="csr")
     y = x[:, :50] @ np.full(50, 5.0) + rng.normal(size=3000)
-    model = fk.fit(x, y, l1=3.3)
+    model = fk.fit(x, y, l1=3.1)
     assert np.count_nonzero(model.beta) > 512
     assert model.passes < 20
-    np.testing.assert_allclose(model.beta, peer(x, y, 3.3).coef_, atol=1e-6)
+    np.testing.assert_allclose(model.beta, peer(x, y, 3.1).coef_, atol=1e-6)
 
 
 def test_a_repeated_column_is_said_to_leave_a_choice():

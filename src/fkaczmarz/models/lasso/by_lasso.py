@@ -17,6 +17,7 @@ from fkaczmarz.models.lasso.squares import OfRows, OfSummary, Squares
 from fkaczmarz.models.least_squares.scores import ROWS_PER_FREEDOM
 from fkaczmarz.models.penalties.grid import Grid
 from fkaczmarz.runtime.passes import tasks
+from fkaczmarz.runtime.threads import blas_threads
 from fkaczmarz.solvers.reduced.reduction import Summarizer
 from fkaczmarz.solvers.reduced.summary import WeightTotals
 from fkaczmarz.solvers.reduced.system import dead_in
@@ -42,6 +43,11 @@ class ByLasso:
         self._working = WorkingSet(self._whole, route.limit, self._request.free)
 
     def estimate(self) -> Estimate:
+        # Its many small factorizations lose more to waiting threads than they gain.
+        with blas_threads(1):
+            return self._estimate()
+
+    def _estimate(self) -> Estimate:
         found, request, whole = self.found, self._request, self._whole
         self._run.runtime.announce("fitting", None)
         found.mass, found.null_losses = whole.mass, whole.y_norms
