@@ -28,7 +28,7 @@ def peer(x, y, l1, ridge=0.0, weights=None, **options):
 @pytest.mark.parametrize(
     ("ridge", "nonnegative", "intercept"), [(0, False, True), (20, True, True), (5, False, False)]
 )
-@pytest.mark.parametrize("shape", [(200, 12), (40, 700)])
+@pytest.mark.parametrize("shape", [(200, 12), (25, 600)])
 def test_weights_and_many_targets(shape, ridge, nonnegative, intercept):
     x, y, rng = draw(*shape)
     y, weights = np.column_stack([y, 4 * y[::-1]]), rng.uniform(0, 5, len(y))
@@ -52,6 +52,21 @@ def test_a_bound_alone_is_nonnegative_least_squares():
     x, y, _ = draw()
     model = fk.fit(x, y, nonnegative=True, intercept=False)
     np.testing.assert_allclose(model.beta, scipy.optimize.nnls(x, y)[0], atol=1e-9)
+
+
+def test_an_exact_fit_keeps_no_specks():
+    x = draw()[0]
+    assert np.flatnonzero(fk.fit(x, x[:, 0], nonnegative=True).beta).tolist() == [0]
+
+
+def test_auto_goes_on_where_only_the_first_fold_gets_worse():
+    x, y, rng = draw()
+    x *= np.geomspace(1, 1e-2, 12)
+    y[:20] = y.mean() + rng.normal(size=20)
+    model = fk.fit(x, y, l1="auto", folds=10)
+    assert (
+        model.cv_errors.min() < 1.01 * fk.fit(x, y, l1=np.geomspace(1e-2, 1e3, 30), folds=10).cv_errors.min()
+    )
 
 
 def test_covariates_are_exempt_and_features_standardized():
@@ -124,6 +139,18 @@ def test_refusals(options, words):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_search_finds_nothing(seed):
     assert selection.trial(selection.draw(seed)) in ("converged", "precision_limit")
+
+
+def test_the_elastic_net_and_counts_match_glum(data):
+    glum = pytest.importorskip("glum")
+    table = np.loadtxt(data / "bike/hour.csv", delimiter=",", skiprows=1, usecols=[*range(2, 14), 16])
+    x, y = table[:, :-1].copy(), table[:, -1]
+    for family, options, share in (
+        ("normal", {"l1": len(y) / 2, "ridge": len(y) / 2}, 0.5),
+        ("poisson", {"family": "poisson", "ridge": len(y)}, 0),
+    ):
+        expected = glum.GeneralizedLinearRegressor(family=family, alpha=1, l1_ratio=share, gradient_tol=1e-9)
+        np.testing.assert_allclose(fk.fit(x, y, **options).beta, expected.fit(x, y).coef_, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["bike", "reviews"])

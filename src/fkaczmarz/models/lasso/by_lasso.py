@@ -159,8 +159,11 @@ class ByLasso:
         unit = float(np.exp2(self._units(0)[0] / 2))
         return Grid.around(self._working.sizes[self._request.free :], unit, 2, (1e-5, 1e3)).ridges
 
-    def _scores(self, penalties: Array) -> Array:
-        """The roots of the cross-validated mean squared errors, penalties × r, infinite where there is none."""
+    def _scores(self, penalties: Array, depth: int = 0) -> Array:
+        """The roots of the cross-validated mean squared errors, penalties × r, infinite where there is none.
+
+        The first fold ends an automatic path, though not within its first ``depth`` values.
+        """
         found, count = self.found, self._task.folds.count
         found.folds, found.cv_method = (count, self._task.folds.kind) if count > 1 else (None, "generalized")
         scores, crowded = np.zeros((len(penalties), len(self._targets))), np.zeros(0)
@@ -180,13 +183,27 @@ class ByLasso:
                     errors[index] = self._error(path, others, own, target) if path.optimal else np.inf
                     if path.beta[self._request.free :].any():
                         seen.append(errors[index])
-                    if self._request.l1s is None and not fold and _is_past_its_best(seen):
+                    if (
+                        self._request.l1s is None
+                        and not fold
+                        and len(penalties) - index > depth
+                        and _is_past_its_best(seen)
+                    ):
                         break
                 scores[:, target] = np.hypot(scores[:, target], errors / count**0.5)
         # Where the working set cut the path short, the best may lie beyond, unless the error was rising already.
         for ranked in scores[order].T if len(crowded) else ():
             if self._request.l1s or ranked.argmin() >= np.isfinite(ranked).sum() - 2:
                 raise self._too_many()
+        # The other folds may still gain where the first did not.
+        for ranked in scores[order].T if self._request.l1s is None else ():
+            last = int(np.isfinite(ranked).sum()) - 1
+            if (
+                depth <= last < len(ranked) - 1
+                and last > 0
+                and ranked[last] < (1 - _LEVEL) * ranked[:last].min()
+            ):
+                return self._scores(penalties, last + _PER_DECADE)
         return scores
 
     def _error(self, path: Path, others: Squares, own: Squares | None, target: int) -> float:

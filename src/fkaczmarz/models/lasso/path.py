@@ -102,6 +102,8 @@ class Path:
                 lambda: runtime.tick(reading=False),
             )
             del gram
+            # An exact fit leaves specks of rounding, which would count as features that were kept.
+            found[np.abs(found) < _ROUNDING * EPS * np.abs(found).sum()] = 0
             self.beta[at] = found / units
             self._pull, self.misfit = self._squares.pull(self.beta, self._target)
 
