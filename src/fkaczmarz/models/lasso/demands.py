@@ -7,7 +7,7 @@ from fkaczmarz.models.least_squares.choose import least_squares_demand
 from fkaczmarz.models.plan import Demand
 from fkaczmarz.models.request import Request
 from fkaczmarz.models.update_state import UpdateState
-from fkaczmarz.solvers.problem.plan import Sizes, has_few_rows
+from fkaczmarz.solvers.problem.plan import LEAST_PROBES, Sizes, has_few_rows, vector_bytes
 
 #: The sizes of working set that are tried, from 16,384 down to 64.
 _LIMITS = [round(2 ** (power / 4)) for power in range(56, 23, -1)]
@@ -41,6 +41,8 @@ def lasso_demands(
     summarized = [demand(summary, Route(True, each)) for each in limits if needs_summary or each >= min(n, k)]
     if needs_summary:
         return summarized
-    passing = [demand(sizes, Route(False, each)) for each in limits]
+    # A plan sets aside k × k matrices or the vectors of conjugate gradients, and these passes use neither.
+    unused = min(8 * k * k, LEAST_PROBES * vector_bytes(k, n, 8, 0))
+    passing = [demand(replace(sizes, held=sizes.held - unused), Route(False, each)) for each in limits]
     wide = has_few_rows(sizes.m, k) or (sizes.u.sparse and k > _WIDE_SPARSE and not request.chooses)
     return passing + summarized if wide else summarized + passing
