@@ -71,10 +71,11 @@ class InputWarning(UserWarning):
 
     Examples
     --------
-    >>> import warnings, fkaczmarz as fk
-    >>> with warnings.catch_warnings(action="error", category=fk.InputWarning):
-    ...     fk.fit([[0.5], [1.5], [2.0], [4.0]], [1, 3, 4, 8]).rows
-    4
+    >>> import tempfile, warnings, fkaczmarz as fk
+    >>> with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True, action="always") as caught:
+    ...     report = fk.factor([[1.0, 2], [2, 4], [4, 8]], 2, out=f"{folder}/factors.zarr")
+    >>> report["k"], caught[0].category.__name__
+    (1, 'InputWarning')
     """
 
 

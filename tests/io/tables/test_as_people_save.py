@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -342,8 +343,8 @@ def test_a_part_of_one_json_record_is_read():
 def test_the_advice_on_a_name_with_a_comma_and_quotes_works():
     path = save(HOUSES.assign(**{'pipe, 2"': ["a", "b"] * (M // 2)}))
     with pytest.raises(InputError, match="leave it out") as refusal:
-        assert_fits(path)
-    advised = str(refusal.value).rpartition("as in ")[2].strip("'.")
+        fk.solve(f"{path}::-price", f"{path}::price")
+    advised = shlex.split(str(refusal.value).rpartition("as in ")[2].removesuffix("."))[0]
     assert fk.fit(advised, f"{path}::price").names == FEATURES
 
 

@@ -118,7 +118,7 @@ def check_not_factored(v: Store, store: Store, role: str, checks: Checks) -> Non
 def _equal_columns(u: Store, store: Store, namesakes: list[tuple[int, int]]) -> list[tuple[int, int]]:
     """The equal pairs (column of U, column of ``store``). Where reads are dear, only ``namesakes`` are tried."""
     pairs, origins = namesakes, np.zeros(u.shape[1]) if u.origins is None else u.origins
-    rtol = _SINGLE_EPSILON if max(u.epsilon, store.epsilon) >= _SINGLE_EPSILON else 0.0
+    rtol = _tolerance(u, store)
     if not (u.decoded or u.remote or store.decoded or u.shape[1] * store.shape[1] > MB):
         height = min(u.shape[0], _PROBED_ROWS, max(2, MB // u.row_bytes))
         ours, theirs = u.rows(0, height) + origins, store.rows(0, height)
@@ -135,6 +135,15 @@ def _equal_columns(u: Store, store: Store, namesakes: list[tuple[int, int]]) -> 
         if not (pairs := [(j, i) for j, i in pairs if _agree(block[:, j] + origins[j], values[:, i], rtol)]):
             break
     return pairs
+
+
+def _tolerance(u: Store, store: Store) -> float:
+    """How far a copy may be off by rounding. 0 if all values are that close anyway, as the times of one minute are."""
+    if max(u.epsilon, store.epsilon) < _SINGLE_EPSILON or store.decoded or store.remote:
+        return 0.0
+    first = np.abs(store.rows(0, min(store.shape[0], _PROBED_ROWS))[:, 0].astype(complex))
+    first = first[np.isfinite(first)]
+    return _SINGLE_EPSILON if first.size and np.ptp(first) > _SINGLE_EPSILON**0.5 * first.max() else 0.0
 
 
 def _determines(u: Store, column: int, store: Store) -> bool:
