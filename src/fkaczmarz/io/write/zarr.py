@@ -18,7 +18,6 @@ from fkaczmarz.arrays import Array
 from fkaczmarz.errors import InputError
 from fkaczmarz.io.arrays.factor_store import TEXT
 from fkaczmarz.io.arrays.packed import Part
-from fkaczmarz.io.arrays.zarr.container import ZarrContainer
 from fkaczmarz.io.scratch import write_at
 from fkaczmarz.io.store import Store
 from fkaczmarz.io.write.group import ArrayOptions, GroupWriter, start_writeback
@@ -85,6 +84,8 @@ class FolderWriter(ZarrWriter):
             os.close(descriptor)
 
     def open(self, name: str) -> Store:
+        from fkaczmarz.io.arrays.zarr.container import ZarrContainer
+
         store = ZarrContainer(str(self._root)).open(name, complete=True)
         store.address = f"{self._root}::{name}"
         return store

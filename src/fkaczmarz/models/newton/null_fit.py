@@ -8,7 +8,6 @@ from fkaczmarz.arrays import Array, spans
 from fkaczmarz.design.design import Design
 from fkaczmarz.errors import InputError
 from fkaczmarz.models.families.base import Likelihood
-from fkaczmarz.models.families.binomial import Binomial
 from fkaczmarz.models.families.logistic import Logistic
 from fkaczmarz.watch import current_watch
 
@@ -21,6 +20,8 @@ def null_fit_with_offset(
 ) -> tuple[float, float]:
     """The best intercept, or 0 without one, and the loss there. ``totals`` are the family's, over all ``rows``."""
     from scipy.optimize import brentq
+
+    from fkaczmarz.models.families.binomial import Binomial
 
     if isinstance(family, Logistic):
         # Two classes are shares of 0 and 1, without entropy.
