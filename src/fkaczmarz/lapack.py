@@ -55,6 +55,14 @@ def tpqrt(
     return top, bottom, factors
 
 
+def sure_svd(matrix: Array) -> Any:
+    """``svd``. Divide and conquer can fail to converge, and the slower QR iteration then takes over."""
+    try:
+        return svd(matrix)
+    except np.linalg.LinAlgError:
+        return svd(matrix, driver="gesvd")
+
+
 def svd(matrix: Array, *, driver: str = "gesdd", vectors: bool = True, overwrite: bool = False) -> Any:
     """The thin (U, s, V*) of ``matrix``, or without ``vectors`` s alone. ``driver`` is gesdd or gesvd."""
     if not _is_long(matrix):

@@ -137,7 +137,7 @@ def fit(options: FitOptions) -> Model:
         if old is not None and coded:
             old = with_new_levels(old, terms.record.u)
             data = replace(data, inputs=matched_to_model(runtime.workspace.checks, old, data.inputs))
-        features = read_features(opener, data, options.names, options.x_mean, options.x_scale, options.align)
+        features = read_features(opener, data, options.names, options.x_mean, options.x_scale)
         if old is not None:
             features = continued_features(old, features)
         model = fit_model(

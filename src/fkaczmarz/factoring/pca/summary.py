@@ -116,11 +116,7 @@ def from_triangle(
     the sides, and is never approached: the errors add as a random walk does. A sum of equal squares is the exception,
     and it changes each singular value in proportion.
     """
-    try:
-        _, values, right = lapack.svd(triangle)
-    except np.linalg.LinAlgError:
-        # Divide and conquer can fail to converge, where the slower QR iteration does not.
-        _, values, right = lapack.svd(triangle, driver="gesvd")
+    _, values, right = lapack.sure_svd(triangle)
     steps = max(high - low for low, high in spans) + len(spans) + len(triangle)
     errors = (
         EPS * (8 + steps**0.5 / 2) * columns.size + (sum_error(height, spans) + columns.scale_error) * values

@@ -69,9 +69,6 @@ class Ridge(Penalty):
     def svd(self) -> tuple[Array, Array, Array]:
         """The singular values (p), y along the left vectors (p × r), and the right vectors as rows."""
         matrix, rule = self.damped.product(), self.damped.rule
-        try:
-            left, values, right = lapack.svd(matrix)
-        except np.linalg.LinAlgError:
-            left, values, right = lapack.svd(matrix, driver="gesvd")
+        left, values, right = lapack.sure_svd(matrix)
         values[values <= max(rule.rcond or 0.0, rank_cut(rule.rows, len(values))) * values[0]] = 0
         return values, adjoint_times(left, self.damped.factor.projected), right

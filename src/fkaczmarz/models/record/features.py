@@ -32,9 +32,7 @@ class Features:
         return values if self.scale is None else np.ascontiguousarray((values.T / self.scale).T)
 
 
-def read_features(
-    opener: Opener, data: CompleteCases, names: Any, x_mean: Any, x_scale: Any, align: bool = False
-) -> Features:
+def read_features(opener: Opener, data: CompleteCases, names: Any, x_mean: Any, x_scale: Any) -> Features:
     """Read the sources that are not None. Notes and warnings about them join those of V, or without V of U."""
     inputs = data.inputs
     role, last = ("U", inputs.u) if inputs.v is None else ("V", inputs.v)
