@@ -172,15 +172,19 @@ class Design:
         """Rows [start, stop), at most ``height`` at a time. Unless ``weigh``, the caller applies their weights."""
         reach = stop if self.targets is None else max(height, _TARGET_BYTES // self.targets.row_bytes)
         first = last = start
+        plain = self.weights is None and self.folds is None and self.offsets is None
         for row, held in self._unscaled(start, stop, height):
-            if row + held.shape[0] > last:
+            if (end := row + held.shape[0]) > last:
                 first, last = row, min(stop, row + reach)
                 beside = (
                     *self.weighted_targets(first, last, weigh),
                     None if self.folds is None else self.folds.rows(first, last)[:, 0],
                     None if self.offsets is None else self.offsets.rows(first, last),
                 )
-            here = slice(row - first, row - first + held.shape[0])
+            here = slice(row - first, end - first)
+            if plain:
+                yield Batch(self._block(held, None), beside[0][here], None, None)
+                continue
             targets, roots, folds, offsets = (None if part is None else part[here] for part in beside)
             assert targets is not None
             if self.kept_folds is not None and roots is not None and folds is not None:

@@ -101,7 +101,9 @@ def tasks(store: Store, start: int = 0, rows: int = 0) -> list[Span]:
 
     They depend on the store alone, never on the number of workers, so sums round the same way everywhere.
     """
-    rows = rows or max(1, min(32 * MB, max(2 * MB, store.stored_bytes // 16)) // store.stored_row_bytes)
+    # Each span costs the main thread some time, so a large store has longer ones, but still enough for many cores.
+    size = max(2 * MB, min(32 * MB, store.stored_bytes // 16), min(128 * MB, store.stored_bytes // 80))
+    rows = rows or max(1, size // store.stored_row_bytes)
     if isinstance(store, Sampled) and store.decoded:
         # Each of its runs costs the decoding of a chunk, however few rows it has.
         rows = min(rows, ceil_div(store.shape[0], 4))

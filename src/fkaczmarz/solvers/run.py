@@ -121,7 +121,7 @@ class Run:
         rows = self.problem.rows
         rows = rows.sample(sample, self.rng(1, self.runtime.tally.iterations)) if sample else rows
         sample_ratio = self.problem.shape[0] / rows.matrix.shape[0]
-        tall = not rows.matrix.sparse and self.plan.room >= self.plan.workers * _ROOM_FOR_TALL_BLOCKS
+        tall = self.plan.room >= self.plan.workers * _ROOM_FOR_TALL_BLOCKS
         height = rows.piece_height(x.dtype, x.shape[1]) * (2 if tall else 1)
         gradient, energy = self.runtime.sweep(Gradient(x, height=height), rows)
         if not (np.isfinite(gradient).all() and np.isfinite(energy).all()):

@@ -159,6 +159,14 @@ class FileStore(RawStore):
         self.descriptor = os.dup(file) if isinstance(file, int) else os.open(file, os.O_RDONLY)
         self.on_close(self._release)
 
+    def read_into(self, row: int, column: int, out: Array) -> None:
+        # Whole rows of a plain file are most reads, and one call into the system.
+        plain = self.chunks == self.shape and out.shape[1] == self.shape[1] and out.dtype == self.stored_type
+        if plain and out.size and out.flags.c_contiguous and (offset := self.offset(0, 0)) is not None:
+            self._read(self.descriptor, offset + row * out[0].nbytes, out, row, 0)
+        else:
+            super().read_into(row, column, out)
+
     def place(self, i: int, j: int) -> AbstractContextManager[Place]:
         offset = self.offset(i, j)
         return nullcontext(None if offset is None else (self.descriptor, offset))

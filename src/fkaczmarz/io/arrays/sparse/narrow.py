@@ -4,6 +4,7 @@ Counts that were saved in double precision take a byte each, and most indices tw
 costs less than reading them whole, and the scratch file is a quarter of the size.
 """
 
+from bisect import bisect_right
 from collections.abc import Iterable
 from contextlib import ExitStack
 from itertools import accumulate, groupby
@@ -13,7 +14,7 @@ import numpy as np
 
 from fkaczmarz.arrays import Array, spans
 from fkaczmarz.io.scratch import Workspace
-from fkaczmarz.io.spool import Spool
+from fkaczmarz.io.spool import Spool, values_of
 from fkaczmarz.io.store import Store
 
 #: By the kind of the values, the types to try in turn.
@@ -26,15 +27,25 @@ class _Stretches(Store):
     """A vector of ``dtype``, whose consecutive ``stretches`` each have a type of their own."""
 
     def __init__(self, name: str, stretches: list[Store], dtype: Any) -> None:
-        self._stretches = stretches
-        self._starts = [0, *accumulate(stretch.shape[0] for stretch in stretches)]
-        super().__init__(name, (self._starts.pop(),), dtype)
+        self.stretches = stretches
+        self.starts = [0, *accumulate(stretch.shape[0] for stretch in stretches)]
+        super().__init__(name, (self.starts.pop(),), dtype)
 
     def read_into(self, row: int, column: int, out: Array) -> None:
-        for start, stretch in zip(self._starts, self._stretches, strict=True):
+        for start, stretch in zip(self.starts, self.stretches, strict=True):
             low, high = max(row, start), min(row + len(out), start + stretch.shape[0])
             if low < high:
                 stretch.read_into(low - start, 0, out[low - row : high - row])
+
+
+def narrow_values(vector: Store, start: int, stop: int) -> Array:
+    """``values_of``, but in a narrower type if that is how they are kept."""
+    if isinstance(vector, _Stretches):
+        index = bisect_right(vector.starts, start) - 1
+        first, stretch = vector.starts[index], vector.stretches[index]
+        if stop - first <= stretch.shape[0]:
+            return values_of(stretch, start - first, stop - first)
+    return values_of(vector, start, stop)
 
 
 def narrow_copy(name: str, pieces: Iterable[Array], dtype: Any, workspace: Workspace, limit: int) -> Store:

@@ -2,7 +2,6 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from fkaczmarz.arrays import MB, Array, ceil_div, spans
 from fkaczmarz.errors import InputError
+from fkaczmarz.io.arrays.sparse.narrow import narrow_values
 from fkaczmarz.io.spool import values_of
 from fkaczmarz.io.store import Csr, Store
 
@@ -162,7 +162,7 @@ class SparseStore(Store):
         low, high = int(edges[0]), int(edges[-1])
         if low == high:
             return np.empty(0, self.dtype), np.empty(0, self.index_type)
-        values, indices = (values_of(vector, low, high) for vector in self._vectors[:2])
+        values, indices = (narrow_values(vector, low, high) for vector in self._vectors[:2])
         # Read as unsigned, a negative index is above every positive one.
         limit = min(self.shape[1], 2 ** (8 * indices.itemsize - (indices.dtype.kind == "i")))
         if int(indices.view(indices.dtype.str.replace("i", "u")).max()) >= limit:
@@ -205,8 +205,8 @@ def _on_vectors(empty: Any, values: Array, indices: Array, pointers: Array) -> A
 
 def with_values(matrix: Csr, values: Array) -> Csr:
     """``matrix`` with other values in the same places. A shallow copy skips the checks of SciPy's constructor."""
-    other = copy(matrix)
-    other.data = values
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix), data=values)
     return other
 
 
