@@ -8,7 +8,7 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "src" / "fkaczmarz"
 #: Each module or package may import only from itself and those before it.
 LAYERS = [
-    "loading", "records", "errors", "checks", "options", "arrays", "machine", "watch", "lapack", "compiling",
+    "loading", "records", "errors", "checks", "options", "arrays", "machine", "ahead", "watch", "lapack", "compiling",
     "solution", "linalg", "io", "runtime", "design", "packing", "solvers", "factoring", "models", "api", "sklearn",
 ]  # fmt: skip
 MODULES = {

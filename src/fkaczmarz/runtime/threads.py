@@ -2,15 +2,15 @@
 
 import sys
 import threading
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import lru_cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from fkaczmarz.ahead import awaited, in_order
 from fkaczmarz.arrays import Span
 from fkaczmarz.lapack import scipy
 from fkaczmarz.machine import DiskWatch
@@ -18,8 +18,6 @@ from fkaczmarz.runtime.passes import Pass, RowSource, Runner, T, threads_of_bloc
 
 #: On narrower matrices BLAS threads mostly wait for each other, and crawl when the cores are shared.
 _WIDE = 128
-#: How often a thread that awaits a result looks whether to stop.
-_WAIT_SECONDS = 0.2
 
 
 class ThreadRunner(Runner):
@@ -58,36 +56,12 @@ class ThreadRunner(Runner):
         self.pool.shutdown(cancel_futures=True)
 
 
-def in_order(
-    pool: ThreadPoolExecutor, work: Iterable[Callable[[], T]], ahead: int, on_wait: Callable[[], None]
-) -> Generator[T, None, None]:
-    """Yield the results of ``work`` in order, with at most ``ahead`` pieces started and not yet taken."""
-    pending: deque[Future[T]] = deque()
-
-    def take() -> T:
-        while not wait([pending[0]], timeout=_WAIT_SECONDS).done:
-            on_wait()
-        return pending.popleft().result()
-
-    try:
-        for task in work:
-            if len(pending) == ahead:
-                yield take()
-            pending.append(pool.submit(task))
-        while pending:
-            yield take()
-    finally:
-        # Nothing may still be reading when the caller closes its stores.
-        wait([future for future in pending if not future.cancel()])
-
-
 def compute_aside(call: Callable[[], T], on_wait: Callable[[], None]) -> T:
     """The result of ``call``, from another thread. If ``on_wait`` raises, that thread is left to end by itself."""
     pool = _pool(1, "fkaczmarz-lapack", _blas_libraries()[1].info())
     try:
         future = pool.submit(call)
-        while not wait([future], timeout=_WAIT_SECONDS).done:
-            on_wait()
+        awaited(future, on_wait)
     except BaseException:
         pool.shutdown(wait=False)
         raise

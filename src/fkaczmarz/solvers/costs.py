@@ -31,10 +31,11 @@ _LARGEST_CACHED = 16 * GB
 _VECTOR_RATE = 4e9
 _GRAM_RATE = 1.8e10
 _FACTORING_RATE = 1.2e10
-_SPARSE_VECTOR_RATE = 5e8
+_SPARSE_VECTOR_RATE = 1e9
 _SPARSE_GRAM_RATE = 7e7
-#: The same for the compiled Gram matrix, and the seconds that it takes to load, during which a second core is idle.
-_COMPILED_GRAM_RATE, _COMPILER_SECONDS = 7e8, 0.8
+#: The same for the compiled Gram matrix, the entries that it fetches in a second, and the seconds that it takes to
+#: load, during which a second core is idle.
+_COMPILED_GRAM_RATE, _COMPILED_ENTRY_RATE, _COMPILER_SECONDS = 2e9, 3e7, 0.8
 #: The mean fourth power of a row's length over the square of its mean square, as is usual in real factors.
 _UNEVENNESS = 2.5
 #: Factoring a k × k matrix and checking the answer takes this many k³ multiplications.
@@ -48,12 +49,14 @@ _WORTH_AVOIDING, _FEWEST_STEPS = 10.0, 50
 
 @dataclass(frozen=True)
 class Rates:
-    """One core's seconds for all of U. The last three are arithmetic alone."""
+    """One core's seconds for all of U. All but ``read`` are arithmetic alone."""
 
     read: float
     gradient: float
     gram: float
     single_gram: float
+    #: What ``gram`` would be at the rate of a sample, which has no compiled loops.
+    sample_gram: float
 
     @classmethod
     def of(cls, run: Run) -> "Rates":
@@ -70,20 +73,21 @@ class Rates:
         if u.sparse:
             entries = u.stored_row_bytes / (u.dtype.itemsize + 4)
             gradient = 2 * work * entries * n_targets / _SPARSE_VECTOR_RATE
-            gram = min(gram, _sparse_gram_seconds(run, work * entries**2))
+            whole = min(gram, _sparse_gram_seconds(run, work, entries))
+            return cls(read, gradient, whole, whole, min(gram, work * entries**2 / _SPARSE_GRAM_RATE))
         spared = converting if u.dtype == np.float32 else 0.0
-        return cls(read + converting, gradient, gram, gram if u.sparse else gram / 2 - spared)
+        return cls(read + converting, gradient, gram, gram / 2 - spared, gram)
 
     @property
     def gradient_pass(self) -> float:
         return self.read + self.gradient
 
 
-def _sparse_gram_seconds(run: Run, pairs: float) -> float:
-    """For so many pairs of entries that share a row."""
+def _sparse_gram_seconds(run: Run, rows: int, entries: float) -> float:
+    """For so many ``rows``, with so many ``entries`` in each."""
     if not run.compiles:
-        return pairs / _SPARSE_GRAM_RATE
-    return pairs / _COMPILED_GRAM_RATE + _COMPILER_SECONDS
+        return rows * entries**2 / _SPARSE_GRAM_RATE
+    return rows * entries * (entries / _COMPILED_GRAM_RATE + 1 / _COMPILED_ENTRY_RATE) + _COMPILER_SECONDS
 
 
 def steps_worth_trying(run: Run, vectors: int, factorizations: int = 1) -> int:
@@ -98,7 +102,7 @@ def steps_worth_trying(run: Run, vectors: int, factorizations: int = 1) -> int:
     size, rows = (m, k) if run.plan.wide else (k, 0)
     factoring = (_FACTORING_CUBES * factorizations * size + 2 * max(rows, n * (v is not None))) * size**2
     seconds = factoring / _FACTORING_RATE + (
-        0 if run.plan.wide else _sparse_gram_seconds(run, entries**2 / m)
+        0 if run.plan.wide else _sparse_gram_seconds(run, m, entries / m)
     )
     in_v = 0 if v is None else v.matrix.stored_bytes / 4
     step = vectors * (2 * entries / _SPARSE_VECTOR_RATE + (in_v + _VECTOR_WORK * n) / _VECTOR_RATE) + _CALLS
@@ -178,7 +182,7 @@ class Forecast:
         """The cheapest size of sample: the one in hand, or a power of two times it, in ``single`` precision or not."""
         run, (m, k, _) = self._run, self._run.problem.shape
         # A sample is factored on this machine, while a pass is shared by all the workers of a cluster.
-        runner, whole = run.runtime.runner, rates.read + (rates.single_gram if single else rates.gram)
+        runner, whole = run.runtime.runner, rates.read + (rates.single_gram if single else rates.sample_gram)
         whole *= runner.workers / run.runtime.local.cores if runner.distributed else 1
         factoring = (k**3 / 4 + 300 * k * k) / _FACTORING_RATE
 

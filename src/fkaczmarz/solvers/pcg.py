@@ -86,9 +86,8 @@ def _prepare(
     if scaling and run.problem.u.sparse:
         if setup.scales is None:
             run.runtime.announce("measuring the columns of U")
-            setup.scales = np.sqrt(run.runtime.sweep(ColumnSums(), run.problem.rows)[2])[
-                : run.problem.shape[1], None
-            ]
+            job = ColumnSums(run.block_height(run.problem.rows))
+            setup.scales = np.sqrt(run.runtime.sweep(job, run.problem.rows)[2])[: run.problem.shape[1], None]
         scaling = replace(scaling, scales=setup.scales)
     return setup.t, scaling
 

@@ -24,7 +24,8 @@ from fkaczmarz.solvers.state.factored import Factoring, Reduction, Refinement
 from fkaczmarz.solvers.state.matrix_free import CgState, Probing
 
 _LONGEST_HISTORY = 4000
-#: With this room for each worker, a gradient takes blocks of twice the height, and half as long in the interpreter.
+#: With this room for each worker, a pass takes blocks of twice the height, and half as long in the interpreter.
+#: Products with sparse blocks have temporaries, and need four times as much.
 _ROOM_FOR_TALL_BLOCKS = 4 * MB
 
 
@@ -121,12 +122,15 @@ class Run:
         rows = self.problem.rows
         rows = rows.sample(sample, self.rng(1, self.runtime.tally.iterations)) if sample else rows
         sample_ratio = self.problem.shape[0] / rows.matrix.shape[0]
-        tall = self.plan.room >= self.plan.workers * _ROOM_FOR_TALL_BLOCKS
-        height = rows.piece_height(x.dtype, x.shape[1]) * (2 if tall else 1)
-        gradient, energy = self.runtime.sweep(Gradient(x, height=height), rows)
+        gradient, energy = self.runtime.sweep(Gradient(x, height=self.block_height(rows, x.shape[1])), rows)
         if not (np.isfinite(gradient).all() and np.isfinite(energy).all()):
             require_finite(self.problem.u, "U", self.problem.rows.weights)
         return sample_ratio * gradient, np.sqrt(sample_ratio * energy)
+
+    def block_height(self, rows: Design, vectors: int = 1) -> int:
+        """Rows in a block that is multiplied with so many ``vectors``."""
+        tall = self.plan.room >= self.plan.workers * _ROOM_FOR_TALL_BLOCKS * (4 if rows.matrix.sparse else 1)
+        return rows.piece_height(self.problem.dtype, vectors) * (2 if tall else 1)
 
     @property
     def compiles(self) -> bool:

@@ -87,7 +87,7 @@ def _add_half_gram(
 ) -> None:
     """Add H, for which H + Hᵀ = AᵀA, to the rows ``part``, ``part + parts``, ... of ``half[first:, first:]``.
 
-    Row j of H pairs each entry of column j with the later entries of its row. It is summed by itself, in the cache.
+    Row j of H pairs each entry of column j with the later entries of its row. It stays in the cache meanwhile.
     """
     width = half.shape[0] - first
     starts = np.zeros(width + 2, np.uint32)
@@ -102,23 +102,12 @@ def _add_half_gram(
             slot = starts[indices[entry] + 1]
             starts[indices[entry] + 1] = slot + _ONE
             places[slot, 0], places[slot, 1] = entry, pointers[row + 1]
-    sums = np.zeros(width)
     for column in range(part, width, parts):
-        pairs, line = 0.0, half[first + column][first:]
+        square, line = 0.0, half[first + column][first:]
         for slot in range(starts[column], starts[column + 1]):
             own, end = places[slot, 0], places[slot, 1]
             value = values[own]
-            sums[column] += 0.5 * (value * value)
-            pairs += float(end - own)
+            square += value * value
             for entry in range(own + _ONE, end):
-                sums[indices[entry]] += value * values[entry]
-        # Few pairs are quicker to visit again than the whole row is.
-        if 8 * pairs > width:
-            for other in range(width):
-                line[other] += sums[other]
-                sums[other] = 0
-            continue
-        for slot in range(starts[column], starts[column + 1]):
-            for entry in range(places[slot, 0], places[slot, 1]):
-                line[indices[entry]] += sums[indices[entry]]
-                sums[indices[entry]] = 0
+                line[indices[entry]] += value * values[entry]
+        line[column] += square / 2

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from fkaczmarz.ahead import in_order
 from fkaczmarz.arrays import MB, Array, Span, double, inner_products, norms, spans
 from fkaczmarz.design.finite import refuse_not_finite
 from fkaczmarz.design.terms.groups import Groups
@@ -25,7 +26,7 @@ from fkaczmarz.io.store import Csr, Store
 from fkaczmarz.records import dataclass, replace
 from fkaczmarz.runtime.memory import Needs
 from fkaczmarz.runtime.passes import T
-from fkaczmarz.runtime.threads import ThreadRunner, in_order
+from fkaczmarz.runtime.threads import ThreadRunner
 from fkaczmarz.watch import current_watch
 
 #: The steps end once every level's mean residual is about this share of its column's spread.

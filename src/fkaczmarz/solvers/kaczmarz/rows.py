@@ -6,11 +6,12 @@ from itertools import count
 
 import numpy as np
 
+from fkaczmarz.ahead import in_order
 from fkaczmarz.arrays import Array
 from fkaczmarz.design.design import Design
 from fkaczmarz.io.store import Store
 from fkaczmarz.records import dataclass, replace
-from fkaczmarz.runtime.threads import ThreadRunner, in_order
+from fkaczmarz.runtime.threads import ThreadRunner
 from fkaczmarz.solvers.kaczmarz.draws import Draws
 
 

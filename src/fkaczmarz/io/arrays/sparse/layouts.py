@@ -1,11 +1,11 @@
 """The usual layouts of a sparse matrix. CSR is read in place, and the others are walked entry by entry."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import numpy as np
 
+from fkaczmarz.ahead import map_ahead
 from fkaczmarz.arrays import MB, Array, ceil_div, spans
 from fkaczmarz.io.arrays.sparse.narrow import narrow_copy
 from fkaczmarz.io.arrays.sparse.sorting import Entries, batch_size, sparse_store
@@ -77,14 +77,11 @@ def _needs_copy(vector: Store) -> bool:
 def _copy(vector: Store, workspace: Workspace) -> Store:
     """``vector`` decoded once, on as many threads as fit the workspace."""
     step = vector.band_rows * max(1, MB // (vector.band_rows * vector.row_bytes))
-    threads = max(1, min(workspace.threads, workspace.memory // 2 // (vector.scan_bytes + MB)))
+    helpers = max(0, min(workspace.threads, workspace.memory // 2 // (vector.scan_bytes + MB) - 1))
     vector.verify()
-    with ThreadPoolExecutor(threads) as pool:
-        pieces = (
-            values
-            for low, high in spans(0, vector.shape[0], threads * step)
-            for values in pool.map(lambda span: values_of(vector, *span), spans(low, high, step))
-        )
+    with closing(
+        map_ahead(lambda span: values_of(vector, *span), spans(0, vector.shape[0], step), helpers)
+    ) as pieces:
         return narrow_copy(vector.name, pieces, vector.dtype, workspace, workspace.memory // 8)
 
 

@@ -5,13 +5,12 @@ which entries arrive nor their number matters to memory.
 """
 
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from itertools import starmap
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from fkaczmarz.ahead import map_ahead
 from fkaczmarz.arrays import MB, Array, DType, Span, spans
 from fkaczmarz.io.arrays.sparse.store import SparseStore, invalid
 from fkaczmarz.io.scratch import Workspace, require_space
@@ -155,8 +154,9 @@ def _gathered(pieces: Iterable[_Keyed], length: int) -> Iterator[_Keyed]:
         yield emptied()
 
 
-def _in_order(keys: Array, values: Array) -> _Keyed:
+def _in_order(piece: _Keyed) -> _Keyed:
     """Sorted by key, with the values of equal keys added in the order in which they came."""
+    keys, values = piece
     if (keys[1:] > keys[:-1]).all():
         return keys, values
     bits = len(keys).bit_length()
@@ -176,21 +176,6 @@ def _in_order(keys: Array, values: Array) -> _Keyed:
     return keys[fresh], np.add.reduceat(values, np.flatnonzero(fresh), dtype=values.dtype.newbyteorder("="))
 
 
-def _each_in_order(pieces: Iterable[_Keyed], threads: int) -> Iterator[_Keyed]:
-    """``_in_order`` of each piece. A second thread sorts one while this one makes the next and saves the last."""
-    if threads == 1:
-        yield from starmap(_in_order, pieces)
-        return
-    with ThreadPoolExecutor(1, "fkaczmarz") as pool:
-        under_way: list[Future[_Keyed]] = []
-        for piece in pieces:
-            under_way.append(pool.submit(_in_order, *piece))
-            del piece
-            if len(under_way) > 1:
-                yield under_way.pop(0).result()
-        yield from (each.result() for each in under_way)
-
-
 def _write_runs(
     pieces: Iterable[_Keyed], dtype: DType, workspace: Workspace
 ) -> tuple[tuple[Store, Store] | None, list[Span]]:
@@ -199,7 +184,7 @@ def _write_runs(
     last = np.iinfo(np.int64).max
     limit = _held_bytes(workspace)
     with Spool(np.int64, workspace, limit) as keys, Spool(dtype, workspace, limit) as values:
-        for piece_keys, piece_values in _each_in_order(pieces, workspace.threads):
+        for piece_keys, piece_values in map_ahead(_in_order, pieces, min(1, workspace.threads - 1)):
             if piece_keys.size:
                 if piece_keys[0] <= last:
                     starts.append(keys.count)

@@ -6,15 +6,14 @@ other block is split by the csv module.
 
 import csv
 import re
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from fkaczmarz.ahead import map_ahead
 from fkaczmarz.arrays import KB, MB
 from fkaczmarz.io.scratch import Workspace
 
@@ -44,18 +43,7 @@ def plan_blocks(workspace: Workspace) -> tuple[int, int]:
 
 def parsed_ahead(parse: Callable[[str], T], blocks: Iterator[str], threads: int) -> Generator[tuple[str, T]]:
     """Each of ``blocks`` in order, with what ``parse`` makes of it on one of ``threads`` threads."""
-    if threads == 1:
-        yield from ((block, parse(block)) for block in blocks)
-        return
-    pending: deque[tuple[str, Future[T]]] = deque()
-    with ThreadPoolExecutor(threads, "fkaczmarz") as pool:
-        while True:
-            while len(pending) <= threads and (block := next(blocks, None)) is not None:
-                pending.append((block, pool.submit(parse, block)))
-            if not pending:
-                return
-            block, task = pending.popleft()
-            yield block, task.result()
+    return map_ahead(lambda block: (block, parse(block)), blocks, threads if threads > 1 else 0)
 
 
 def parse_regular(
