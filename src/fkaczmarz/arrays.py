@@ -75,9 +75,6 @@ def adjoint_times(matrix: Array, vectors: Array) -> Array:
 
 def squares(matrix: Array, axis: int = 0) -> Array:
     """Sums of squared magnitudes along ``axis``. For data known to be in range."""
-    if axis == 0 and matrix.shape[1] == 1:
-        # Most passes come here for every block, and ``einsum`` holds the interpreter lock four times as long.
-        return np.array([np.vdot(matrix, matrix).real])
     total: Array = np.einsum("ij,ij->j" if axis == 0 else "ij,ij->i", matrix, matrix.conj()).real
     return total
 

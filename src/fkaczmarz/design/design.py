@@ -21,8 +21,8 @@ PIECE_BYTES = 800 * KB
 #: Plain products take this many pieces at once, which the shared cache still holds. Each call hands over the
 #: interpreter lock, and with single pieces that takes as long as the arithmetic.
 _MULTIPLIED_PIECES = 3
-#: Of b, so much is held at least, and so much is converted at once.
-_TARGET_BYTES, _TARGET_PIECE_BYTES = 1 * MB, PIECE_BYTES // 3
+#: Of b, so much is held at least, and converted at once.
+_TARGET_BYTES = 1 * MB
 _FEWEST_ENTRIES = 2**14
 _REAL = np.dtype(np.float64)
 
@@ -279,7 +279,8 @@ class Design:
         if self.targets is None:
             return np.empty((stop - start, 0), self.scaling.dtype), roots
         targets = self.targets.buffer(stop - start, double(self.scaling.dtype))
-        scaling, piece = self.scaling, max(1, _TARGET_PIECE_BYTES // (self.n_targets * targets.itemsize))
+        scaling, piece = self.scaling, max(1, _TARGET_BYTES // (self.n_targets * targets.itemsize))
+        scaled = np.ndim(scaling.target) or scaling.target != 1
         for row, stored in self.targets.scan(start, stop, piece):
             here = slice(row - start, row - start + len(stored))
             subtract_into(part := targets[here], stored, scaling.target_shift)
@@ -287,7 +288,8 @@ class Design:
                 part[roots[here, 0] == 0] = 0
                 if weigh:
                     part *= roots[here]
-            part *= scaling.target
+            if scaled:
+                part *= scaling.target
         return targets.astype(self.scaling.dtype, copy=False), roots
 
     def sample(self, count: int, rng: np.random.Generator) -> "Design":

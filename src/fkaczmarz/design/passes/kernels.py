@@ -22,6 +22,11 @@ def _added(total: Sums, parts: Sums) -> Sums:
     return total or tuple(part.astype(np.result_type(part, float), copy=False) for part in parts)
 
 
+def _energies(vectors: Array) -> Array:
+    """``squares``, which for one vector holds the interpreter lock four times as long."""
+    return np.vecdot(vectors.T, vectors.T).real if vectors.shape[1] == 1 else squares(vectors)
+
+
 @dataclass
 class ColumnSums(Summed):
     """(eᵀe, and for each column c of A and then of b: eᵀc and ‖c‖²), where e is the weighted column of ones.
@@ -69,7 +74,7 @@ class Gradient(Summed):
             ):
                 # The block is still in the cache for the second product.
                 residuals = self.residuals(batch)
-                parts: Sums = batch.block.adjoint_times(residuals), squares(residuals)
+                parts: Sums = batch.block.adjoint_times(residuals), _energies(residuals)
                 if self.intercepts is not None:
                     parts += (np.dot(batch.ones[:, 0], residuals),)
                 total = _added(total, parts)

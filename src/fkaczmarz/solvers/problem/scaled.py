@@ -265,25 +265,30 @@ def _typical_size(u: Store, weighted: bool) -> float:
 
 
 def _survey_targets(rows: Design, pool: Executor) -> tuple[Array, Array]:
-    """Exponents that bring the norm of each weighted right-hand side near 1, and the norms after that."""
+    """Exponents that bring the norm of each weighted right-hand side near 1, and the norms after that.
+
+    A checkpoint's state is in these units, and a norm may be a power of 2. So the order of these sums must not change.
+    """
     y = rows.targets
     assert y is not None
     height = max(1, MB // (y.shape[1] * double(y.dtype).itemsize))
-
-    def survey(span: Span) -> Array:
-        """The norms at two scales, as one can overflow where no entry does."""
-        both = np.zeros((2, y.shape[1]))
-        with np.errstate(all="ignore"):
-            for start, stop in spans(*span, height):
-                block = rows.weighted_targets(start, stop)[0]
-                sizes = norms(block)
-                small = sizes * 2.0**-64 if np.isfinite(sizes).all() else norms(block * 2.0**-64)
-                np.hypot(both, [sizes, small], out=both)
-        return both
-
     parts = list(spans(0, y.shape[0], _SURVEYED_PIECES * height))
+
+    def survey(scale: float) -> Array:
+        scaled = rows.with_scaling(target=scale)
+
+        def of_part(part: Span) -> Array:
+            with np.errstate(all="ignore"):
+                return reduce(
+                    np.hypot, (norms(scaled.weighted_targets(*each)[0]) for each in spans(*part, height))
+                )
+
+        return reduce(np.hypot, (pool.map if len(parts) > 1 else map)(of_part, parts))
+
     with np.errstate(all="ignore"):
-        plain, shrunk = reduce(np.hypot, (pool.map if len(parts) > 1 else map)(survey, parts))
+        plain = survey(1.0)
+        # A norm can overflow where no entry does.
+        shrunk = plain if np.isfinite(plain).all() else survey(2.0**-64)
         if not np.isfinite(shrunk).all():
             refuse_not_finite(y, "y", rows.weights)
         exponents = np.array([_exponent(size) if size < math.inf else -1000 for size in plain])
