@@ -44,7 +44,7 @@ class DenseBlock(Block):
         return DenseBlock(self._array * factors)
 
     def gram(self) -> Array:
-        product: Array = self._array.conj().T @ self._array
+        product: Array = (np.dot if self._array.flags.forc else np.matmul)(self._array.conj().T, self._array)
         return product
 
     def squared(self) -> Block:

@@ -19,6 +19,8 @@ _MOST_HESSIAN_PASSES = 1000
 _NEWTON_STEPS = 20
 #: Searches that are planned for with the automatic grid, whose length is not known yet.
 _AUTOMATIC_RIDGES = 24
+#: What the searches in a pass share, such as reading the rows, costs about as much as so many of them.
+_SHARED_WORK = 3
 
 
 @dataclass(frozen=True)
@@ -97,4 +99,7 @@ def _demands(sizes: Sizes, costs: Costs, request: Request, poorest: Shape) -> It
             per_worker = together * sums + squares + products
             declared = replace(sizes, held=held, per_worker=per_worker + 2 * vector)
             allowance = Allowance(shape, usable[0], together, without_hessians)
-            yield Demand(declared, shape != "diagonal", detail=allowance)
+            pace = together / (together + _SHARED_WORK)
+            yield Demand(
+                declared, shape != "diagonal", detail=allowance, method=f"{shape} {costs.width}", pace=pace
+            )
