@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import fkaczmarz as fk
 from fkaczmarz.io.arrays.sparse.store import SparseStore
-from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
+from fkaczmarz.linalg.iterative.cg import Krylov, Shifted, iterate
 from fkaczmarz.solvers.matrix_free.normal import Normal
 from fkaczmarz.solvers.problem.plan import make_plan
 from honesty_search import searches

@@ -10,7 +10,7 @@ import numpy as np
 from fkaczmarz.factoring.als.fit import AlsState
 from fkaczmarz.factoring.nmf.fit import NmfState
 from fkaczmarz.factoring.pca.state import SvdState
-from fkaczmarz.linalg.cg import Krylov
+from fkaczmarz.linalg.iterative.cg import Krylov
 from fkaczmarz.models.fit import FitState
 from fkaczmarz.runtime.checkpoint.codec import from_plain
 from fkaczmarz.runtime.checkpoint.file import read_checkpoint, write_checkpoint

@@ -11,7 +11,7 @@ import numpy as np
 
 from fkaczmarz.arrays import Array, ratio, squares
 from fkaczmarz.design.centring import shifts_at_means
-from fkaczmarz.linalg.cg import Krylov, iterate
+from fkaczmarz.linalg.iterative.cg import Krylov, iterate
 from fkaczmarz.records import replace
 from fkaczmarz.runtime.threads import blas_threads
 from fkaczmarz.solvers.costs import steps_worth_trying

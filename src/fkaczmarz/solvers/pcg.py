@@ -16,7 +16,7 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, inner_products, norms, squares
 from fkaczmarz.design.passes.kernels import ColumnSums
-from fkaczmarz.linalg.cg import Krylov, iterate
+from fkaczmarz.linalg.iterative.cg import Krylov, iterate
 from fkaczmarz.linalg.rounding import Rounding
 from fkaczmarz.linalg.scaling_metric import ScalingMetric
 from fkaczmarz.linalg.solver import Solver

@@ -8,6 +8,7 @@ from sklearn.model_selection import KFold
 
 import fkaczmarz as fk
 from classifications import logistic, problem, reference
+from fkaczmarz.models import fit
 from fkaczmarz.models.newton import together
 from honesty_search.routes import taking
 
@@ -99,3 +100,20 @@ def test_a_grid_that_grows_goes_on_from_its_nearest_fits():
         model = logistic(u, y, ridge="auto", folds=3, progress=lambda name, _: shown.add(name))
     assert "cross-validating, round 2" in shown
     assert np.allclose(model.cv_errors, fold_losses(u, y, model.ridges, np.ones(len(y))), rtol=1e-7, atol=0)
+
+
+def test_fits_without_room_for_hessians_still_share_an_eigenbasis(monkeypatch):
+    u, _, y = problem(600, 30, 3)
+    u = (u * np.geomspace(1, 3e-2, 30)) @ np.linalg.qr(np.random.default_rng(2).normal(size=(30, 30)))[0]
+    wanted, passes, demands = fold_losses(u, y, RIDGES, np.ones(len(y))), {}, fit.newton_demands
+    for shared in False, True:
+
+        def lean(*arguments, shared=shared):
+            ways = (each for each in demands(*arguments) if each.detail.richest == "diagonal")
+            return [each for each in ways if bool(each.detail.without_hessians) == shared]
+
+        monkeypatch.setattr(fit, "newton_demands", lean)
+        model = logistic(u, y, ridge=RIDGES, folds=3)
+        assert np.allclose(model.cv_errors, wanted, rtol=1e-7, atol=0)
+        passes[shared] = model.passes
+    assert passes[True] < 2 / 3 * passes[False]

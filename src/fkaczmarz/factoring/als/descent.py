@@ -14,6 +14,7 @@ from fkaczmarz.arrays import Array
 from fkaczmarz.design.design import Design
 from fkaczmarz.factoring.als.passes import ErrorSums
 from fkaczmarz.factoring.descent import Losses
+from fkaczmarz.linalg.iterative.quasi_newton import two_loops
 from fkaczmarz.records import dataclass
 from fkaczmarz.runtime.runtime import Runtime
 
@@ -99,7 +100,7 @@ def take_step(runtime: Runtime, problem: AlsProblem, descent: AlsDescent) -> Non
     if descent.gradient is not None:
         step = (trial - descent.parameters).astype(np.float32)
         change = (gradient - descent.gradient).astype(np.float32)
-        if _dot(step, change) > 0:
+        if np.einsum("ij,ij->", step, change, dtype=float) > 0:
             descent.steps = [*descent.steps[1 - MEMORY :], step]
             descent.changes = [*descent.changes[1 - MEMORY :], change]
     descent.parameters, descent.gradient, descent.gram = trial, gradient, gram
@@ -118,22 +119,4 @@ def _direction(descent: AlsDescent, gradient: Array, moment: Array, counts: Arra
     def preconditioned(slope: Array) -> Array:
         return np.asarray((slope @ vectors / curvature) @ vectors.T)
 
-    pairs = [
-        (step, change, _dot(step, change))
-        for step, change in zip(descent.steps, descent.changes, strict=True)
-    ]
-    direction, weights = -gradient, []
-    for step, change, product in reversed(pairs):
-        weights.append(_dot(step, direction) / product)
-        direction -= weights[-1] * change
-    direction = preconditioned(direction)
-    if pairs:
-        _, change, product = pairs[-1]
-        direction *= product / _dot(change, preconditioned(change))
-    for step, change, product in pairs:
-        direction += (weights.pop() - _dot(change, direction) / product) * step
-    return direction
-
-
-def _dot(first: Array, second: Array) -> float:
-    return float(np.einsum("ij,ij->", first, second, dtype=float))
+    return two_loops(-gradient, descent.steps, descent.changes, preconditioned)

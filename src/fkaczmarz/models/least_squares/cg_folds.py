@@ -13,7 +13,7 @@ import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, spans, squares
 from fkaczmarz.design.passes.kernels import FoldGradient
-from fkaczmarz.linalg.cg import Krylov, Shifted, iterate
+from fkaczmarz.linalg.iterative.cg import Krylov, Shifted, iterate
 from fkaczmarz.models.penalties.grid import Grid, in_bulk, without_largest
 from fkaczmarz.records import dataclass, replace
 from fkaczmarz.runtime.threads import blas_threads

@@ -9,7 +9,7 @@ from dataclasses import field
 
 import numpy as np
 
-from fkaczmarz.arrays import EPS, Array, norms, spans
+from fkaczmarz.arrays import EPS, Array, ceil_div, norms, spans
 from fkaczmarz.design.centring import centred, typical_values
 from fkaczmarz.design.passes.kernels import ColumnSums
 from fkaczmarz.errors import InputError
@@ -59,6 +59,8 @@ _CORRECTIONS, _NEGLIGIBLE = 3, 1e-10
 _ESCAPE_SHARE = 0.1
 #: Whitening makes sparse rows dense, which is affordable up to so many multiplications.
 _DENSE_WORK = 1e10
+#: For the time left: the groups of searches that show a trend, and the usual work of the last over that of the first.
+_RECENT_GROUPS, _USUAL_EASING = 3, 0.1
 
 
 @dataclass
@@ -134,9 +136,10 @@ class ByNewton(Fitter):
         runtime.announce(f"cross-validating, round {batch + 1}" if batch else "cross-validating", 0.0, 0.0)
         done = self._score_together(places)
         left = [place for place in places if place not in state.scores]
-        for low, high in spans(0, len(left), self._allowance.together):
-            with runtime.part(*(done + (1 - done) * end / len(left) for end in (low, high))):
-                self._score_apart(left[low:high])
+        groups, works = list(spans(0, len(left), self._allowance.together)), list[float]()
+        for low, high in groups:
+            with runtime.part(*(done + (1 - done) * end for end in _next_stretch(works, len(groups)))):
+                works.append(self._score_apart(left[low:high]))
         runtime.advance(1.0)
         state.losses += [state.scores.pop(place) for place in places]
         means = np.reshape(state.losses[: len(self._fits)], (-1, len(folds))).mean(axis=1, keepdims=True)
@@ -157,19 +160,25 @@ class ByNewton(Fitter):
         if not (size and suitable and (state.basis or is_worthwhile(objective, size))):
             waiting = []
         # The scores of listed ridges are what the user asked for, so each gets all its digits.
-        done, earlier = 0.0, None if self.request.ridges else state.losses
+        earlier = None if self.request.ridges else state.losses
+        share = (len(waiting) + len(under_way)) / max(1, len(places))
+        groups = bool(state.together) + ceil_div(len(waiting), max(1, size))
+        done, handed_over, works = 0.0, 0.0, list[float]()
         while places and (state.together or waiting):
             if not state.basis:
                 state.basis = Eigenbasis.of(objective, min(self._fits[place][0] for place in waiting))
                 self.run.runtime.pass_stored()
             group = {} if state.together else {place: self._fits[place] for place in waiting[:size]}
             state.together, waiting = state.together or Fits.at_start(objective, group), waiting[len(group) :]
-            share = len(state.together.places) / len(places)
+            low, high = (share * end for end in _next_stretch(works, groups))
             together = Together(objective, state.basis, state.together, state.starts, state.scores, earlier)
             together.start_from(self._nearest_starts([ridge for ridge, _ in group.values()]))
-            done += share * together.run(
-                done, share, whole_fits=allowance.richest == "full" and allowance.together > 1
+            whole_fits = allowance.richest == "full" and allowance.together > 1
+            handed_over += (high - low) * (
+                1 - together.run(low - handed_over, high - low, whole_fits=whole_fits)
             )
+            done = high - handed_over
+            works.append(state.together.spent)
             state.together = None
         return done
 
@@ -181,8 +190,8 @@ class ByNewton(Fitter):
         order = sorted(starts, key=lambda place: (-distances[place], place))
         return {self._fits[place][1]: starts[place].point for place in order}
 
-    def _score_apart(self, places: list[int]) -> None:
-        """Finish these fits, each with its own Hessian."""
+    def _score_apart(self, places: list[int]) -> float:
+        """Finish these fits, each with its own Hessian. Return their work."""
         objective, state = self._objective, self._state
         group = [
             Minimiser(
@@ -193,13 +202,14 @@ class ByNewton(Fitter):
             )
             for place in places
         ]
-        minimise(objective, group, "cross-validating")
+        work = minimise(objective, group, "cross-validating")
         for place, fit in zip(places, group, strict=True):
             state.scores[place] = fit.held_out_loss()
             del state.folds[place]
             if self._has_two_classes:
                 state.ends[place] = fit.search.point
         self._forget_beaten_ends()
+        return work
 
     def _forget_beaten_ends(self) -> None:
         """Keep the folds' fits only for ridges that may still be the best, whose AUC will be wanted."""
@@ -480,3 +490,15 @@ class ByNewton(Fitter):
                 weight, sums, _ = run.runtime.sweep(ColumnSums(), rows)
                 means = rows.origin + sums[1 : rows.width] / weight
         return undetermined(run, space, span, search.sizes[constant:], means, self.task.x_mean is not None)
+
+
+def _next_stretch(works: list[float], count: int) -> tuple[float, float]:
+    """The shares of all work before and after the next of ``count`` groups, where the earlier ones took ``works``.
+
+    The groups have rising ridges, so each is easier than the one before, by the factor that the last few show.
+    """
+    recent = np.maximum(works[-_RECENT_GROUPS:] or [1.0], 1.0)
+    factor = min(1.0, (recent[-1] / recent[0] * _USUAL_EASING ** (1 / count)) ** (1 / len(recent)))
+    ahead = recent[-1] * factor ** np.arange(1, count - len(works) + 1)
+    total = sum(works) + ahead.sum()
+    return sum(works) / total, (sum(works) + ahead[0]) / total

@@ -70,16 +70,21 @@ def _demands(sizes: Sizes, costs: Costs, request: Request, poorest: Shape) -> It
     result = 8 * sizes.n * (2 + 5 * (costs.classes if costs.classes > 2 else 1))
     # For the AUC, the folds' fits with the best ridge so far, and with the one under way.
     result += 2 * (request.folds or 0) * vector if costs.classes == 2 else 0
-    for shape in shapes:
+    # Where no search can have a k × k Hessian of its own, they may still share one eigenbasis.
+    may_share = searches > 1 and not costs.sparse and richest != "diagonal"
+    ways = [
+        (shape, has_squares)
+        for shape in shapes
+        for has_squares in ((True,) if shape != "diagonal" else (True, False) if may_share else (False,))
+    ]
+    for shape, has_squares in ways:
         sums = vector + products + costs.gram_bytes(shape) * (2 if request.errors else 1)
         each = (2 * MEMORY + 8) * vector + products + costs.inverse_bytes(shape) + 3 * sums
         # A search makes a new memory of steps and inverts its Hessian in turn, not beside the others.
         working = (MEMORY + 16) * vector + 4 * products + 3 * costs.inverse_bytes(shape) * (shape == "full")
-        squares = 3 * 8 * costs.width**2 * (shape != "diagonal")
+        squares = 3 * 8 * costs.width**2 * has_squares
         # An eigenbasis, and each search's last point. Dropping the finished searches copies half of the steps.
-        shared = (8 * costs.width**2 + searches * (vector + products)) * (
-            shape != "diagonal" and searches > 1
-        )
+        shared = (8 * costs.width**2 + searches * (vector + products)) * (has_squares and searches > 1)
         each_without = (3 * MEMORY + 20) * vector + 12 * products
         for together in groups:
             # Searches without Hessians take the room of those with one, but for one Hessian that they may share.
@@ -100,6 +105,4 @@ def _demands(sizes: Sizes, costs: Costs, request: Request, poorest: Shape) -> It
             declared = replace(sizes, held=held, per_worker=per_worker + 2 * vector)
             allowance = Allowance(shape, usable[0], together, without_hessians)
             pace = together / (together + _SHARED_WORK)
-            yield Demand(
-                declared, shape != "diagonal", detail=allowance, method=f"{shape} {costs.width}", pace=pace
-            )
+            yield Demand(declared, has_squares, detail=allowance, method=f"{shape} {squares}", pace=pace)

@@ -13,6 +13,7 @@ import numpy as np
 from fkaczmarz.arrays import Array, norms, ratio
 from fkaczmarz.design.design import Design
 from fkaczmarz.linalg.factor import ROUGHEST, SINGLE_ERROR
+from fkaczmarz.linalg.iterative.quasi_newton import two_loops
 from fkaczmarz.models.newton.coordinates import with_all_classes
 from fkaczmarz.models.newton.curvature import SHAPES, Costs, Inverse, invert
 from fkaczmarz.models.newton.evidence import judge, logit_change
@@ -30,6 +31,8 @@ from fkaczmarz.solvers.verdict import Verdict
 
 #: The steps that L-BFGS remembers.
 MEMORY = 16
+#: The passes in which a search typically gains a digit, with each shape of Hessian.
+PASSES_PER_DIGIT: dict[Shape, float] = {"full": 1, "blocks": 2, "diagonal": 10}
 #: Logits that have typically moved this far have changed the Hessian by about as large a share.
 _NEAR = 0.1
 #: With the whole Hessian, a step must shrink the gradient by this factor, or the Hessian is improved.
@@ -164,12 +167,14 @@ class Minimiser:
         return 1e-18 < trace < 1e24 and SINGLE_ERROR * trace <= ROUGHEST * search.ridge
 
     def work_left(self) -> float:
-        """A guess, in passes: one for each digit that is missing, and a Hessian or two while the minimum is far."""
+        """A guess, in passes: the missing digits at its pace so far, and a Hessian or two while the minimum is far."""
         search, objective = self.search, self.objective
         reach = min(search.reach, 1.0) if search.sizes.size and not search.on_sample else 1.0
-        digits = max(1.0, math.log10(max(reach, 1e-300) / max(objective.run.settings.tol, 1e-16)))
+        gained, wanted = (-math.log10(max(each, 1e-16)) for each in (reach, objective.run.settings.tol))
+        usual = PASSES_PER_DIGIT[self.inverse.shape if self.inverse else search.shape or "full"]
         hessians = bool(search.shape) + (reach > _NEAR) + (reach == 1)
-        return digits + hessians * _hessian_passes(objective.costs, search.shape)
+        passes = max(1.0, wanted - gained) * (search.passes + usual) / (gained + 1)
+        return passes + hessians * _hessian_passes(objective.costs, search.shape)
 
     def advance(self, query: Query, found: Evaluation) -> None:
         """Take in what the pass found at the trial point, and choose the next."""
@@ -262,7 +267,9 @@ class Minimiser:
         if query.shape:
             self._adopt_hessian(query, found)
         assert self.inverse is not None
-        search.direction = -_two_loops(self.inverse, search.steps, search.changes, gradient)
+        search.direction = -two_loops(
+            gradient, search.steps, search.changes, self.inverse.solve, rescale=self.inverse.shape != "full"
+        )
         before, search.decrement = search.decrement, abs(float(np.vdot(gradient, search.direction))) ** 0.5
         # A whole step promises to lower the loss by half the squared decrement, but the loss is never below 0.
         search.length = min(1.0, 2 * loss / search.decrement**2) if search.decrement**2 else 1.0
@@ -342,8 +349,8 @@ class Minimiser:
         return bool(last and cost + _AFTER_EXACT <= np.log(step / (tol * size)) / pace)
 
 
-def minimise(objective: Objective, minimisers: list[Minimiser], activity: str) -> None:
-    """Run the searches to their ends. Those that are unfinished share each pass."""
+def minimise(objective: Objective, minimisers: list[Minimiser], activity: str) -> float:
+    """Run the searches to their ends, and return their work in passes. Those that are unfinished share each pass."""
     run, runtime = objective.run, objective.run.runtime
     sample: Design | None = None
     spent = 0.0
@@ -372,6 +379,7 @@ def minimise(objective: Objective, minimisers: list[Minimiser], activity: str) -
             runtime.tally.iterations += 1
             error = max(each.verdict.error if each.verdict else 1.0 for each in active)
             run.record(error, np.array([np.nan]))
+    return spent
 
 
 def _hessian_passes(costs: Costs, shape: Shape | None) -> float:
@@ -388,20 +396,6 @@ def sample_size(objective: Objective) -> int:
     if objective.distinct:
         return 0
     return rows if enough and (rows >= _SMALLEST_SAMPLE or forced("sampled")) else 0
-
-
-def _two_loops(inverse: Inverse, steps: Array, changes: Array, gradient: Array) -> Array:
-    """The gradient times the inverse Hessian that agrees with the recent steps."""
-    result, amounts = gradient.copy(), []
-    for step, change in zip(steps[::-1], changes[::-1], strict=True):
-        amounts.append(np.vdot(step, result) / np.vdot(step, change))
-        result -= amounts[-1] * change
-    result = inverse.solve(result)
-    if len(steps) and inverse.shape != "full":
-        result *= np.vdot(steps[-1], changes[-1]) / np.vdot(changes[-1], inverse.solve(changes[-1]))
-    for step, change, amount in zip(steps, changes, amounts[::-1], strict=True):
-        result += (amount - np.vdot(change, result) / np.vdot(step, change)) * step
-    return result
 
 
 def _separates(peaks: Array) -> bool:

@@ -9,6 +9,7 @@ Arrays have a first axis for the S fits that are under way. A point z (S × q ×
 where AᵀA and the penalty are both diagonal, and is 0 at ``Objective.start``.
 """
 
+from collections.abc import Iterator
 from dataclasses import field, fields
 
 import numpy as np
@@ -18,11 +19,12 @@ from fkaczmarz.arrays import Array, Sums, ceil_div, norms, spans
 from fkaczmarz.design.design import Design
 from fkaczmarz.design.finite import refuse_not_finite
 from fkaczmarz.io.digest import Digest
+from fkaczmarz.linalg.iterative.quasi_newton import two_loops
 from fkaczmarz.models.families.base import Likelihood
 from fkaczmarz.models.newton.coordinates import with_all_classes
 from fkaczmarz.models.newton.curvature import Costs, invert
 from fkaczmarz.models.newton.likelihood import Query, intercept_hessian, sampling_thresholds
-from fkaczmarz.models.newton.minimiser import MEMORY, Start, sample_size, step_factors
+from fkaczmarz.models.newton.minimiser import MEMORY, PASSES_PER_DIGIT, Start, sample_size, step_factors
 from fkaczmarz.models.newton.objective import Objective
 from fkaczmarz.records import dataclass
 from fkaczmarz.runtime.passes import Summed
@@ -174,6 +176,11 @@ def _pass_work(costs: Costs, count: int) -> float:
     return shared / count + costs.point_work + 4 * (costs.classes - 1) * costs.width**2
 
 
+def _stages(passes: Array) -> Iterator[tuple[int, float]]:
+    """For fits that need so many ``passes``: how many are still under way, and for how many passes."""
+    return zip(range(len(passes), 0, -1), np.diff(np.sort(passes), prepend=0).tolist(), strict=True)
+
+
 def _hessian_work(objective: Objective) -> float:
     costs, shape = objective.costs, objective.richest
     return costs.passes(shape, costs.terms(shape)) * costs.pass_work
@@ -182,6 +189,7 @@ def _hessian_work(objective: Objective) -> float:
 def _own_work(objective: Objective, count: int) -> float:
     """Of one fit by ``Minimiser``, among ``count``. A start from a sample saves it half of its passes."""
     costs, passes = objective.costs, _OWN_PASSES / (2 if sample_size(objective) else 1)
+    passes *= PASSES_PER_DIGIT[objective.richest]
     # Its products are too narrow for BLAS to reuse a block, so each pair costs about half of reading it.
     narrow = 0 if costs.sparse else costs.read_work / 2
     each = _STEP_WORK + costs.point_work + narrow + costs.read_work / count
@@ -236,7 +244,11 @@ class Together:
                 self._release(np.ones(count, bool))
                 break
             needed = self._passes_needed()
-            total = fits.spent + np.where(needed > allowed, max(allowed, 1) * each + own, needed * each).sum()
+            # Fits that have lasted are slow ones, whatever their last steps promise.
+            taken = np.minimum(np.maximum(needed, fits.passes / 3), max(allowed, 1))
+            # The last fits to finish have the whole cost of reading the rows.
+            work_left = sum(_pass_work(objective.costs, left) * left * more for left, more in _stages(taken))
+            total = fits.spent + work_left + own * np.count_nonzero(needed > allowed)
             runtime.before_iteration()
             runtime.advance(*(shown + share * (fits.spent + more) / total for more in (0, count * each)))
             if whole_fits and self._whole_pays(float(needed.sum() * each)):
@@ -354,7 +366,7 @@ class Together:
         curvatures, axes = np.linalg.eigh(self._mixing @ hessians @ self._mixing)
         data = np.maximum(curvatures, 0)[:, :, None] * basis.data
         penalty = fits.ridges[:, None, None] * basis.penalty
-        directions = -self._two_loops(axes, data, penalty)
+        directions = -self._newton_steps(axes, data, penalty)
         squared = np.abs(_dots(fits.gradients, directions))
         fits.directions[good] = directions[good]
         # A whole step promises to lower the loss by half the squared decrement, but the loss is never below 0.
@@ -384,19 +396,14 @@ class Together:
         excess = 1 - np.fmin.reduce(highs) / np.maximum(lows, 0)
         return np.asarray(np.minimum(_OF_EXCESS * excess, _COARSEST)[fits.places // folds])
 
-    def _two_loops(self, axes: Array, data: Array, penalty: Array) -> Array:
-        """The gradients times the inverse Hessians that agree with the recent steps, by Nocedal's recursion.
+    def _newton_steps(self, axes: Array, data: Array, penalty: Array) -> Array:
+        """The gradients times the inverse Hessians that agree with the recent steps.
 
         The first matrix is ``Fits.whole``, or else is diagonal along ``axes`` of the predictors, as ``data + penalty``.
         """
         fits, shape = self._fits, self._fits.points.shape
-        recent = [(fits.passes - age) % MEMORY for age in range(min(fits.passes, MEMORY))]
-        pairs = [(fits.steps[:, slot], fits.changes[:, slot]) for slot in recent]
-        inverses = [np.nan_to_num(1 / np.vecdot(*pair), posinf=0) for pair in pairs]
-        result, amounts = fits.gradients.reshape(len(axes), -1).copy(), []
-        for (step, change), inverse in zip(pairs, inverses, strict=True):
-            amounts.append(np.vecdot(step, result) * inverse)
-            result -= amounts[-1][:, None] * change
+        recent = [slot % MEMORY for slot in range(max(0, fits.passes - MEMORY) + 1, fits.passes + 1)]
+        steps, changes = ([pairs[:, slot] for slot in recent] for pairs in (fits.steps, fits.changes))
 
         def solve(vectors: Array) -> Array:
             if whole := fits.whole:
@@ -404,13 +411,8 @@ class Together:
                 return np.asarray(vectors @ whole.vectors / curvatures @ whole.vectors.T)
             return np.reshape(axes @ (axes.mT @ vectors.reshape(shape) / (data + penalty)), vectors.shape)
 
-        result = solve(result)
-        if pairs:
-            scales = 1 / (inverses[0] * np.vecdot(pairs[0][1], solve(pairs[0][1])))
-            result *= np.where(np.isfinite(scales), scales, 1)[:, None]
-        for (step, change), inverse, amount in zip(pairs[::-1], inverses[::-1], amounts[::-1], strict=True):
-            result += (amount - np.vecdot(change, result) * inverse)[:, None] * step
-        return np.reshape(result, shape)
+        gradients = fits.gradients.reshape(len(axes), -1)
+        return two_loops(gradients, steps, changes, solve, stacked=True).reshape(shape)
 
 
 def _dots(first: Array, second: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fkaczmarz.arrays import EPS, Array, norms, ratio, squares
-from fkaczmarz.linalg.cg import Krylov, iterate
+from fkaczmarz.linalg.iterative.cg import Krylov, iterate
 from fkaczmarz.records import dataclass
 from fkaczmarz.solvers.matrix_free.normal import Normal, Slope, frobenius
 from fkaczmarz.solvers.state.matrix_free import DescentState, Round

@@ -10,7 +10,7 @@ from fkaczmarz.arrays import Array, squares
 from fkaczmarz.design.design import Design
 from fkaczmarz.design.finite import require_finite
 from fkaczmarz.design.passes.kernels import ColumnSums, Gradient
-from fkaczmarz.linalg.cg import Krylov, iterate
+from fkaczmarz.linalg.iterative.cg import Krylov, iterate
 from fkaczmarz.linalg.triangles import Operator, probes
 from fkaczmarz.solvers.run import Run
 from fkaczmarz.solvers.state.matrix_free import Range

@@ -6,7 +6,7 @@ from dataclasses import field
 import numpy as np
 
 from fkaczmarz.arrays import Array
-from fkaczmarz.linalg.cg import Krylov
+from fkaczmarz.linalg.iterative.cg import Krylov
 from fkaczmarz.linalg.triangles import Operator
 from fkaczmarz.records import dataclass
 from fkaczmarz.solvers.verdict import Outcome

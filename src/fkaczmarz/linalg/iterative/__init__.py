@@ -1,0 +1,1 @@
+"""The recurrences of iterative methods."""
