@@ -26,6 +26,8 @@ from fkaczmarz.watch import current_watch
 _LONG_WORK = 10**9
 #: Up to this side NumPy takes under a millisecond, though it copies its arguments and skips no zeros.
 _SMALL_SIDE = 128
+#: Up to this side, what NumPy loses on a Cholesky factor and its solves is less than the time to load SciPy.
+_MODERATE_SIDE = 512
 
 
 class _Scipy:
@@ -52,6 +54,11 @@ def is_small(rows: int, columns: int) -> bool:
     return rows * columns * min(rows, columns) <= _SMALL_SIDE**3 and rows * columns <= 8 * _SMALL_SIDE**2
 
 
+def is_moderate(*sides: int) -> bool:
+    """Whether a Cholesky factor, or a solve with a triangle, is left to NumPy."""
+    return max(sides) <= _MODERATE_SIDE and not os.environ.get("FK_ROUTE")
+
+
 def routine(name: str, *arrays: Array) -> Any:
     """SciPy's wrapper of LAPACK's routine ``name``, for the type of ``arrays``."""
     return scipy.linalg.get_lapack_funcs(name, arrays)
@@ -65,7 +72,7 @@ def qr(matrix: Array, **options: Any) -> Any:
 
 def cholesky(matrix: Array) -> Array | None:
     """L, for ``matrix`` = LL*, or None if it is not positive definite. Its lower triangle is read, and may become L."""
-    if is_small(*matrix.shape):
+    if is_moderate(len(matrix)):
         try:
             return np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:

@@ -8,9 +8,10 @@ from fkaczmarz import lapack
 from fkaczmarz.linalg.triangles import is_upper, merge_triangles, solve_upper, stacked_qr
 
 
-@pytest.fixture(params=[12, 150], ids=["numpy", "scipy"])
+@pytest.fixture(params=[12, 150, 520], ids=["numpy", "by halves", "scipy"])
 def side(request):
     assert lapack.is_small(request.param, request.param) == (request.param == 12)
+    assert lapack.is_moderate(request.param) == (request.param < 520)
     return request.param
 
 

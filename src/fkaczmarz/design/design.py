@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkaczmarz.arrays import KB, MB, Array, DType, double, single
+from fkaczmarz.arrays import KB, MB, Array, DType, aligned_empty, double, single
 from fkaczmarz.design.blocks.base import Block
 from fkaczmarz.design.blocks.centred import BlockWithConstant, CentredBlock
 from fkaczmarz.design.blocks.dense import DenseBlock
@@ -24,6 +24,8 @@ _MULTIPLIED_PIECES = 3
 #: Of b, so much is held at least, and converted at once.
 _TARGET_BYTES = 1 * MB
 _FEWEST_ENTRIES = 2**14
+#: Up to so many entries in a row, turning a block takes less time than it saves.
+_SHORT_ROW = 10
 _REAL = np.dtype(np.float64)
 
 
@@ -235,7 +237,8 @@ class Design:
             return
         # A tall block is converted piece by piece, while each is in the cache.
         piece = max(1, height // max(1, height * matrix.row_bytes // PIECE_BYTES))
-        buffer, filled = matrix.buffer(min(height, stop - start), self.scaling.dtype), 0
+        changed = self.scaling.shift is not None or self.weighted
+        buffer, filled = _buffer(matrix, min(height, stop - start), self.scaling.dtype, changed), 0
         for row, stored in matrix.scan(start, stop, piece):
             end = row + len(stored)
             subtract_into(buffer[filled : filled + len(stored)], stored, self.scaling.shift)
@@ -278,9 +281,10 @@ class Design:
         roots = None if weights is None else np.sqrt(weights) * self.scaling.weight
         if self.targets is None:
             return np.empty((stop - start, 0), self.scaling.dtype), roots
-        targets = self.targets.buffer(stop - start, double(self.scaling.dtype))
-        scaling, piece = self.scaling, max(1, _TARGET_BYTES // (self.n_targets * targets.itemsize))
-        scaled = np.ndim(scaling.target) or scaling.target != 1
+        scaling = self.scaling
+        scaled = bool(np.ndim(scaling.target))
+        targets = _buffer(self.targets, stop - start, double(scaling.dtype), scaled)
+        piece = max(1, _TARGET_BYTES // (self.n_targets * targets.itemsize))
         for row, stored in self.targets.scan(start, stop, piece):
             here = slice(row - start, row - start + len(stored))
             subtract_into(part := targets[here], stored, scaling.target_shift)
@@ -288,7 +292,7 @@ class Design:
                 part[roots[here, 0] == 0] = 0
                 if weigh:
                     part *= roots[here]
-            if scaled:
+            if scaled or scaling.target != 1:
                 part *= scaling.target
         return targets.astype(self.scaling.dtype, copy=False), roots
 
@@ -299,6 +303,12 @@ class Design:
         return replace(
             self, **stores, name="sample", row_cost=samples[0].cost if self.row_cost else 0.0, bulk=False
         )
+
+
+def _buffer(store: Store, height: int, dtype: DType, changed: bool) -> Array:
+    """For converted rows. Short ones that are then ``changed`` lie by columns, as NumPy would loop over each row."""
+    by_columns = store.column_major or (changed and store.shape[1] <= _SHORT_ROW)
+    return aligned_empty((height, store.shape[1]), dtype, by_columns)
 
 
 def _compiled_block() -> type[SparseBlock]:

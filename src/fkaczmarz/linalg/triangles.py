@@ -19,8 +19,10 @@ def solve_upper(triangle: Array, vectors: Array, *, adjoint: bool = False) -> Ar
     """R⁻¹b or R⁻*b. Nothing below R's diagonal is read, and a zero on it gives infinities."""
     if not vectors.size:
         return vectors
-    if not lapack.is_small(len(triangle), len(triangle) + vectors.size // len(triangle)):
+    if not lapack.is_moderate(len(triangle), vectors.size // len(triangle)):
         return solve_upper_uncopied(triangle, vectors, adjoint=adjoint)
+    if len(triangle) > PANEL and triangle.diagonal().all():
+        return _solve_by_halves(triangle, vectors, adjoint)
     # The LU factorization of an upper triangle exchanges no rows and changes no entry, so this is a substitution too.
     upper = _upper(triangle)
     try:
@@ -29,6 +31,17 @@ def solve_upper(triangle: Array, vectors: Array, *, adjoint: bool = False) -> Ar
         return np.linalg.solve(upper, vectors)
     except np.linalg.LinAlgError:
         return np.full(vectors.shape, np.inf, np.result_type(triangle, vectors))
+
+
+def _solve_by_halves(triangle: Array, vectors: Array, adjoint: bool) -> Array:
+    top, bottom = slice(len(triangle) // 2), slice(len(triangle) // 2, None)
+    first, second, corner = *((top, bottom) if adjoint else (bottom, top)), triangle[top, bottom]
+    solution = np.empty(vectors.shape, np.result_type(triangle, vectors))
+    solution[first] = known = solve_upper(triangle[first, first], vectors[first], adjoint=adjoint)
+    with np.errstate(all="ignore"):
+        rest = vectors[second] - (adjoint_times(corner, known) if adjoint else corner @ known)
+    solution[second] = solve_upper(triangle[second, second], rest, adjoint=adjoint)
+    return solution
 
 
 def solve_upper_uncopied(triangle: Array, vectors: Array, *, adjoint: bool = False) -> Array:
@@ -46,7 +59,7 @@ def solve_upper_uncopied(triangle: Array, vectors: Array, *, adjoint: bool = Fal
 
 def is_upper(matrix: Array) -> bool:
     """Whether ``matrix`` has only zeros below its diagonal."""
-    if lapack.is_small(*matrix.shape):
+    if lapack.is_moderate(*matrix.shape):
         return not matrix[_below_diagonal(*matrix.shape)].any()
     return not lapack.scipy.linalg.bandwidth(matrix)[0]
 

@@ -124,7 +124,7 @@ def fold_totals(rows: Design, family: Likelihood, count: int) -> tuple[Array, Ar
         y, roots = rows.weighted_targets(low, high, weigh=False)
         each = np.ones(len(y)) if roots is None else np.square(roots[:, 0])
         folds = np.full(len(y), count) if rows.folds is None else rows.folds.rows(low, high)[:, 0]
-        for fold in np.unique(folds):
+        for fold in np.flatnonzero(np.bincount(folds)):
             weights[fold] += each[own := folds == fold].sum()
             totals[fold] += family.totals(y[own, 0], each[own])
     with np.errstate(all="ignore"):
