@@ -48,10 +48,10 @@ def parts(row: int, column: int, out: Array, grid: tuple[int, int]) -> Iterator[
 
 def copy_tile(out: Array, tile: Array) -> None:
     """``out[...] = tile``. A short row is moved as one item, since NumPy's loop over each would cost more than that."""
-    row_bytes = out.shape[1] * out.itemsize
+    row_bytes = out.shape[-1] * out.itemsize
     if (
         out.dtype == tile.dtype
-        and out.strides[1] == tile.strides[1] == out.itemsize
+        and out.strides[-1] == tile.strides[-1] == out.itemsize
         and 0 < row_bytes <= _SHORT_ROW
     ):
         out, tile = out.view(f"V{row_bytes}"), tile.view(f"V{row_bytes}")

@@ -65,6 +65,12 @@ class RawStore(Store):
         """Open chunk (i, j)."""
 
     def read_into(self, row: int, column: int, out: Array) -> None:
+        height, width = self.chunks
+        tiles = _STAGING_BYTES // (min(len(out), height) * width * self.stored_type.itemsize or 1)
+        if tiles > 1 and out.shape[1] >= 2 * width and not column % width and out.strides[1] == out.itemsize:
+            whole = out.shape[1] - out.shape[1] % width
+            self._read_tiles(row, column, out[:, :whole], min(tiles, whole // width))
+            column, out = column + whole, out[:, whole:]
         for top, left, part in parts(row, column, out, self.chunks):
             with self.place(top // self.chunks[0], left // self.chunks[1]) as place:
                 if place is None:
@@ -99,6 +105,23 @@ class RawStore(Store):
                     if place is not None:
                         offset = place[1] + top % height * stride
                         os.posix_fadvise(place[0], offset, (bottom - top) * stride, os.POSIX_FADV_WILLNEED)
+
+    def _read_tiles(self, row: int, column: int, out: Array, count: int) -> None:
+        """``read_into``, for whole widths of small chunks. ``count`` of them are set side by side in one copy."""
+        height, width = self.chunks
+        staging = aligned_empty((count, min(len(out), height), width), self.stored_type)
+        for top, bottom in spans(row, row + len(out), height):
+            skip = top % height * width * staging.itemsize
+            for low, high in spans(0, out.shape[1] // width, count):
+                tiles = staging[: high - low, : bottom - top]
+                for j, tile in enumerate(tiles, column // width + low):
+                    with self.place(top // height, j) as place:
+                        if place is None:
+                            tile[...] = self.fill
+                        else:
+                            self._read(place[0], place[1] + skip, tile, top, j * width)
+                part = out[top - row : bottom - row, low * width : high * width]
+                copy_tile(part.reshape(len(part), -1, width), tiles.swapaxes(0, 1))
 
     def _read_part(self, place: tuple[int, int], top: int, left: int, part: Array) -> None:
         descriptor, offset = place
