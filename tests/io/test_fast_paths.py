@@ -51,6 +51,25 @@ def test_unfiltered_hdf5(dtype, chunks, tmp_path):
         np.testing.assert_array_equal(fast.rows(0, 46), Hdf5Store("U", file["U"]).rows(0, 46))
 
 
+@pytest.mark.parametrize("dtype", ["f4", ">f8", "i1"])
+@pytest.mark.parametrize("chunks", [(7, 1), (64, 3), (2100, 8)])
+def test_any_window_of_narrow_chunks_some_of_them_absent(dtype, chunks, tmp_path):
+    rng = np.random.default_rng(1)
+    rows = 2 * chunks[0] + 5
+    with h5py.File(tmp_path / "u.h5", "w") as file:
+        dataset = file.create_dataset("U", (rows, 101), dtype, chunks=chunks, fillvalue=7)
+        dataset[chunks[0] :, 24:] = rng.integers(-99, 99, (rows - chunks[0], 77))
+        dataset[: chunks[0], :48] = rng.integers(-99, 99, (chunks[0], 48))
+        expected = dataset[...]
+    with opened(tmp_path / "u.h5") as store:
+        for top, left in [(0, 0), (3, 0), (chunks[0] + 1, 24), (2, 5)]:
+            for right in (101, 96, 50):
+                out = np.zeros((rows - top, 101), store.dtype)
+                store.read_into(top, left, out[:, left:right])
+                np.testing.assert_array_equal(out[:, left:right], expected[top:, left:right])
+                assert not out[:, :left].any() and not out[:, right:].any()
+
+
 @pytest.mark.parametrize("form", ["zarr crc32c", "zarr sharded crc32c", "zarr v2 lzma"])
 def test_other_codecs_fall_back_to_the_library(form, tmp_path):
     with opened(FORMS[form](MATRIX, tmp_path)) as store:

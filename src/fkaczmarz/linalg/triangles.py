@@ -35,7 +35,8 @@ def solve_upper(triangle: Array, vectors: Array, *, adjoint: bool = False) -> Ar
 
 def _solve_by_halves(triangle: Array, vectors: Array, adjoint: bool) -> Array:
     top, bottom = slice(len(triangle) // 2), slice(len(triangle) // 2, None)
-    first, second, corner = *((top, bottom) if adjoint else (bottom, top)), triangle[top, bottom]
+    first, second = (top, bottom) if adjoint else (bottom, top)
+    corner = triangle[top, bottom]
     solution = np.empty(vectors.shape, np.result_type(triangle, vectors))
     solution[first] = known = solve_upper(triangle[first, first], vectors[first], adjoint=adjoint)
     with np.errstate(all="ignore"):
