@@ -344,6 +344,10 @@ class Model:
         >>> fk.fit([[0], [1], [2]], [1, 3, 5]).report()["columns"]
         1
         """
+        return self._report(np.size(self.intercept))
+
+    def _report(self, sides: int) -> dict[str, Any]:
+        """With the largest coefficients of so many columns of β."""
         bulky: tuple[str, ...] = (
             "beta",
             "x_mean",
@@ -360,7 +364,7 @@ class Model:
             set(_OF_OTHERS).union(*_OF_FAMILY.values()).difference(_OF_FAMILY.get(self.family, _OF_OTHERS))
         )
         values = {name: value for name, value in vars(self).items() if name not in (*bulky, *others)}
-        largest = [self._largest(side) for side in range(np.size(self.intercept))]
+        largest = [self._largest(side) for side in range(min(sides, np.size(self.intercept)))]
         undetermined = () if self.undetermined is None else self.undetermined
         values |= {
             "status": self.status.value,
@@ -382,7 +386,7 @@ class Model:
         return summaries.as_html(self._shown())
 
     def _shown(self) -> dict[str, Any]:
-        return self.report() | {"beta_finished": self._beta_finished}
+        return self._report(summaries.TARGETS) | {"beta_finished": self._beta_finished}
 
     @property
     def _beta_finished(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 from fkaczmarz.solution import html_table, printable
 
 #: A summary describes this many columns of y one by one, and gives the spread of the scores if there are more.
-_TARGETS = 5
+TARGETS = 5
 #: It counts the rows of this many classes.
 _CLASSES = 12
 _OF_EACH_TARGET = ("intercept", "intercept_error", "r2", "rmse", "ridge", "cv_r2", "largest", "l1", "kept")
@@ -23,14 +23,14 @@ class Text(str):
 
 def as_text(report: dict[str, Any], before: Mapping[str, object], after: Mapping[str, object]) -> Text:
     """The first table lies between the rows ``before`` and ``after``."""
-    parts, count = [_table({**before, **_overview(report, _TARGETS), **after})], _count(report)
+    parts, count = [_table({**before, **_overview(report, TARGETS), **after})], _count(report)
     if not _has_scores(report):
         return Text(parts[0])
     if count is None:
         return Text(f"{parts[0]}\n\n{_list_largest(report)}")
     if "classes" in report:
         return Text("\n\n".join([*parts, *_each_class(report)]))
-    for side in range(min(count, _TARGETS)):
+    for side in range(min(count, TARGETS)):
         own = report | {
             name: report[name] and report[name][side]
             for name in (*_OF_EACH_TARGET, *_NAMED_LISTS)
@@ -38,8 +38,8 @@ def as_text(report: dict[str, Any], before: Mapping[str, object], after: Mapping
         }
         own["cv_errors"] = report["cv_errors"] and [row[side] for row in report["cv_errors"]]
         parts += [_table({"y": _target(report, side), **_scores(own)}), _list_largest(own)]
-    if count > _TARGETS:
-        parts.append(f"{count - _TARGETS} more columns of y are in the report, which --json prints.")
+    if count > TARGETS:
+        parts.append(f"{count - TARGETS} more columns of y are in the report, which --json prints.")
     return Text("\n\n".join(parts))
 
 
@@ -64,12 +64,12 @@ def _count(report: dict[str, Any]) -> int | None:
 def _each_class(report: dict[str, Any]) -> list[str]:
     """The intercept and the largest coefficients of the first few of many classes."""
     parts = []
-    for side, label in enumerate(report["classes"][:_TARGETS]):
+    for side, label in enumerate(report["classes"][:TARGETS]):
         own = report | {
             name: report[name][side] for name in ("intercept", "largest", *_NAMED_LISTS) if name in report
         }
         parts += [_table({"class": printable(str(label)), "intercept": _intercept(own)}), _list_largest(own)]
-    more = len(report["classes"]) - _TARGETS
+    more = len(report["classes"]) - TARGETS
     return parts + [f"{more} more classes are in the report, which --json prints."] * (more > 0)
 
 
