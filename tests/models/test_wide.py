@@ -87,6 +87,22 @@ def test_a_best_fit_that_may_not_be_the_shortest_says_so(cramped, monkeypatch):
     assert error(model.intercept + u @ model.beta, intercept + u @ beta) < 1e-8
 
 
+def test_far_more_words_than_rows_get_the_shortest_answer_however_quick_a_best_fit_is(cramped, monkeypatch):
+    monkeypatch.setattr("fkaczmarz.solvers.matrix_free.solving._PATIENCE", 0.1)
+    u, y = words(150, 2000, each=30)
+    model = fk.fit(u, None, y)
+    assert model.status == "converged" and error(model.beta, answer(u.toarray(), y)[1]) < 1e-7
+
+
+def test_more_columns_than_rows_in_wild_units_still_fit_best(cramped, monkeypatch):
+    monkeypatch.setattr("fkaczmarz.solvers.matrix_free.solving.MOST_STEPS", 100)
+    rng = np.random.default_rng(0)
+    u, y = gaussian(rng, 100, 300) * np.geomspace(1, 1e-12, 300), gaussian(rng, 100)
+    model = quiet_fit(sp.csr_array(u), None, y)
+    assert model.status == "not_converged" and "not shown to be the shortest" in str(model.warnings)
+    assert error(model.intercept + u @ model.beta, y) < 1e-7
+
+
 @pytest.mark.parametrize("ridge", [0, 1])
 @pytest.mark.parametrize("fault", ["means", "steps"])
 def test_the_last_check_refuses_a_broken_step(fault, ridge, cramped, monkeypatch):

@@ -44,6 +44,7 @@ _ACTIVITIES = {
     "scaled": "probing, since the ridge is too small to prove β",
     "again": "finding the dependencies among the columns",
     "unscaled": "looking for the shortest β",
+    "fitting": "looking for a β that fits best",
 }
 
 ILL_CONDITIONED = (
@@ -76,13 +77,16 @@ class _Search:
     def __init__(self, normal: Normal, damping: float, targets: Array, most_steps: float) -> None:
         self._normal, self._damping, self._targets, self._most_steps = normal, damping, targets, most_steps
         self._run = run = normal.run
-        _, k, n = run.problem.shape
+        m, k, n = run.problem.shape
         self._live, sizes = normal.sizes > 0, np.hypot(normal.sizes, damping)
         self._uniform = np.full((1, 1), sizes.max() or 1.0)
         # Steps on scaled columns would leave the row space of a wide V, and have to find their way back.
         self._scaled = self._uniform if n > k else np.where(self._live, sizes, self._uniform)
         if run.state.cg.search is None:
-            name, beta = "ridge" if damping else "scaled", np.zeros((n, len(targets)), run.problem.dtype)
+            # With more missing directions than probes could count, only unscaled steps can end at the shortest β.
+            surplus = len(self._scaled) > 1 and np.count_nonzero(self._live) - m > _MOST_PROBES
+            name = "ridge" if damping else "unscaled" if surplus else "scaled"
+            beta = np.zeros((n, len(targets)), run.problem.dtype)
             run.state.cg.search = SearchState(Stage(name, math.inf), self._start(name, beta))
         self._state = run.state.cg.search
 
@@ -99,9 +103,12 @@ class _Search:
                 state.stage = Stage("scaled", math.inf)
                 state.position = self._start("scaled", np.zeros_like(outcome.beta), self._usual_probes())
                 continue
+            if state.stage.name == "unscaled" and outcome.failure and not state.best:
+                self._next("fitting", outcome, 0 * outcome.beta)
+                continue
             if state.best and (outcome.failure or outcome.verdict.error > state.best.verdict.error):
                 outcome = state.best
-            if outcome.verdict.converged or outcome.failure or not nullity:
+            if outcome.verdict.converged or outcome.failure or not nullity or state.stage.name == "fitting":
                 return self._ended(outcome)
             # The estimate of the nullity errs by its square root or so.
             count = math.ceil(nullity + 2 * nullity**0.5) + _SPARE_PROBES

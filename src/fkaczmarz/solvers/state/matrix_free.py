@@ -86,7 +86,7 @@ class DescentState:
 
 @dataclass
 class Stage:
-    """The stage that a search is at: "ridge", or one with probes, which is "scaled", "again" or "unscaled"."""
+    """The stage that a search is at: "ridge", or with probes "scaled", "again", "unscaled" or "fitting"."""
 
     name: str
     most_steps: float
