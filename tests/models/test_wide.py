@@ -79,7 +79,7 @@ def test_fixed_effects_beside_an_unscaled_column_get_the_shortest_answer(levels,
 
 def test_a_best_fit_that_may_not_be_the_shortest_says_so(cramped, monkeypatch):
     monkeypatch.setattr("fkaczmarz.solvers.matrix_free.solving._MOST_PROBES", 0)
-    monkeypatch.setattr("fkaczmarz.solvers.matrix_free.solving._PATIENCE", 0.1)
+    monkeypatch.setattr("fkaczmarz.solvers.matrix_free.solving.MOST_STEPS", 100)
     u, y = dummies(800, *(9,) * 12)
     model, (intercept, beta) = fk.fit(u, None, y), answer(u, y)
     assert model.status == "not_converged" and "not shown to be the shortest" in str(model.warnings)
@@ -87,9 +87,10 @@ def test_a_best_fit_that_may_not_be_the_shortest_says_so(cramped, monkeypatch):
     assert error(model.intercept + u @ model.beta, intercept + u @ beta) < 1e-8
 
 
-def test_far_more_words_than_rows_get_the_shortest_answer_however_quick_a_best_fit_is(cramped, monkeypatch):
-    monkeypatch.setattr("fkaczmarz.solvers.matrix_free.solving._PATIENCE", 0.1)
+@pytest.mark.parametrize("smallest", [1, 1e-7], ids=["counts", "and a tiny column"])
+def test_far_more_words_than_rows_get_the_shortest_answer(smallest, cramped):
     u, y = words(150, 2000, each=30)
+    u = u @ sp.diags_array(np.append(smallest, np.ones(1999)))
     model = fk.fit(u, None, y)
     assert model.status == "converged" and error(model.beta, answer(u.toarray(), y)[1]) < 1e-7
 

@@ -76,3 +76,13 @@ def test_finished_fits_of_format_3_become_outcomes():
         None,
     )
     assert best.verdict.error == 1e-9 and np.array_equal(fitted.beta, kept["beta"])
+
+
+def test_a_search_of_format_3_that_probed_unscaled_columns_starts_again():
+    sections = {
+        "identity": {"--method": "fit", "--ridge": [0.0], "--folds": 0},
+        "tally": {},
+        "cg.search.stage": {"name": "unscaled", "most_steps": 9},
+        "cg.search.position": {"beta": np.zeros((3, 3)), "left": np.ones(3)},
+    }
+    assert from_plain(FitState, migrate(sections, 3)["state"]).cg.search is None

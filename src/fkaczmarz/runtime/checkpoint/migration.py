@@ -1,6 +1,5 @@
 """Reading formats 1 to 3, which held named sections. Work on a route that is gone goes on from its sums."""
 
-import math
 import re
 from typing import Any, TypeAlias
 
@@ -131,6 +130,11 @@ def _drop_outdated(sections: _Sections) -> None:
     if not identity.get("--folds") and len(sections.get("cg.columns", {}).get("weight", ())) > 1:
         # Conjugate gradients made these folds for themselves, and may now deal the rows otherwise.
         _drop(sections, "pass", "cg")
+    stage = sections.get("cg.search.stage", {})
+    stage.pop("most_steps", None)
+    if stage.get("name") == "unscaled":
+        # It had probes of its own, and kept nothing of what the earlier ones showed.
+        _drop(sections, "cg.search")
     if "cg.search.steps" not in sections:
         _drop(sections, "cg.search.round")
     sections.get("logistic.centre", {}).pop("steps", None)
@@ -170,7 +174,7 @@ def _restart_on_the_product(sections: _Sections) -> None:
             sections.pop(name, None)
     if (steps := sections.get("cg.UV")) and sections["identity"]["--ridge"] not in (0, [0]):
         beta = np.asfortranarray(steps["x"])
-        sections["cg.search.stage"] = {"name": "ridge", "most_steps": math.inf}
+        sections["cg.search.stage"] = {"name": "ridge"}
         sections["cg.search.position"] = {"beta": beta, "left": np.full(beta.shape[1], np.inf)}
 
 

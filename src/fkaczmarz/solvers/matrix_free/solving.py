@@ -2,7 +2,8 @@
 
 A ridge makes the answer unique, and its gradient proves it. Without one, or with one too small for that, random
 *probes* descend beside y with a y of zeros. What X sees of them vanishes, which shows its smallest singular value,
-and what is left spans the directions that X lacks. Taking those out of β gives the shortest answer.
+and what is left spans the directions that X lacks. Taking those out of β gives the shortest answer. Where they
+are too many for that, steps on unscaled columns never enter them.
 """
 
 import math
@@ -22,7 +23,7 @@ from fkaczmarz.solvers.problem.plan import LEAST_PROBES
 from fkaczmarz.solvers.reduced.uneven_rows import levelling_weights
 from fkaczmarz.solvers.state.matrix_free import DescentState, SearchState, Stage
 from fkaczmarz.solvers.v_products import v_sizes
-from fkaczmarz.solvers.verdict import WORST_ERROR, Outcome, Verdict, decide
+from fkaczmarz.solvers.verdict import WORST_ERROR, Evidence, Outcome, Verdict, decide
 
 #: Enough probes for the dependencies among a few groups of dummies. A pass with them takes about four without, so
 #: other columns are first tried with the least number.
@@ -33,8 +34,6 @@ _VANISHED, _SPARE_PROBES = 1e-4, 2
 #: With columns of one size, a singular value below this cannot be told from zero by these means. Beside the
 #: smallest component it must be below the second, or a huge component could make all others look like zero.
 _NEGLIGIBLE, _SMALLEST_SHARE = 1e-12, 1e-8
-#: The shortest answer is worth this many times the steps that the best fit took.
-_PATIENCE = 10
 #: With more columns than rows, only those are scaled that are this many times as large as all but a few others.
 #: On real text, any more scaling took 10% to 150% more steps.
 _OUTSIZED = 30.0
@@ -44,7 +43,6 @@ _ACTIVITIES = {
     "scaled": "probing, since the ridge is too small to prove β",
     "again": "finding the dependencies among the columns",
     "unscaled": "looking for the shortest β",
-    "fitting": "looking for a β that fits best",
 }
 
 ILL_CONDITIONED = (
@@ -53,7 +51,8 @@ ILL_CONDITIONED = (
 )
 _NOT_SHORTEST = (
     "Columns of UV depend on each other. β fits y best, but was not shown to be the shortest of the answers that do, "
-    "so its single coefficients cannot be trusted. Add a `ridge`, which makes it unique, or raise `memory`."
+    "so its single coefficients cannot be trusted. Add a `ridge`, which makes it unique, or raise `memory` or "
+    "`max_passes`."
 )
 
 
@@ -77,17 +76,14 @@ class _Search:
     def __init__(self, normal: Normal, damping: float, targets: Array, most_steps: float) -> None:
         self._normal, self._damping, self._targets, self._most_steps = normal, damping, targets, most_steps
         self._run = run = normal.run
-        m, k, n = run.problem.shape
+        _, k, n = run.problem.shape
         self._live, sizes = normal.sizes > 0, np.hypot(normal.sizes, damping)
         self._uniform = np.full((1, 1), sizes.max() or 1.0)
         # Steps on scaled columns would leave the row space of a wide V, and have to find their way back.
         self._scaled = self._uniform if n > k else np.where(self._live, sizes, self._uniform)
         if run.state.cg.search is None:
-            # With more missing directions than probes could count, only unscaled steps can end at the shortest β.
-            surplus = len(self._scaled) > 1 and np.count_nonzero(self._live) - m > _MOST_PROBES
-            name = "ridge" if damping else "unscaled" if surplus else "scaled"
-            beta = np.zeros((n, len(targets)), run.problem.dtype)
-            run.state.cg.search = SearchState(Stage(name, math.inf), self._start(name, beta))
+            name, beta = "ridge" if damping else "scaled", np.zeros((n, len(targets)), run.problem.dtype)
+            run.state.cg.search = SearchState(Stage(name), self._start(name, beta))
         self._state = run.state.cg.search
 
     def outcome(self) -> Outcome:
@@ -98,34 +94,31 @@ class _Search:
                 return self._ended(outcome)
             self._next("scaled", outcome, outcome.beta)
         while True:
-            outcome, nullity = self._by_probes()
-            if self._lacks_probes(outcome):
-                state.stage = Stage("scaled", math.inf)
+            outcome, nullity = (
+                (self._by_shortening(), 0.0) if state.stage.name == "unscaled" else self._by_probes()
+            )
+            # The estimate of the nullity errs by its square root or so.
+            count = math.ceil(nullity + 2 * nullity**0.5) + _SPARE_PROBES
+            if count <= _MOST_PROBES and self._lacks_probes(outcome):
+                state.stage = Stage("scaled")
                 state.position = self._start("scaled", np.zeros_like(outcome.beta), self._usual_probes())
-                continue
-            if state.stage.name == "unscaled" and outcome.failure and not state.best:
-                self._next("fitting", outcome, 0 * outcome.beta)
                 continue
             if state.best and (outcome.failure or outcome.verdict.error > state.best.verdict.error):
                 outcome = state.best
-            if outcome.verdict.converged or outcome.failure or not nullity or state.stage.name == "fitting":
+            if outcome.verdict.converged or outcome.failure or not nullity:
                 return self._ended(outcome)
-            # The estimate of the nullity errs by its square root or so.
-            count = math.ceil(nullity + 2 * nullity**0.5) + _SPARE_PROBES
             if state.stage.name == "scaled" and count <= min(
                 _MOST_PROBES, LEAST_PROBES + self._normal.spare_vectors
             ):
                 self._next("again", outcome, outcome.beta, count)
             else:
-                self._next("unscaled", outcome, 0 * outcome.beta, most_steps=_PATIENCE * state.position.steps)
+                self._next("unscaled", outcome, 0 * outcome.beta)
 
-    def _next(
-        self, name: str, outcome: Outcome, beta: Array, count: int = 0, most_steps: float = math.inf
-    ) -> None:
+    def _next(self, name: str, outcome: Outcome, beta: Array, count: int = 0) -> None:
         state = self._state
         if not outcome.failure:
             state.best = replace(outcome, verdict=replace(outcome.verdict, at_floor=True, hopeless=False))
-        state.stage = Stage(name, most_steps, dependent=state.stage.dependent)
+        state.stage = Stage(name, dependent=state.stage.dependent, smallest=self._smallest())
         state.position = self._start(name, beta, count)
         self._run.runtime.announce(_ACTIVITIES[name])
 
@@ -154,8 +147,8 @@ class _Search:
 
     def _start(self, name: str, beta: Array, count: int = 0) -> DescentState:
         """Where the stage ``name`` starts: at ``beta``, beside ``count`` probes or the usual number."""
-        scales = self._uniform if name == "unscaled" else self._scaled
-        if name != "ridge":
+        scales = self._scaled
+        if name not in ("ridge", "unscaled"):
             # Unscaled steps keep β clear of the missing directions, so those need not be counted.
             expects_dependencies = len(scales) > 1 and (self._damping or self._normal.has_dummies)
             usual = self._usual_probes() if expects_dependencies else LEAST_PROBES
@@ -177,20 +170,36 @@ class _Search:
         if tol < stage.settled < math.inf:
             position.left, stage.settled = np.full(len(targets), np.inf), math.inf
         self._run.watch(lambda: position.beta[:, : len(self._targets)].copy())
-        descent = Descent(
-            self._normal, self._damping, scales, targets, min(self._most_steps, stage.most_steps)
-        )
-        slope = descent.settle(position, goal)
+        slope = Descent(self._normal, self._damping, scales, targets, self._most_steps).settle(position, goal)
         stage.settled = tol
         return slope
 
     def _by_ridge(self) -> Outcome:
-        normal, damping, targets, tol = self._normal, self._damping, self._targets, self._run.settings.tol
-        curvature, scales = Curvature.of_ridge(damping), self._scaled
+        scales = self._scaled
         if len(scales) > 1 and np.count_nonzero(self._live) > (rows := self._run.problem.shape[0]):
             # X then lacks most directions. They share the eigenvalue λ, and cost no step unless scaling spreads them.
             sizes = np.sort(scales[self._live])[::-1]
             scales = np.maximum(scales, sizes[sizes <= _OUTSIZED * sizes[rows // 100]][0])
+        return self._concluded(self._descend(scales, Curvature.of_ridge(self._damping)))
+
+    def _by_shortening(self) -> Outcome:
+        """Unscaled steps from zero stay in the row space of X, but for their drift. There the probes' σ holds."""
+        found = self._descend(self._uniform, Curvature(self._state.stage.smallest, self._scaled))
+        return self._concluded(
+            replace(found, floor=found.floor + self._state.position.drift / self._uniform[0])
+        )
+
+    def _concluded(self, found: Evidence) -> Outcome:
+        verdict = decide(found, self._run.settings.tol)
+        return Outcome(self._state.position.beta, verdict, None if has_digits(verdict) else ILL_CONDITIONED)
+
+    def _descend(self, scales: Array, curvature: Curvature) -> Evidence:
+        """Step on columns that are divided by ``scales``, until a known ``curvature`` proves the tolerance."""
+        normal, damping, targets, tol = self._normal, self._damping, self._targets, self._run.settings.tol
+        rescaling, wanted = (
+            scales / curvature.scales,
+            tol / 2 * curvature.smallest**2 * curvature.scales.min(),
+        )
 
         def shortfall(beta: Array, slope: Slope) -> Array:
             found = evidence(normal, damping, beta, targets, slope, curvature)
@@ -199,18 +208,15 @@ class _Search:
 
         def expected(beta: Array, gradient: Array) -> Array:
             # Half the tolerance, so that the true gradient passes too.
-            return ratio(norms(scales * gradient), tol / 2 * damping**2 * norms(beta))
+            return ratio(norms(rescaling * gradient), wanted * norms(beta))
 
         slope = self._settle(scales, targets, Goal(shortfall, expected))
-        beta = self._state.position.beta
-        verdict = decide(final_evidence(normal, damping, beta, targets, slope, curvature), tol)
-        return Outcome(beta, verdict, None if has_digits(verdict) else ILL_CONDITIONED)
+        return final_evidence(normal, damping, self._state.position.beta, targets, slope, curvature)
 
     def _by_probes(self) -> tuple[Outcome, float]:
         """The outcome of this stage, and about how many directions X lacks if they outnumber the probes, or else 0."""
         normal, damping, n_targets, run = self._normal, self._damping, len(self._targets), self._run
-        position, tol = self._state.position, run.settings.tol
-        scales = self._uniform if self._state.stage.name == "unscaled" else self._scaled
+        position, tol, scales = self._state.position, run.settings.tol, self._scaled
         count = position.beta.shape[1] - n_targets
         if tol < self._state.stage.settled:
             self._settle(scales, np.append(self._targets, [-1] * count), self._goal(scales))

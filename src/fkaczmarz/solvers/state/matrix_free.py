@@ -86,14 +86,15 @@ class DescentState:
 
 @dataclass
 class Stage:
-    """The stage that a search is at: "ridge", or with probes "scaled", "again", "unscaled" or "fitting"."""
+    """The stage that a search is at: "ridge", "scaled" or "again" with probes, or "unscaled"."""
 
     name: str
-    most_steps: float
     #: The tolerance for which its descent has ended.
     settled: float = math.inf
     #: Whether probes have found directions that X lacks.
     dependent: bool = False
+    #: The smallest singular value that is not zero, as the stage before found it.
+    smallest: float = 0.0
 
 
 @dataclass
