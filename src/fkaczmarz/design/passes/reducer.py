@@ -23,7 +23,7 @@ SQUARES = 6
 _WIDE_SQUARE = 8 * MB
 _COMPILED_BLOCK = 4 * MB
 #: Pairs of entries that share a row, from which a compiled Gram matrix saves more time than loading Numba takes.
-_PAIRS_WORTH_COMPILING = 2e8
+_PAIRS_WORTH_COMPILING = 1e8
 #: In a matrix with a larger share of its entries stored, BLAS on expanded rows is as quick as a compiled loop.
 _DENSEST_COMPILED = 0.2
 
