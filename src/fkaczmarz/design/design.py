@@ -1,5 +1,6 @@
 """The rows as a model sees them: the one place that converts, shifts, scales, weights and leaves them out."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,6 +27,8 @@ _TARGET_BYTES = 1 * MB
 _FEWEST_ENTRIES = 2**14
 #: Up to so many entries in a row, turning a block takes less time than it saves.
 _SHORT_ROW = 10
+#: Matrices whose entries are within 2 to this power of 1 are left as they are, which saves a copy.
+IN_RANGE = 40
 _REAL = np.dtype(np.float64)
 
 
@@ -303,6 +306,12 @@ class Design:
         return replace(
             self, **stores, name="sample", row_cost=samples[0].cost if self.row_cost else 0.0, bulk=False
         )
+
+
+def exponent_of(size: float, leeway: int = 0) -> int:
+    """The power of 2 that brings ``size`` near 1, or 0 if that is within ``leeway``."""
+    power = math.frexp(size)[1]
+    return max(-1000, min(1000, -power)) if abs(power) > leeway else 0
 
 
 def _buffer(store: Store, height: int, dtype: DType, changed: bool) -> Array:

@@ -11,7 +11,7 @@ THREAD_BYTES = 6 * MB
 REMOTE_READERS = 16
 LEAST_ROOM, MOST_ROOM = 8 * MB, 256 * MB
 #: What Numba takes once it is loaded, and while it compiles a loop. Those were measured at 101 and 125 MiB.
-COMPILER_BYTES = 128 * MB
+LOADED_COMPILER_BYTES, COMPILER_BYTES = 104 * MB, 128 * MB
 #: What compiling a loop may add once Numba is loaded.
 _COMPILING_BYTES = 48 * MB
 

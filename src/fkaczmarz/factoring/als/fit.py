@@ -6,7 +6,7 @@ from dataclasses import field
 import numpy as np
 
 from fkaczmarz.arrays import Array, norms
-from fkaczmarz.design.design import Design, Scaling
+from fkaczmarz.design.design import Design, Scaling, exponent_of
 from fkaczmarz.errors import InputError
 from fkaczmarz.factoring.als.descent import MEMORY, AlsDescent, AlsProblem, descend, take_step
 from fkaczmarz.factoring.als.passes import Deviations, RidgeScores
@@ -108,7 +108,7 @@ def _tidied(runtime: Runtime, problem: AlsProblem, descent: AlsDescent) -> AlsDe
 def _scaled_problem(runtime: Runtime, x: Store, survey: Survey, tol: float, state: AlsState) -> AlsProblem:
     """Scale X by a power of 4 to a spread between ½ and 2. One ridge then suits both the factors and the offsets."""
     entries = int(survey.present.sum())
-    mean, coarse = float(survey.sums.sum()) / entries, 2.0 ** min(1000, -math.frexp(survey.peak)[1])
+    mean, coarse = float(survey.sums.sum()) / entries, 2.0 ** exponent_of(survey.peak)
     rows = Design(x, scaling=Scaling(matrix=coarse), name="X", row_cost=x.row_bytes, bulk=True)
     if state.spread is None:
         runtime.announce("measuring the entries of X")

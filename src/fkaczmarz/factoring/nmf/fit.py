@@ -6,7 +6,7 @@ from dataclasses import field
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, Span, ceil_div, norms
-from fkaczmarz.design.design import Design, Scaling
+from fkaczmarz.design.design import IN_RANGE, Design, Scaling, exponent_of
 from fkaczmarz.design.passes.kernels import ColumnSums
 from fkaczmarz.errors import InputError
 from fkaczmarz.factoring.descent import DescentRequest, Losses, row_pass_needs, start_descent
@@ -62,8 +62,7 @@ def nonnegative_factors(runtime: Runtime, x: Store, peak: float, request: Descen
     """For an ``x`` with no gap, whose entries are between 0 and ``peak``. Raises ``Stop`` at a limit."""
     k = min(request.k, *x.shape)
     start_descent(runtime, x, request, row_pass_needs(x, k + _GUARD_VECTORS, _COPIES))
-    power = math.frexp(peak)[1]
-    unit = 2.0 ** min(1000, -power) if abs(power) > 40 else 1.0
+    unit = 2.0 ** exponent_of(peak, IN_RANGE)
     rows = Design(x, scaling=Scaling(matrix=unit), name="X", row_cost=x.row_bytes, bulk=True)
     state = runtime.restore(NmfState)
     if state.sums is None:

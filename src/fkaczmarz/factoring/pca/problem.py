@@ -1,18 +1,14 @@
 """What is to be factored: the options, and the rows of X shifted and scaled into range."""
 
-import math
-
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, double
 from fkaczmarz.design.centring import typical_values
-from fkaczmarz.design.design import Design, Scaling
+from fkaczmarz.design.design import IN_RANGE, Design, Scaling, exponent_of
 from fkaczmarz.io.store import Store
 from fkaczmarz.records import dataclass, replace
 
 _SAMPLED_ROWS = 64
-#: A matrix whose entries are within 2 to this power of 1 is not rescaled, which saves a multiplication.
-_IN_RANGE = 40
 
 
 @dataclass(frozen=True)
@@ -67,8 +63,8 @@ def make_problem(x: Store, request: SvdRequest) -> SvdProblem:
     sample = Design(x).sample(max(1, min(_SAMPLED_ROWS, MB // x.stored_row_bytes)), rng).matrix
     taken = shift if request.center and not x.sparse else np.zeros(1)
     with np.errstate(all="ignore"):
-        power = math.frexp(max((_peak(values - taken) for values in sample.scan_values()), default=0))[1]
-    unit = 2.0 ** max(-1000, min(1000, -power)) if abs(power) > _IN_RANGE else 1.0
+        peak = max((_peak(values - taken) for values in sample.scan_values()), default=0)
+    unit = 2.0 ** exponent_of(peak, IN_RANGE)
     scaling = replace(scaling, matrix=unit, shift=shift if shift.any() else None)
     return SvdProblem(request, Design(x, scaling=scaling, name="X", row_cost=x.row_bytes, bulk=True), shift)
 

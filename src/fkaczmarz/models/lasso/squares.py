@@ -8,6 +8,7 @@ import numpy as np
 from fkaczmarz.arrays import MB, Array, Span, Sums, norms
 from fkaczmarz.design.design import Design
 from fkaczmarz.design.finite import refuse_not_finite
+from fkaczmarz.design.passes.kernels import ColumnSums
 from fkaczmarz.io.labels.picked import PickedColumns
 from fkaczmarz.records import dataclass, replace
 from fkaczmarz.runtime.passes import Summed
@@ -97,22 +98,6 @@ class OfSummary(Squares):
 
 
 @dataclass
-class _Moments(Summed):
-    """The weighted sums and the squares of the columns of A, and then of b."""
-
-    height: int = field(compare=False)
-    label = "LassoMoments"
-
-    def compute(self, rows: Design, start: int, stop: int) -> Sums:
-        of_a, of_b = np.zeros((2, rows.width)), np.zeros((2, rows.n_targets))
-        with np.errstate(all="ignore"):
-            for batch in rows.batches(start, stop, self.height):
-                of_a += batch.block.combine(batch.ones)[:, 0], batch.block.column_squares()
-                of_b += batch.ones[:, 0] @ batch.targets, np.square(batch.targets).sum(axis=0)
-        return of_a, of_b
-
-
-@dataclass
 class _Residual(Summed):
     """Aᵀr and ‖r‖², for r = b − Ax in the column ``target``."""
 
@@ -137,7 +122,8 @@ class OfRows(Squares):
         super().__init__(run)
         self._rows, self._spans, self.mass, self._first = rows, spans, mass, int(rows.scaling.constant)
         self._height = rows.piece_height(rows.scaling.dtype)
-        (sums, squares), (y_sums, y_squares) = run.runtime.sweep(_Moments(self._height), rows, spans)
+        _, *moments = run.runtime.sweep(ColumnSums(self._height), rows, spans)
+        (sums, y_sums), (squares, y_squares) = (np.split(each, [rows.width]) for each in moments)
         if not np.isfinite(squares).all():
             refuse_not_finite(run.problem.u, "U", rows.weights)
         self.u_sizes, self.y_sizes = np.sqrt(squares[self._first :]), np.sqrt(y_squares)

@@ -6,6 +6,7 @@ from fkaczmarz.records import dataclass, replace
 from fkaczmarz.runtime.memory import (
     COMPILER_BYTES,
     LEAST_ROOM,
+    LOADED_COMPILER_BYTES,
     MOST_ROOM,
     THREAD_BYTES,
     Needs,
@@ -18,8 +19,6 @@ from fkaczmarz.solvers.problem.settings import Settings
 
 #: k × k matrices alive at once while the factorization is built, without and with a singular value decomposition.
 FACTORED_SQUARES, SVD_SQUARES = 8, 12
-#: What remains of ``COMPILER_BYTES`` once no loop is being compiled.
-_LOADED_COMPILER_BYTES = 104 * MB
 _TINY = 16 * MB
 #: Conjugate gradients without a ridge take at least this many random vectors beside y.
 LEAST_PROBES = 2
@@ -136,7 +135,7 @@ def _with_compiler(sizes: Sizes, settings: Settings) -> Sizes:
     return replace(
         sizes,
         held=sizes.held + compiler_bytes() - later,
-        between_passes=later - (COMPILER_BYTES - _LOADED_COMPILER_BYTES),
+        between_passes=later - (COMPILER_BYTES - LOADED_COMPILER_BYTES),
     )
 
 

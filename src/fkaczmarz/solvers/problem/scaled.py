@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from fkaczmarz.arrays import MB, Array, DType, Span, double, norms, spans
-from fkaczmarz.design.design import Design, Scaling
+from fkaczmarz.design.design import IN_RANGE, Design, Scaling, exponent_of
 from fkaczmarz.design.finite import refuse_not_finite
 from fkaczmarz.design.matching.opening import Inputs
 from fkaczmarz.design.passes.reducer import compiling_pays
@@ -23,8 +23,6 @@ from fkaczmarz.linalg.rank import RankRule
 from fkaczmarz.records import dataclass, replace
 from fkaczmarz.solvers.problem.plan import Footprint, Plan, Sizes
 
-#: Matrices whose entries are within 2 to this power of 1 are left as they are, which saves a copy.
-_IN_RANGE = 40
 #: Beyond this power of 2, a larger damping only scales the answer.
 _OVERDAMPED = 200
 #: A thread surveys this many megabytes of y at a time.
@@ -172,20 +170,20 @@ def prepare(
         v_tall = load(inputs.v).T if plan.load_v else lay_out(inputs.v.T, False, plan.stage_v)
         if v_tall.column_major and not (v_tall.in_memory or v_tall.decoded) and inputs.v.row_bytes <= MB:
             v_wide = inputs.v
-        v_exponent = _exponent(_largest(v_wide or v_tall, "V"), _IN_RANGE)
+        v_exponent = exponent_of(_largest(v_wide or v_tall, "V"), IN_RANGE)
     # These are read in small pieces, out of step with their own chunks and checksums.
     y, weights = (
         store and lay_out(store, plan.load_y, store.decoded or store.checksummed)
         for store in (inputs.y, inputs.weights)
     )
     heaviest = math.sqrt(_largest(weights, "weights", signed=False)) if weights else 1.0
-    w_exponent = _exponent(max(heaviest, earlier[0])) if weights else 0
+    w_exponent = exponent_of(max(heaviest, earlier[0])) if weights else 0
     y_exponents, y_norms = _survey_targets(
         Design(inputs.u, y, weights, Scaling(inputs.dtype, weight=2.0**w_exponent)), pool
     )
     u = lay_out(inputs.u, plan.load_u, plan.stage_u)
     size = _typical_size(u, weighted=weights is not None)
-    u_exponent = _exponent(max(size, math.ldexp(earlier[0], w_exponent) * earlier[1]), _IN_RANGE)
+    u_exponent = exponent_of(max(size, math.ldexp(earlier[0], w_exponent) * earlier[1]), IN_RANGE)
 
     scaling = Scaling(inputs.dtype, 2.0**u_exponent, np.ldexp(1.0, y_exponents), 2.0**w_exponent)
     v_scaling = Scaling(inputs.dtype, 2.0**v_exponent)
@@ -210,12 +208,6 @@ def _footprint(store: Store) -> Footprint:
         return Footprint(store.nbytes, scan, scan, scan, sparse=True)
     staged_scan = min(max(STAGED_SCAN_BYTES, store.row_bytes + MB), store.nbytes + MB)
     return Footprint(store.nbytes, store.scan_bytes, staging_bytes(store), staged_scan)
-
-
-def _exponent(size: float, leeway: int = 0) -> int:
-    """The power of 2 that brings ``size`` near 1."""
-    power = math.frexp(size)[1]
-    return max(-1000, min(1000, -power)) if abs(power) > leeway else 0
 
 
 def _peak(block: Array) -> float:
@@ -291,7 +283,7 @@ def _survey_targets(rows: Design, pool: Executor) -> tuple[Array, Array]:
         shrunk = plain if np.isfinite(plain).all() else survey(2.0**-64)
         if not np.isfinite(shrunk).all():
             refuse_not_finite(y, "y", rows.weights)
-        exponents = np.array([_exponent(size) if size < math.inf else -1000 for size in plain])
+        exponents = np.array([exponent_of(size) if size < math.inf else -1000 for size in plain])
         return exponents, np.where(
             plain < np.inf, np.ldexp(plain, exponents), np.ldexp(shrunk, exponents + 64)
         )
