@@ -83,7 +83,8 @@ def test_a_pass_resumes_in_its_middle(stored, tmp_path):
     assert (
         0.4 <= quietly(u, v, y, method="direct", max_passes=0.4, checkpoint=tmp_path / "state").passes < 0.9
     )
-    assert fk.solve(u, v, y, method="direct", checkpoint=tmp_path / "state").passes == 1
+    resumed = fk.solve(u, v, y, method="direct", checkpoint=tmp_path / "state")
+    assert resumed.resumed and resumed.passes == fk.solve(u, v, y, method="direct").passes
 
 
 @pytest.mark.parametrize("method", ["auto", "pcg", "direct", "rek-rk"])

@@ -403,10 +403,13 @@ class Model:
         errors = (
             None if self.standard_errors is None else self.standard_errors.reshape(len(beta), -1)[:, side]
         )
+        sizes = -np.abs(beta)
+        # Only those that may be among them are sorted.
+        near = np.flatnonzero(~(sizes > np.partition(sizes, min(count, len(beta)) - 1)[:count].max()))
         return [
             {"name": self._name(index), "estimate": beta[index]}
             | ({} if errors is None else {"standard_error": errors[index]})
-            for index in np.argsort(-np.abs(beta), kind="stable")[:count]
+            for index in near[np.argsort(sizes[near], kind="stable")[:count]]
         ]
 
     def _predictor(self) -> Predictor:

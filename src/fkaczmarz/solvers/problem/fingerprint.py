@@ -103,9 +103,12 @@ def _content_hash(store: Store, start: int = 0, stop: int | None = None) -> str:
 
 def v_digest(tall: Store) -> str:
     """A hash of the values of V, read from its transpose, whatever its format and its type."""
-    dtype = double(tall.dtype).newbyteorder("<")
+    dtype, height = double(tall.dtype).newbyteorder("<"), max(1, MB // 2 // tall.row_bytes)
+    # Columns that lie a power of 2 apart would evict each other from the cache while they are turned into rows.
+    height = min(tall.shape[0], height if height < 32 else height // 32 * 32 + 16)
+    rows, blocks = np.empty((height, tall.shape[1]), dtype), tall.scan(0, tall.shape[0], height)
     # Adding zero turns −0 into 0.
-    return str(Digest(np.asarray(block + dtype.type(0), dtype) for _, block in tall.scan_all(MB // 4)))
+    return str(Digest(np.add(block, dtype.type(0), out=rows[: len(block)]) for _, block in blocks))
 
 
 def digest_of(*arrays: Array) -> str:

@@ -16,9 +16,9 @@ from fkaczmarz.linalg.triangles import operator_norm
 from fkaczmarz.solvers.forming import quick_beta
 from fkaczmarz.solvers.problem.suspects import suspects
 from fkaczmarz.solvers.reduced.answer import rank_needs_qr
-from fkaczmarz.solvers.reduced.reduction import Summarizer, qr_is_quick
+from fkaczmarz.solvers.reduced.reduction import Summarizer
 from fkaczmarz.solvers.reduced.summary import Summary, WeightTotals
-from fkaczmarz.solvers.reduced.system import System, dead_in, join, row_space, sums_with_ones
+from fkaczmarz.solvers.reduced.system import System, dead_in, join, qr_is_quick, row_space, sums_with_ones
 from fkaczmarz.solvers.run import Run
 
 #: Beyond this condition number, refining the answer of the normal equations would take longer than QR.
@@ -103,7 +103,8 @@ class Factorizer:
         by_qr |= self.exact and rank_needs_qr(self.solver())
         if self.exact and not (by_qr and self.solver().factor.from_gram):
             return self.solver()
-        by_qr |= qr_is_quick(run) or run.settings.rcond is not None or m < k
+        by_qr |= qr_is_quick(m, k) or run.settings.rcond is not None or m < k
+        by_qr |= run.state.reduction is not None and run.state.reduction.by_qr
         if not by_qr and state.rows is None and m >= 4 * self.few_rows():
             self._sample(self.few_rows())
         by_qr = by_qr or (state.gram_failed and not self._sample_splits())

@@ -16,14 +16,11 @@ from fkaczmarz.linalg.split import WORST_CONDITION, Split, plain_factor, reprodu
 from fkaczmarz.linalg.triangles import solve_upper
 from fkaczmarz.records import dataclass, replace
 from fkaczmarz.runtime.passes import Summed
-from fkaczmarz.runtime.routes import forced
 from fkaczmarz.solvers.reduced.summary import Summary, WeightTotals
-from fkaczmarz.solvers.reduced.system import gram_condition
+from fkaczmarz.solvers.reduced.system import gram_condition, qr_is_quick
 from fkaczmarz.solvers.run import Run
 from fkaczmarz.solvers.state.factored import Reduction
 
-#: Below this many multiplications, a QR factorization is too quick for a Gram matrix to be worth trying.
-_QUICK_QR = 2e9
 #: A residual below this share of the terms that it is the difference of keeps under 8 digits in a Gram matrix.
 _CANCELLED = 1e-4
 #: A summary that must stand alone leaves only columns that are this independent to the Gram matrix.
@@ -59,11 +56,6 @@ class FoldSummaries:
         return walk(0, len(self.parts), [])
 
 
-def qr_is_quick(run: Run) -> bool:
-    m, k, _ = run.problem.shape
-    return m * k * k <= _QUICK_QR and run.problem.u.nbytes <= 64 * MB and not forced("large")
-
-
 class Summarizer:
     """Reduces the ``folds``, whose weights add up to ``masses``. The state of the run keeps each that is done.
 
@@ -87,7 +79,7 @@ class Summarizer:
         if run.state.reduction is None:
             shift, target_shift = typical_values(run.problem.rows, run.rng(4)) if intercept else (None, None)
             run.state.reduction = Reduction(
-                shift, target_shift, by_qr or qr_is_quick(run) or self._allowed < 10
+                shift, target_shift, by_qr or qr_is_quick(*run.problem.u.shape) or self._allowed < 10
             )
         self._state = run.state.reduction
         _verify_at(run.problem.u, folds.edges[1:-1])

@@ -23,8 +23,9 @@ from fkaczmarz.solvers.problem.suspects import suspects
 from fkaczmarz.solvers.reduced.summary import Summary
 from fkaczmarz.solvers.run import Run
 
-#: Below this many multiplications, QR reduces V too quickly for a Gram matrix to be worth trying.
-_QUICK_QR_OF_V = 2e8
+#: Up to this many multiplications, QR takes a few milliseconds more than a Gram matrix, and gives more digits. It
+#: spends as long on each entry as it would if there were so many more columns.
+_QUICK_QR, _QR_OVERHEAD = 2e7, 30
 
 
 @dataclass(frozen=True)
@@ -166,10 +167,14 @@ def row_space(run: Run) -> RowSpace:
     allowed = max(1.0, gram_condition(run.settings.tol))
     if space is None or (space.invertible and space.noise > allowed * EPS):
         run.runtime.announce("reducing V", small=True)
-        large = n * k * k > _QUICK_QR_OF_V or forced("large")
-        factor = run.reducer(tall).factor(allowed if large else 1.0)
+        factor = run.reducer(tall).factor(1.0 if qr_is_quick(n, k) else allowed)
         space = run.state.row_space = _true_span(run, tall, RowSpace.of(factor, n))
     return space
+
+
+def qr_is_quick(rows: int, columns: int) -> bool:
+    """Whether a matrix of this shape is so small that its Gram matrix is not worth trying."""
+    return rows * columns * (columns + _QR_OVERHEAD) <= _QUICK_QR and not forced("large")
 
 
 def gram_condition(tol: float) -> float:
