@@ -21,6 +21,7 @@ from fkaczmarz.io.staging import STAGED_SCAN_BYTES, load, stage, staging_bytes
 from fkaczmarz.io.store import Store
 from fkaczmarz.linalg.rank import RankRule
 from fkaczmarz.records import dataclass, replace
+from fkaczmarz.runtime.passes import tasks
 from fkaczmarz.solvers.problem.plan import Footprint, Plan, Sizes
 
 #: Beyond this power of 2, a larger damping only scales the answer.
@@ -170,13 +171,13 @@ def prepare(
         v_tall = load(inputs.v).T if plan.load_v else lay_out(inputs.v.T, False, plan.stage_v)
         if v_tall.column_major and not (v_tall.in_memory or v_tall.decoded) and inputs.v.row_bytes <= MB:
             v_wide = inputs.v
-        v_exponent = exponent_of(_largest(v_wide or v_tall, "V"), IN_RANGE)
+        v_exponent = exponent_of(_largest(v_wide or v_tall, "V", pool), IN_RANGE)
     # These are read in small pieces, out of step with their own chunks and checksums.
     y, weights = (
         store and lay_out(store, plan.load_y, store.decoded or store.checksummed)
         for store in (inputs.y, inputs.weights)
     )
-    heaviest = math.sqrt(_largest(weights, "weights", signed=False)) if weights else 1.0
+    heaviest = math.sqrt(_heaviest(weights, pool)) if weights else 1.0
     w_exponent = exponent_of(max(heaviest, earlier[0])) if weights else 0
     y_exponents, y_norms = _survey_targets(
         Design(inputs.u, y, weights, Scaling(inputs.dtype, weight=2.0**w_exponent)), pool
@@ -217,21 +218,33 @@ def _peak(block: Array) -> float:
         return float(np.max([abs(float(end)) for part in parts for end in (part.min(), part.max())]))
 
 
-def _largest(store: Store, role: str, *, signed: bool = True) -> float:
+def _largest(store: Store, role: str, pool: Executor) -> float:
     """The largest magnitude in ``store``, all of which must be finite."""
-    largest = 0.0
-    blocks = enumerate(store.scan_values()) if store.sparse and signed else store.scan_all(4 * MB)
-    for row, block in blocks:
-        peak = _peak(block)
-        if not math.isfinite(peak):
-            refuse_not_finite(store, role)
-        if not signed and block.min() < 0:
+
+    def of_span(span: Span) -> float:
+        blocks = store.scan(*span, max(1, MB // store.row_bytes))
+        return float(np.max([_peak(block) for _, block in blocks]))
+
+    parts = [] if store.sparse else tasks(store)
+    peaks = (
+        map(_peak, store.scan_values())
+        if store.sparse
+        else (pool.map if len(parts) > 1 else map)(of_span, parts)
+    )
+    if not math.isfinite(largest := float(np.max([0.0, *peaks]))):
+        refuse_not_finite(store, role)
+    return largest
+
+
+def _heaviest(weights: Store, pool: Executor) -> float:
+    largest = _largest(weights, "weights", pool)
+    for row, block in weights.scan_all():
+        if block.min() < 0:
             index = int(np.argmax(block[:, 0] < 0))
             raise InputError(
-                f"{store.titled(role)} has {block[index, 0]} at index {row + index} (counting from 0), but no "
+                f"{weights.titled('weights')} has {block[index, 0]} at index {row + index} (counting from 0), but no "
                 "weight may be negative. Use 0 to leave a row out."
             )
-        largest = max(largest, peak)
     return largest
 
 
