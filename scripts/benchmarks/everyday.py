@@ -124,6 +124,10 @@ def _fit(u: str, m: int, k: int, n: int, targets: int, case: Case) -> None:
     _beside_the_gram_loop(case, "fit", u, m, k, n, targets, "float32")
 
 
+def _wide_v(case: Case) -> None:
+    _fit("u.npy", 50_000, 128, 500_000 // case.fewer, 1, case)
+
+
 def write_beta() -> None:
     np.save("beta.npy", np.random.default_rng(0).standard_normal(np.load("u.npy", mmap_mode="r").shape[1]))
 
@@ -182,6 +186,8 @@ CASES: dict[str, Callable[[Case], None]] = {
     "targets": partial(_fit, "u.npy", 100_000, 384, 0, 2000),
     "recommender": partial(_fit, "u.npy", 5_000_000, 100, 50_000, 1),
     "embeddings": partial(_fit, "u.zarr", 2_000_000, 384, 5000, 1),
+    "midsize": partial(_fit, "u.npy", 50_000, 128, 5000, 1),
+    "wide-v": _wide_v,
     "predictions": _predictions,
     "regressor": _regressor,
 }

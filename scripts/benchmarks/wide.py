@@ -129,6 +129,19 @@ def lsqr_on_scaled_columns() -> dict[str, Any]:
     return {"ridge": 0.0, "passes": iterations}
 
 
+def shortest_by_lsmr(tol: float = 1e-10, out: str = "peer.npy") -> dict[str, Any]:
+    from scipy.sparse.linalg import lsmr
+
+    found = lsmr(*_load("u.npz"), atol=tol, btol=tol)
+    np.save(out, found[0])
+    return {"passes": found[2]}
+
+
+def error_of_shortest(name: str) -> float:
+    shortest_by_lsmr(1e-15, "truth.npy")
+    return float(np.linalg.norm(np.load(name) - (truth := np.load("truth.npy"))) / np.linalg.norm(truth))
+
+
 def _compare(case: Case, source: str, options: list[str], peer: str, function: Any) -> None:
     def check(ours: bool, report: dict[str, Any]) -> float:
         return float(case.call(error_of, source, ours, report["ridge"]))
@@ -152,6 +165,15 @@ def text(case: Case) -> None:
     _compare(case.variant("13 ridges and 5 folds"), "u.npz", options, "GridSearchCV", grid_search)
 
 
+def shortest(case: Case) -> None:
+    """20,000 × 100,000, solved without a ridge."""
+    case.write(write_text, 20_000 // case.fewer, 100_000 // case.fewer, 100)
+    arguments, reads = ["solve", "--u", "u.npz", "--y", "y.npy", "--out", BETA], ["u.npz", "y.npy"]
+    check = lambda name: lambda _: case.call(error_of_shortest, name)  # noqa: E731
+    case.ours("fk solve", arguments, check(BETA), within=1e-7, reads=reads, writes=[BETA])
+    case.peer("LSMR in memory", shortest_by_lsmr, [], check("peer.npy"), reads=reads, writes=["peer.npy"])
+
+
 def few_rows(case: Case) -> None:
     """200 × 20,000, dense. Here a smaller size has fewer columns."""
     case.write(write_few_rows, 20_000 // case.fewer)
@@ -168,6 +190,7 @@ CASES = {
     "tfidf": tfidf,
     "tfidf-tenth": partial(tfidf, times_fewer=10),
     "text": text,
+    "shortest": shortest,
     "few-rows": few_rows,
     "fixed-effects": fixed_effects,
 }
