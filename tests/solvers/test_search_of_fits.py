@@ -72,6 +72,7 @@ DOUBTS = {
     },
     "a direction near the limit, and no spare rows": {"solve": [612032]},
     "corrections that move β": {"solve": [701715], "solve-wide": [600393]},
+    "refinement that stalls far from β": {"solve-table": [1700926]},
     "dependencies that V mixes": {"solve": [705956], "solve-table": [701295], "fit": [613000]},
     "a rounded product that was refined as exact": {"solve-wide": [700065, 701461]},
     "a β too long for its own rounding": {

@@ -13,7 +13,7 @@ from fkaczmarz.linalg.solver import Solver
 from fkaczmarz.records import replace
 from fkaczmarz.solvers.reduced.system import System
 from fkaczmarz.solvers.state.factored import Refinement
-from fkaczmarz.solvers.verdict import Verdict, judge
+from fkaczmarz.solvers.verdict import WORST_ERROR, Verdict, judge
 
 _MOST_STEPS = 6
 #: Up to this many products in a pass, steps are so cheap that they go on for as long as they gain.
@@ -51,7 +51,9 @@ def refine(system: System, solver: Solver, t: Array, verdict: Verdict) -> tuple[
         return t, verdict
     if not Rounding(solver).faithful or not (revised.converged or revised.error < verdict.error):
         return state.t, verdict
-    return state.t, replace(revised, at_floor=True)
+    # Whatever the steps have left of the error is now the limit.
+    hopeless = revised.hopeless or (verdict.hopeless and revised.error > WORST_ERROR)
+    return state.t, replace(revised, at_floor=True, hopeless=hopeless)
 
 
 def _evaluate(system: System, solver: Solver, t: Array) -> Refinement:
