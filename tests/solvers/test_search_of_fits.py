@@ -70,7 +70,7 @@ DOUBTS = {
         "solve-table": [612911, 801832],
         "fit": [504953],
     },
-    "a direction near the limit, and no spare rows": {"solve": [612032]},
+    "a direction near the limit, and no spare rows": {"solve": [612032, 1800541]},
     "corrections that move β": {"solve": [701715], "solve-wide": [600393]},
     "refinement that stalls far from β": {"solve-table": [1700926]},
     "dependencies that V mixes": {"solve": [705956], "solve-table": [701295], "fit": [613000]},

@@ -238,7 +238,8 @@ class Factorization:
             found = judge(self.product(), scales, errors=self._errors(self.space.matrix, scales.max()))
             small = found.dropped or found.kept_weak or found.any_absent
             doubtful = found.kept_weak or found.absent_needed or self.rule.own_units
-            tame = _ORTHOGONAL if found.beyond_surplus else _TAME
+            # With no row to spare, y cannot speak for a small direction that is real.
+            tame = _ORTHOGONAL if found.beyond_surplus or self.rule.rows <= self.width else _TAME
             if not small or (not doubtful and self._v_condition() < tame):
                 return found
             del found
