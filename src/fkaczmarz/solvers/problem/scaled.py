@@ -171,13 +171,13 @@ def prepare(
         v_tall = load(inputs.v).T if plan.load_v else lay_out(inputs.v.T, False, plan.stage_v)
         if v_tall.column_major and not (v_tall.in_memory or v_tall.decoded) and inputs.v.row_bytes <= MB:
             v_wide = inputs.v
-        v_exponent = exponent_of(_largest(v_wide or v_tall, "V", pool), IN_RANGE)
+        v_exponent = exponent_of(_largest(v_wide or v_tall, pool), IN_RANGE)
     # These are read in small pieces, out of step with their own chunks and checksums.
     y, weights = (
         store and lay_out(store, plan.load_y, store.decoded or store.checksummed)
         for store in (inputs.y, inputs.weights)
     )
-    heaviest = math.sqrt(_heaviest(weights, pool)) if weights else 1.0
+    heaviest = math.sqrt(_heaviest(weights)) if weights else 1.0
     w_exponent = exponent_of(max(heaviest, earlier[0])) if weights else 0
     y_exponents, y_norms = _survey_targets(
         Design(inputs.u, y, weights, Scaling(inputs.dtype, weight=2.0**w_exponent)), pool
@@ -218,33 +218,36 @@ def _peak(block: Array) -> float:
         return float(np.max([abs(float(end)) for part in parts for end in (part.min(), part.max())]))
 
 
-def _largest(store: Store, role: str, pool: Executor) -> float:
-    """The largest magnitude in ``store``, all of which must be finite."""
+def _largest(v: Store, pool: Executor) -> float:
+    """The largest magnitude in V, all of which must be finite."""
 
     def of_span(span: Span) -> float:
-        blocks = store.scan(*span, max(1, MB // store.row_bytes))
+        blocks = v.scan(*span, max(1, MB // v.row_bytes))
         return float(np.max([_peak(block) for _, block in blocks]))
 
-    parts = [] if store.sparse else tasks(store)
-    peaks = (
-        map(_peak, store.scan_values())
-        if store.sparse
-        else (pool.map if len(parts) > 1 else map)(of_span, parts)
-    )
+    if v.sparse:
+        peaks = [_peak(values) for values in v.scan_values()]
+    else:
+        parts = tasks(v)
+        peaks = list((pool.map if len(parts) > 1 else map)(of_span, parts))
     if not math.isfinite(largest := float(np.max([0.0, *peaks]))):
-        refuse_not_finite(store, role)
+        refuse_not_finite(v, "V")
     return largest
 
 
-def _heaviest(weights: Store, pool: Executor) -> float:
-    largest = _largest(weights, "weights", pool)
+def _heaviest(weights: Store) -> float:
+    """The largest weight. All must be finite, and none negative."""
+    largest = 0.0
     for row, block in weights.scan_all():
+        if not math.isfinite(peak := _peak(block)):
+            refuse_not_finite(weights, "weights")
         if block.min() < 0:
             index = int(np.argmax(block[:, 0] < 0))
             raise InputError(
                 f"{weights.titled('weights')} has {block[index, 0]} at index {row + index} (counting from 0), but no "
                 "weight may be negative. Use 0 to leave a row out."
             )
+        largest = max(largest, peak)
     return largest
 
 
