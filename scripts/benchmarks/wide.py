@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import everyday
 from benchmarks.suites import Case
 
 MODEL, BETA = "model.h5", "beta.npy"
@@ -137,11 +138,6 @@ def shortest_by_lsmr(tol: float = 1e-10, out: str = "peer.npy") -> dict[str, Any
     return {"passes": found[2]}
 
 
-def error_of_shortest(name: str) -> float:
-    shortest_by_lsmr(1e-15, "truth.npy")
-    return float(np.linalg.norm(np.load(name) - (truth := np.load("truth.npy"))) / np.linalg.norm(truth))
-
-
 def _compare(case: Case, source: str, options: list[str], peer: str, function: Any) -> None:
     def check(ours: bool, report: dict[str, Any]) -> float:
         return float(case.call(error_of, source, ours, report["ridge"]))
@@ -168,8 +164,9 @@ def text(case: Case) -> None:
 def shortest(case: Case) -> None:
     """20,000 × 100,000, solved without a ridge."""
     case.write(write_text, 20_000 // case.fewer, 100_000 // case.fewer, 100)
+    case.write(shortest_by_lsmr, 1e-15, "truth.npy")
     arguments, reads = ["solve", "--u", "u.npz", "--y", "y.npy", "--out", BETA], ["u.npz", "y.npy"]
-    check = lambda name: lambda _: case.call(error_of_shortest, name)  # noqa: E731
+    check = lambda name: lambda _: case.call(everyday.error_of, name)  # noqa: E731
     case.ours("fk solve", arguments, check(BETA), within=1e-7, reads=reads, writes=[BETA])
     case.peer("LSMR in memory", shortest_by_lsmr, [], check("peer.npy"), reads=reads, writes=["peer.npy"])
 
