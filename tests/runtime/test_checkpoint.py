@@ -85,6 +85,8 @@ def test_a_pass_resumes_in_its_middle(stored, tmp_path):
     )
     resumed = fk.solve(u, v, y, method="direct", checkpoint=tmp_path / "state")
     assert resumed.resumed and resumed.passes == fk.solve(u, v, y, method="direct").passes
+    # The Gram matrix and the check, beside a small sample.
+    assert 2 <= resumed.passes < 2.01
 
 
 @pytest.mark.parametrize("method", ["auto", "pcg", "direct", "rek-rk"])
